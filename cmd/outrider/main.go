@@ -1,0 +1,98 @@
+// Command outrider delivers webhooks. Run it with --help for its commands.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/outrider-webhooks/outrider/internal/config"
+)
+
+// root lists the commands. A command's Run method may take a context.Context, which ends on
+// SIGTERM or an interrupt; a *slog.Logger; and an io.Writer, which is standard output.
+type root struct {
+	config.Common
+
+	Version versionCmd `cmd:"" help:"Print the version."`
+}
+
+const (
+	exitOK      = 0
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// The first signal starts the drain; a second ends the process at once.
+	context.AfterFunc(ctx, stop)
+	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+}
+
+func newParser(cli *root, stdout, stderr io.Writer) (*kong.Kong, error) {
+	return config.NewParser(cli,
+		kong.Name("outrider"),
+		kong.Description("Outrider delivers webhooks: if the transaction committed, the subscriber gets those exact bytes."),
+		kong.Writers(stdout, stderr),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
+	)
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	var cli root
+	parser, err := newParser(&cli, stdout, stderr)
+	if err != nil {
+		fmt.Fprintln(stderr, "outrider:", err)
+		return exitFailure
+	}
+	command, err := parser.Parse(withAliases(args))
+	if err != nil {
+		fmt.Fprintf(stderr, "outrider: %v\nRun \"%s --help\" for usage.\n", err, commandPath(err))
+		return exitUsage
+	}
+	command.BindTo(ctx, (*context.Context)(nil))
+	command.BindTo(stdout, (*io.Writer)(nil))
+	err = command.Run(cli.Logger(stderr))
+	if err == nil || ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		return exitOK
+	}
+	fmt.Fprintln(stderr, "outrider:", err)
+	if errors.As(err, new(config.UsageError)) {
+		return exitUsage
+	}
+	return exitFailure
+}
+
+// withAliases accepts what people try first: no arguments, "help COMMAND" and "--version".
+func withAliases(args []string) []string {
+	switch {
+	case len(args) == 0:
+		return []string{"--help"}
+	case args[0] == "help":
+		return append(args[1:len(args):len(args)], "--help")
+	case args[0] == "--version":
+		return []string{"version"}
+	}
+	return args
+}
+
+// commandPath names the command that a parse error is about.
+func commandPath(err error) string {
+	words := []string{"outrider"}
+	if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context != nil {
+		for _, step := range parseErr.Context.Path {
+			if step.Command != nil && !step.Command.Hidden {
+				words = append(words, step.Command.Name)
+			}
+		}
+	}
+	return strings.Join(words, " ")
+}

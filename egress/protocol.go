@@ -1,0 +1,41 @@
+package egress
+
+import (
+	"strings"
+	"time"
+)
+
+// The proxy speaks plain HTTP/1.1 CONNECT, with three additions that other clients may ignore.
+//
+// A caller whose deadline passes must know whose fault that is. So a client may send
+// progressHeader, and the proxy then answers "102 Processing" as soon as it has taken the request
+// and again every progressInterval until it has the final answer. Silence is the proxy's fault; a
+// wait filled with 102s is the subscriber's.
+//
+// Every final answer but 200 explains itself in reasonHeader and messageHeader.
+//
+// "OPTIONS *" asks whether the proxy is up and accepts the client, and dials nothing.
+const (
+	progressHeader = "Outrider-Egress-Progress"
+	reasonHeader   = "Outrider-Egress-Reason"
+	messageHeader  = "Outrider-Egress-Message"
+
+	progressInterval = 500 * time.Millisecond
+)
+
+func unprintable(r rune) bool { return r < ' ' || r > '~' }
+
+func validToken(token string) bool {
+	return !strings.ContainsFunc(token, unprintable) && !strings.Contains(token, " ")
+}
+
+// printable makes text from the other side fit for a header, a log or a terminal.
+func printable(text string) string {
+	const limit = 600
+	return strings.Map(func(r rune) rune {
+		if unprintable(r) {
+			return '?'
+		}
+		return r
+	}, text[:min(len(text), limit)])
+}
