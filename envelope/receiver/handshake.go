@@ -1,0 +1,66 @@
+package receiver
+
+import (
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+const wildcard = "*"
+
+// answerCloudEvents answers the abuse-protection handshake of the CloudEvents webhook
+// specification. Consent is the WebHook-Allowed-Origin header, not the status.
+func (g *gate) answerCloudEvents(w http.ResponseWriter, req *http.Request) {
+	w.Header().Set("Allow", allowedMethods)
+	origin := req.Header.Get("WebHook-Request-Origin")
+	if origin == "" {
+		return
+	}
+	if !slices.ContainsFunc(g.cfg.Origins, func(o string) bool { return o == wildcard || strings.EqualFold(o, origin) }) {
+		g.cfg.Logger.Warn("withheld consent from an origin that is not listed", "origin", origin)
+		w.WriteHeader(http.StatusForbidden)
+		return
+	}
+	rate := wildcard
+	if g.cfg.RatePerMinute > 0 {
+		rate = strconv.Itoa(g.cfg.RatePerMinute)
+	}
+	w.Header().Set("WebHook-Allowed-Origin", origin)
+	w.Header().Set("WebHook-Allowed-Rate", rate)
+	g.cfg.Logger.Info("gave consent to an origin", "origin", origin, "rate_per_minute", rate)
+}
+
+// answerWebSub answers a hub's verification of intent. Anyone can ask a hub to unsubscribe this
+// callback, so that is confirmed only for a topic that is no longer listed.
+func (g *gate) answerWebSub(w http.ResponseWriter, req *http.Request) {
+	query := req.URL.Query()
+	// A hub adds its parameters after those that the callback URL already has.
+	last := func(name string) string {
+		if values := query[name]; len(values) > 0 {
+			return values[len(values)-1]
+		}
+		return ""
+	}
+	mode, topic, challenge := last("hub.mode"), last("hub.topic"), last("hub.challenge")
+	listed, open := slices.Contains(g.cfg.Topics, topic), slices.Contains(g.cfg.Topics, wildcard)
+
+	switch {
+	case mode == "denied":
+		g.cfg.Logger.Warn("a hub denied a subscription", "topic", topic, "reason", last("hub.reason"))
+	case topic == "" || challenge == "":
+		http.Error(w, "hub.topic and hub.challenge are required", http.StatusBadRequest)
+	case mode == "subscribe" && (listed || open), mode == "unsubscribe" && !listed:
+		g.cfg.Logger.Info("confirmed a request to a hub", "mode", mode, "topic", topic, "lease_seconds", last("hub.lease_seconds"))
+		// The challenge is a stranger's text: no browser may take it for a page or a script.
+		w.Header().Set("Content-Type", "application/octet-stream")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		if _, err := io.WriteString(w, challenge); err != nil {
+			g.cfg.Logger.Warn("could not answer a hub", "topic", topic, "error", err)
+		}
+	default:
+		g.cfg.Logger.Warn("refused to confirm a request to a hub", "mode", mode, "topic", topic)
+		w.WriteHeader(http.StatusNotFound)
+	}
+}
