@@ -1,0 +1,169 @@
+package broker
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+)
+
+// Incoming is an event on its way in.
+type Incoming struct {
+	Tenant string
+	Event  *envelope.Event
+	// Trace is the traceparent of the request that brought the event, used if the event has none.
+	Trace string
+	// Alert is set on Outrider's own alerts.
+	Alert bool
+}
+
+// Accepted says that an event is stored.
+type Accepted struct {
+	WebhookID string
+	Seq       uint64
+	// Duplicate is set if the tenant, source and id were seen inside the dedupe window.
+	Duplicate bool
+}
+
+func (in Incoming) outgoing() outgoing {
+	ev := in.Event
+	e := Event{
+		Tenant: in.Tenant, WebhookID: envelope.WebhookID(in.Tenant, ev.Source(), ev.ID()),
+		ID: ev.ID(), Source: ev.Source(), Type: ev.Type(), Subject: ev.Subject(), Key: ev.Key(),
+		APIVersion: ev.Attribute("apiversion"), Trace: orDefault(ev.Attribute("traceparent"), in.Trace),
+		Alert: in.Alert, Padded: ev.Padded(),
+	}
+	return outgoing{subject: acceptedSubject, id: e.WebhookID, head: appendRecord(make([]byte, 0, 192), &e), body: ev.Bytes()}
+}
+
+// Accept stores events in order. After an error a prefix of them may be stored, so calling again
+// with the same events keeps their order.
+func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, error) {
+	if err := b.room(); err != nil {
+		return nil, err
+	}
+	msgs := make([]outgoing, len(events))
+	for i, in := range events {
+		msgs[i] = in.outgoing()
+	}
+	accepted := make([]Accepted, 0, len(events))
+	for len(msgs) > 0 {
+		n := firstBatch(msgs)
+		acks, err := b.acceptBatch(ctx, msgs[:n])
+		if err != nil {
+			return nil, fmt.Errorf("store events: %w", err)
+		}
+		for i, ack := range acks {
+			accepted = append(accepted, Accepted{WebhookID: msgs[i].id, Seq: ack.Seq, Duplicate: ack.Duplicate})
+		}
+		msgs = msgs[n:]
+	}
+	return accepted, nil
+}
+
+// acceptBatch must learn which events are duplicates, which a fast batch does not tell.
+func (b *Broker) acceptBatch(ctx context.Context, msgs []outgoing) ([]pubAck, error) {
+	// A few round trips to a server in this process cost less than staging a batch.
+	if len(msgs) > 1 && (b.cfg.InProcess == nil || len(msgs) >= atomicWorthwhile) {
+		if acks, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
+			return acks, err
+		}
+	}
+	return b.appendInTurn(ctx, msgs)
+}
+
+// intake gathers the events of concurrent callers, so that they share one sync.
+type intake struct {
+	mu      sync.Mutex // guards the rest
+	next    *intakeGroup
+	writing bool
+}
+
+type intakeGroup struct {
+	msgs []outgoing
+	done chan struct{} // closed once acks or errs is set for each message
+	acks []pubAck
+	errs []error
+}
+
+// AcceptOne stores one event whose order against concurrent calls does not matter.
+func (b *Broker) AcceptOne(ctx context.Context, in Incoming) (Accepted, error) {
+	if err := b.room(); err != nil {
+		return Accepted{}, err
+	}
+	m := in.outgoing()
+	var (
+		ack pubAck
+		err error
+	)
+	if b.cfg.SyncedWrites && int64(len(m.head)+len(m.body)) < b.nc.MaxPayload()/2 {
+		ack, err = b.joinGroup(ctx, m)
+	} else {
+		ack, err = b.appendOne(ctx, m, nil)
+	}
+	if err != nil {
+		return Accepted{}, fmt.Errorf("store the event: %w", err)
+	}
+	return Accepted{WebhookID: m.id, Seq: ack.Seq, Duplicate: ack.Duplicate}, nil
+}
+
+func (b *Broker) joinGroup(ctx context.Context, m outgoing) (pubAck, error) {
+	in := &b.intake
+	in.mu.Lock()
+	if in.next == nil {
+		in.next = &intakeGroup{done: make(chan struct{})}
+	}
+	g, i := in.next, len(in.next.msgs)
+	g.msgs = append(g.msgs, m)
+	if !in.writing {
+		in.writing = true
+		go b.writeGroups()
+	}
+	in.mu.Unlock()
+	select {
+	case <-g.done:
+		return g.acks[i], g.errs[i]
+	case <-ctx.Done():
+		return pubAck{}, ctx.Err()
+	}
+}
+
+// writeGroups runs while there are callers. It adds no delay: a group is whoever arrived during
+// the previous write.
+func (b *Broker) writeGroups() {
+	in := &b.intake
+	for {
+		in.mu.Lock()
+		g := in.next
+		in.next, in.writing = nil, g != nil
+		in.mu.Unlock()
+		if g == nil {
+			return
+		}
+		g.acks, g.errs = make([]pubAck, len(g.msgs)), make([]error, len(g.msgs))
+		for at := 0; at < len(g.msgs); {
+			n := firstBatch(g.msgs[at:])
+			acks, err := b.appendUnrelated(context.Background(), g.msgs[at:at+n])
+			for i := range n {
+				if g.errs[at+i] = err; err == nil {
+					g.acks[at+i] = acks[i]
+					if acks[i].Error != nil {
+						g.errs[at+i] = acks[i].Error
+					}
+				}
+			}
+			at += n
+		}
+		close(g.done)
+	}
+}
+
+func (b *Broker) appendUnrelated(ctx context.Context, msgs []outgoing) ([]pubAck, error) {
+	if b.groupCommit(len(msgs)) {
+		if acks, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
+			return acks, err
+		}
+	}
+	return b.appendEach(ctx, msgs)
+}

@@ -1,0 +1,150 @@
+package broker
+
+import (
+	"encoding/binary"
+	"errors"
+	"time"
+)
+
+// binaryFormat is the first byte of every record on the hot path. Such a record is a length and
+// then its fields. A release may add fields at the end without raising the version: an older
+// reader skips them, and a newer reader finds zeros where they are missing.
+const binaryFormat = 1
+
+var errDamaged = errors.New("damaged record")
+
+// codec walks a record's fields, to write them or to read them, so each layout is stated once.
+type codec struct {
+	buf     []byte
+	reading bool
+	err     error
+}
+
+type record interface{ fields(*codec) }
+
+func (c *codec) uint(v *uint64) {
+	switch {
+	case !c.reading:
+		c.buf = binary.AppendUvarint(c.buf, *v)
+	case len(c.buf) > 0:
+		var n int
+		if *v, n = binary.Uvarint(c.buf); n <= 0 {
+			c.buf, c.err = nil, errDamaged
+			return
+		}
+		c.buf = c.buf[n:]
+	}
+}
+
+func (c *codec) int(v *int) {
+	u := uint64(*v)
+	c.uint(&u)
+	if c.reading {
+		*v = int(u)
+	}
+}
+
+func (c *codec) bool(v *bool) {
+	var u uint64
+	if *v {
+		u = 1
+	}
+	c.uint(&u)
+	if c.reading {
+		*v = u != 0
+	}
+}
+
+// time keeps microseconds.
+func (c *codec) time(v *time.Time) {
+	var u uint64
+	if !v.IsZero() {
+		u = uint64(v.UnixMicro())
+	}
+	if c.uint(&u); c.reading && u != 0 {
+		*v = time.UnixMicro(int64(u)).UTC()
+	}
+}
+
+func (c *codec) duration(v *time.Duration) {
+	u := uint64(v.Microseconds())
+	if c.uint(&u); c.reading {
+		*v = time.Duration(u) * time.Microsecond
+	}
+}
+
+// take returns the next length-prefixed bytes of a record being read, without copying them.
+func (c *codec) take() []byte {
+	var n uint64
+	if c.uint(&n); n > uint64(len(c.buf)) {
+		c.buf, c.err = nil, errDamaged
+		return nil
+	}
+	out := c.buf[:n:n]
+	c.buf = c.buf[n:]
+	return out
+}
+
+func (c *codec) bytes(v *[]byte) {
+	if !c.reading {
+		c.buf = append(binary.AppendUvarint(c.buf, uint64(len(*v))), *v...)
+	} else if b := c.take(); len(b) > 0 {
+		*v = b
+	}
+}
+
+func (c *codec) string(v *string) {
+	if c.reading {
+		*v = string(c.take())
+	} else {
+		c.buf = append(binary.AppendUvarint(c.buf, uint64(len(*v))), *v...)
+	}
+}
+
+func (c *codec) digest(v *[32]byte) {
+	b := v[:]
+	if c.bytes(&b); c.reading {
+		copy(v[:], b)
+	}
+}
+
+func (c *codec) strings(v *[]string) {
+	n := uint64(len(*v))
+	if c.uint(&n); c.reading && n > 0 {
+		if n > uint64(len(c.buf)) {
+			c.buf, c.err = nil, errDamaged
+			return
+		}
+		*v = make([]string, n)
+	}
+	for i := range *v {
+		c.string(&(*v)[i])
+	}
+}
+
+const recordHeader = 5 // the version and a 32-bit length
+
+func appendRecord(buf []byte, r record) []byte {
+	start := len(buf)
+	c := codec{buf: append(buf, binaryFormat, 0, 0, 0, 0)}
+	r.fields(&c)
+	binary.BigEndian.PutUint32(c.buf[start+1:], uint32(len(c.buf)-start-recordHeader))
+	return c.buf
+}
+
+// readRecord fills r from the start of buf and returns what follows it.
+func readRecord(buf []byte, r record) ([]byte, error) {
+	if len(buf) < recordHeader || buf[0] == 0 {
+		return nil, errDamaged
+	}
+	if buf[0] > binaryFormat {
+		return nil, ErrNewerFormat
+	}
+	n, body := uint64(binary.BigEndian.Uint32(buf[1:])), buf[recordHeader:]
+	if n > uint64(len(body)) {
+		return nil, errDamaged
+	}
+	c := codec{buf: body[:n], reading: true}
+	r.fields(&c)
+	return body[n:], c.err
+}

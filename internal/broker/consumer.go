@@ -1,0 +1,222 @@
+package broker
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+const (
+	// pullExpiry is how long one pull waits for messages, and pullGrace how much longer the
+	// server may take to say that it ended.
+	pullExpiry = 10 * time.Second
+	pullGrace  = 5 * time.Second
+	// pullBytes bounds one pull. It exceeds the largest message that a server should allow.
+	pullBytes = 9 << 20
+	// orphanAge is when the server removes a consumer whose client has gone.
+	orphanAge = 5 * time.Minute
+)
+
+// delivered is a message handed out by a consumer.
+type delivered struct {
+	stored
+	header nats.Header
+	ack    string // the subject that acknowledges it
+	again  bool   // handed out before by this consumer
+}
+
+// sink takes what a consumer hands out. message and pulled are called one at a time, in order.
+type sink interface {
+	// message reports a message; last says that it ends the pull.
+	message(m delivered, last bool)
+	// pulled reports that a pull ended short.
+	pulled()
+	// broken reports, once, that messages may have been missed. Nothing follows it.
+	broken(error)
+}
+
+// consumer is one life of an in-memory pull consumer, with at most one pull open. It guarantees
+// that its sink sees every message in stream order, or hears that it is broken: whoever relies
+// on order then starts again with a new one.
+type consumer struct {
+	b      *Broker
+	stream Stream
+	name   string
+	inbox  string
+	sub    *nats.Subscription
+	sink   sink
+	closed chan struct{}
+
+	mu       sync.Mutex // guards the rest
+	dead     bool
+	seq      uint64 // consumer sequence of the last message
+	pull     uint64 // number of the latest pull
+	owed     int    // messages that the open pull may still bring
+	deadline *time.Timer
+}
+
+type createConsumer struct {
+	Stream Stream                   `json:"stream_name"`
+	Config jetstream.ConsumerConfig `json:"config"`
+	Action string                   `json:"action"`
+}
+
+// consume creates a consumer under a name of its own, so that pulls and acknowledgements meant
+// for an earlier one can never reach it.
+func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerConfig, to sink) (*consumer, error) {
+	cfg.MemoryStorage, cfg.MaxWaiting = true, 4
+	body, err := json.Marshal(createConsumer{Stream: s, Config: cfg, Action: "create"})
+	if err != nil {
+		return nil, err
+	}
+	dropped := b.Dropped()
+	if _, err := b.askRaw(ctx, "CONSUMER.CREATE."+string(s)+"."+cfg.Name, body); err != nil {
+		return nil, err
+	}
+	c := &consumer{b: b, stream: s, name: cfg.Name, inbox: b.nc.NewInbox() + ".", sink: to, closed: make(chan struct{})}
+	if c.sub, err = b.nc.Subscribe(c.inbox+"*", c.receive); err != nil {
+		return nil, fmt.Errorf("subscribe to %s: %w", c.name, err)
+	}
+	c.deadline = time.AfterFunc(time.Hour, func() { c.fail(errors.New("the server did not end a pull")) })
+	c.deadline.Stop()
+	go func() {
+		select {
+		case <-dropped:
+			c.fail(ErrDisconnected)
+		case <-c.closed:
+		}
+	}()
+	return c, nil
+}
+
+// more asks for up to n messages. The caller waits for the pull to end before it asks again.
+func (c *consumer) more(n int) {
+	c.mu.Lock()
+	if c.dead {
+		c.mu.Unlock()
+		return
+	}
+	c.pull++
+	c.owed = n
+	c.deadline.Reset(pullExpiry + pullGrace)
+	reply := c.inbox + strconv.FormatUint(c.pull, 10)
+	c.mu.Unlock()
+	err := c.b.send(&nats.Msg{
+		Subject: c.b.api + "CONSUMER.MSG.NEXT." + string(c.stream) + "." + c.name,
+		Reply:   reply,
+		Data:    fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d}`, n, pullBytes, pullExpiry),
+	})
+	if err != nil {
+		go c.fail(err) // the caller may hold a lock that the sink takes
+	}
+}
+
+func (c *consumer) receive(m *nats.Msg) {
+	if m.Reply == "" {
+		c.ended(m)
+		return
+	}
+	d, seq, ok := parseDelivered(m)
+	c.mu.Lock()
+	if c.dead {
+		c.mu.Unlock()
+		return
+	}
+	inOrder := ok && seq == c.seq+1
+	c.seq = seq
+	c.owed--
+	last := c.owed == 0
+	if last {
+		c.deadline.Stop()
+	}
+	c.mu.Unlock()
+	if !inOrder {
+		c.fail(errors.New("a message was lost on its way from the server"))
+		return
+	}
+	c.sink.message(d, last)
+}
+
+// ended handles the status with which the server closes a pull.
+func (c *consumer) ended(m *nats.Msg) {
+	c.mu.Lock()
+	if c.dead || c.owed <= 0 || lastToken(m.Subject) != strconv.FormatUint(c.pull, 10) {
+		c.mu.Unlock()
+		return
+	}
+	whole := m.Header.Get("Nats-Pending-Messages") == strconv.Itoa(c.owed)
+	c.owed = 0
+	c.deadline.Stop()
+	c.mu.Unlock()
+	if whole {
+		c.sink.pulled()
+	} else {
+		c.fail(fmt.Errorf("the server ended a pull with %s %s", status(m), m.Header.Get("Description")))
+	}
+}
+
+// parseDelivered reads the acknowledgement subject, which in both of its forms has these five
+// tokens in a row: deliveries, stream sequence, consumer sequence, time, messages left.
+func parseDelivered(m *nats.Msg) (d delivered, consumerSeq uint64, ok bool) {
+	skip := 4
+	if strings.Count(m.Reply, ".") > 8 {
+		skip = 6 // with the domain and the account
+	}
+	var n [4]uint64
+	i := -skip
+	for token := range strings.SplitSeq(m.Reply, ".") {
+		if i >= 0 && i < len(n) {
+			var err error
+			if n[i], err = strconv.ParseUint(token, 10, 64); err != nil {
+				return d, 0, false
+			}
+		}
+		i++
+	}
+	d = delivered{
+		stored: stored{Subject: m.Subject, Seq: n[1], Data: m.Data, Time: time.Unix(0, int64(n[3]))},
+		header: m.Header, ack: m.Reply, again: n[0] > 1,
+	}
+	return d, n[2], i > len(n)
+}
+
+// stop silences the consumer and reports whether this call did it.
+func (c *consumer) stop() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.dead {
+		return false
+	}
+	c.dead = true
+	c.deadline.Stop()
+	close(c.closed)
+	_ = c.sub.Unsubscribe() // fails only on a closed connection, which has no subscriptions
+	return true
+}
+
+func (c *consumer) fail(err error) {
+	if c.stop() {
+		c.sink.broken(err)
+	}
+}
+
+// close stops the consumer and deletes it from the server.
+func (c *consumer) close(ctx context.Context) error {
+	c.stop()
+	return c.b.deleteConsumer(ctx, c.stream, c.name)
+}
+
+func (b *Broker) deleteConsumer(ctx context.Context, s Stream, name string) error {
+	if _, err := b.askRaw(ctx, "CONSUMER.DELETE."+string(s)+"."+name, nil); !errors.Is(err, ErrNotFound) {
+		return err
+	}
+	return nil
+}

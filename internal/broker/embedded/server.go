@@ -1,0 +1,167 @@
+// Package embedded runs a NATS server inside the process. It is apart from package broker so
+// that only programs which start a server link one.
+package embedded
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"net"
+	"os"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+// Config describes the server.
+type Config struct {
+	// Dir holds the streams.
+	Dir string
+	// SyncEvery is the most time between a write and its sync. Zero syncs before each acknowledgement.
+	SyncEvery time.Duration
+	// Listen is a host and port for clients in other processes. Default: none.
+	Listen string
+	// Users may connect on Listen.
+	Users []User
+	// MinFree is the free disk space below which new events are refused, so that deliveries
+	// can still be recorded and the queues drain.
+	MinFree uint64
+	Log     *slog.Logger
+}
+
+// User is a client of the server. Without Permissions it may do anything.
+type User struct {
+	Name, Password string
+	Permissions    *broker.Permissions
+}
+
+// Server is a running NATS server.
+type Server struct {
+	cfg      Config
+	srv      *server.Server
+	password string // of the connections from this process
+	log      *logger
+
+	mu      sync.Mutex // guards the rest
+	checked time.Time
+	full    error
+}
+
+const ownUser = "outrider-embedded"
+
+// Start returns once the server has recovered its streams.
+func Start(cfg Config) (*Server, error) {
+	if cfg.Log == nil {
+		cfg.Log = slog.Default()
+	}
+	if err := os.MkdirAll(cfg.Dir, 0o700); err != nil {
+		return nil, err
+	}
+	s := &Server{cfg: cfg, password: rand.Text(), log: &logger{log: cfg.Log.With("part", "nats"), fatal: make(chan string, 1)}}
+	opts, err := s.options()
+	if err != nil {
+		return nil, err
+	}
+	if s.srv, err = server.NewServer(opts); err != nil {
+		return nil, fmt.Errorf("configure the embedded NATS server: %w", err)
+	}
+	s.srv.SetLogger(s.log, false, false)
+	s.srv.Start()
+	for {
+		select {
+		case cause := <-s.log.fatal:
+			s.Stop()
+			return nil, fmt.Errorf("the embedded NATS server cannot start: %s", cause)
+		default:
+		}
+		if s.srv.ReadyForConnections(100 * time.Millisecond) {
+			return s, nil
+		}
+	}
+}
+
+func (s *Server) options() (*server.Options, error) {
+	opts := &server.Options{
+		ServerName: "outrider", NoSigs: true, DontListen: s.cfg.Listen == "",
+		JetStream: true, StoreDir: s.cfg.Dir, DisableJetStreamBanner: true,
+		SyncAlways: s.cfg.SyncEvery == 0, SyncInterval: s.cfg.SyncEvery,
+		// The server's own limit would also refuse the records that let queues drain; MinFree does not.
+		JetStreamMaxStore: math.MaxInt64 / 4, JetStreamMaxMemory: 1 << 30,
+		MaxPayload: 8 << 20, MaxPending: 512 << 20, WriteDeadline: time.Minute,
+		Users: []*server.User{{Username: ownUser, Password: s.password}},
+	}
+	if s.cfg.Listen != "" {
+		host, port, err := net.SplitHostPort(s.cfg.Listen)
+		if err == nil {
+			opts.Port, err = strconv.Atoi(port)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%q is no address to listen on; write it as 127.0.0.1:4222", s.cfg.Listen)
+		}
+		if opts.Host = host; opts.Port == 0 {
+			opts.Port = server.RANDOM_PORT
+		}
+	}
+	for _, u := range s.cfg.Users {
+		user := &server.User{Username: u.Name, Password: u.Password}
+		if p := u.Permissions; p != nil {
+			user.Permissions = &server.Permissions{
+				Publish: &server.SubjectPermission{Allow: p.Publish}, Subscribe: &server.SubjectPermission{Allow: p.Subscribe},
+			}
+		}
+		opts.Users = append(opts.Users, user)
+	}
+	return opts, nil
+}
+
+// BrokerConfig connects a part of this process to the server.
+func (s *Server) BrokerConfig(name string) broker.Config {
+	return broker.Config{
+		Name: name, InProcess: s.srv, Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
+		SyncedWrites: s.cfg.SyncEvery == 0, Room: s.room, Log: s.cfg.Log,
+	}
+}
+
+// Addr is the address of the listener, or "" if there is none.
+func (s *Server) Addr() string {
+	if addr := s.srv.Addr(); addr != nil {
+		return addr.String()
+	}
+	return ""
+}
+
+// room looks at the disk at most ten times a second.
+func (s *Server) room() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if now := time.Now(); now.Sub(s.checked) > 100*time.Millisecond {
+		s.checked, s.full = now, nil
+		if free, err := freeSpace(s.cfg.Dir); err == nil && free < s.cfg.MinFree {
+			s.full = fmt.Errorf("the disk has %d MiB free, less than the %d MiB of --min-free-disk; free some space",
+				free>>20, s.cfg.MinFree>>20)
+		}
+	}
+	return s.full
+}
+
+// Failed returns an error once the server has stopped storing, which it does for good when a
+// write finds the disk full. Only a restart cures that.
+func (s *Server) Failed() error {
+	if s.srv.JetStreamEnabled() {
+		return nil
+	}
+	return errors.New("the embedded NATS server has stopped storing, most likely because the disk is full; free some space and start again")
+}
+
+// Stop flushes the streams and stops the server.
+func (s *Server) Stop() {
+	s.srv.Shutdown()
+	s.srv.WaitForShutdown()
+}

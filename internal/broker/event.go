@@ -1,0 +1,126 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+)
+
+// Event is an accepted event: its bytes, and what routing and sending need without parsing them.
+type Event struct {
+	// Seq rises in order of acceptance. It and At are given by the Events stream.
+	Seq uint64
+	At  time.Time
+
+	Tenant     string
+	WebhookID  string
+	ID         string
+	Source     string
+	Type       string
+	Subject    string
+	APIVersion string
+	// Key orders the event: its partitionkey, else its subject.
+	Key string
+	// Trace is the producer's traceparent.
+	Trace string
+	// Alert marks Outrider's own alerts, whose failed deliveries raise no further alert.
+	Alert  bool
+	Padded bool
+	// Bytes is the event in the CloudEvents JSON format, exactly as a subscriber gets it.
+	Bytes []byte
+}
+
+func (e *Event) fields(c *codec) {
+	for _, s := range [...]*string{&e.Tenant, &e.WebhookID, &e.ID, &e.Source, &e.Type, &e.Subject, &e.APIVersion, &e.Key, &e.Trace} {
+		c.string(s)
+	}
+	c.bool(&e.Alert)
+	c.bool(&e.Padded)
+}
+
+// Envelope parses the event's bytes.
+func (e *Event) Envelope() (*envelope.Event, error) { return envelope.Restore(e.Bytes, e.Padded) }
+
+func decodeEvent(m stored) (*Event, error) {
+	e := &Event{Seq: m.Seq, At: m.Time.UTC()}
+	var err error
+	if e.Bytes, err = readRecord(m.Data, e); err != nil {
+		return nil, fmt.Errorf("event %d: %w", m.Seq, err)
+	}
+	return e, nil
+}
+
+func decodeEvents(msgs []stored) ([]*Event, error) {
+	events := make([]*Event, len(msgs))
+	for i, m := range msgs {
+		var err error
+		if events[i], err = decodeEvent(m); err != nil {
+			return nil, err
+		}
+	}
+	return events, nil
+}
+
+// Event reads one event. It returns ErrNotFound once the payload's retention has passed.
+func (b *Broker) Event(ctx context.Context, seq uint64) (*Event, error) {
+	if seq == 0 {
+		return nil, ErrNotFound
+	}
+	m, err := b.get(ctx, Events, apiRequest{Seq: seq})
+	if err != nil {
+		return nil, err
+	}
+	return decodeEvent(m)
+}
+
+// EventsFrom reads up to limit events from sequence from on. It returns none at the end, which
+// in a cluster may be a moment behind the leader's.
+func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*Event, error) {
+	msgs, err := b.scanDirect(ctx, Events, acceptedSubject, from, limit)
+	if err != nil {
+		return nil, err
+	}
+	return decodeEvents(msgs)
+}
+
+// FirstEventSince returns the sequence of the first event accepted at or after t, or of the
+// next one to come.
+func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, error) {
+	span, err := b.Span(ctx, Events)
+	if err != nil || span.Messages == 0 {
+		return span.Last + 1, err
+	}
+	if !t.After(span.FirstAt) {
+		return span.First, nil
+	}
+	if t.After(time.Now().AddDate(1, 0, 0)) { // and perhaps past what the server can count
+		return span.Last + 1, nil
+	}
+	m, err := b.get(ctx, Events, apiRequest{Start: &t})
+	if errors.Is(err, ErrNotFound) {
+		return span.Last + 1, nil
+	}
+	return m.Seq, err
+}
+
+// FollowEvents hands over the events from sequence from on, in order, until ctx ends or handle fails.
+func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*Event) error) error {
+	return b.follow(ctx, Events, from, func(msgs []delivered) error {
+		events := make([]*Event, len(msgs))
+		for i, m := range msgs {
+			var err error
+			if events[i], err = decodeEvent(m.stored); err != nil {
+				return err
+			}
+		}
+		return handle(events)
+	})
+}
+
+// PruneEvents removes the events below sequence before.
+func (b *Broker) PruneEvents(ctx context.Context, before uint64) error {
+	return b.purge(ctx, Events, "", max(before, 1))
+}

@@ -1,0 +1,92 @@
+package broker
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Arrival is a message in the inbox: an alert, or what a service published as an event.
+type Arrival struct {
+	Position uint64              `json:"-"`
+	At       time.Time           `json:"at"`
+	Subject  string              `json:"subject"`
+	Header   map[string][]string `json:"header,omitempty"`
+	Body     []byte              `json:"-"`
+}
+
+// Tenant returns the tenant that an event was published for. For an alert, ok is false.
+func (a Arrival) Tenant() (tenant string, ok bool) { return strings.CutPrefix(a.Subject, EventsPrefix) }
+
+// Region returns the region whose edge raised an alert, or "" for any other arrival.
+func (a Arrival) Region() string {
+	if rest, ok := strings.CutPrefix(a.Subject, regionPrefix); ok {
+		region, _, _ := strings.Cut(rest, ".")
+		return region
+	}
+	return ""
+}
+
+// FollowInbox hands over what is in the inbox and what arrives, in order, until ctx ends or
+// handle fails. Whatever handle has taken is removed.
+func (b *Broker) FollowInbox(ctx context.Context, handle func([]Arrival) error) error {
+	return b.follow(ctx, Inbox, 1, func(msgs []delivered) error {
+		arrivals := make([]Arrival, len(msgs))
+		for i, m := range msgs {
+			arrivals[i] = Arrival{Position: m.Seq, At: m.Time.UTC(), Subject: m.Subject, Header: m.header, Body: m.Data}
+		}
+		if err := handle(arrivals); err != nil {
+			return err
+		}
+		return Persist(ctx, b.cfg.Log, "clear the inbox", func() error {
+			return b.purge(ctx, Inbox, "", msgs[len(msgs)-1].Seq+1)
+		})
+	})
+}
+
+// Rejection is an arrival that was no valid event, and why.
+type Rejection struct {
+	Arrival
+	Reason string `json:"reason"`
+	// Cut is set if the body had to be shortened to fit beside the reason.
+	Cut bool `json:"cut,omitempty"`
+}
+
+// Reject keeps an arrival in the Rejected stream: a line of JSON, and then its body.
+func (b *Broker) Reject(ctx context.Context, r Rejection) error {
+	head, err := Marshal(r)
+	if room := int(b.nc.MaxPayload()) - len(head) - 256; err == nil && room > 0 && len(r.Body) > room {
+		r.Body, r.Cut = r.Body[:room], true
+		head, err = Marshal(r)
+	}
+	if err != nil {
+		return err
+	}
+	return b.appendInOrder(ctx, Rejected, []outgoing{{
+		subject: rejectedSubject, id: strconv.FormatUint(r.Position, 10), head: append(head, '\n'), body: r.Body,
+	}})
+}
+
+// Rejections returns up to limit of the latest rejections, newest first, and how many are kept.
+func (b *Broker) Rejections(ctx context.Context, limit int) ([]Rejection, uint64, error) {
+	span, err := b.Span(ctx, Rejected)
+	if err != nil {
+		return nil, 0, err
+	}
+	msgs, err := b.scan(ctx, Rejected, rejectedSubject, span.Last+1-min(span.Last, uint64(limit)), limit)
+	if err != nil {
+		return nil, 0, err
+	}
+	rejections := make([]Rejection, len(msgs))
+	for i, m := range msgs {
+		head, body, _ := strings.Cut(string(m.Data), "\n")
+		r, err := Unmarshal[Rejection]([]byte(head))
+		if err != nil {
+			return nil, 0, err
+		}
+		r.Position, r.Body = m.Seq, []byte(body)
+		rejections[len(msgs)-1-i] = r
+	}
+	return rejections, span.Messages, nil
+}

@@ -1,0 +1,287 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+const (
+	// LeaseTime is how long a member must be silent before its shards are taken.
+	LeaseTime = 8 * time.Second
+	// leaseMargin ends a lease early in its holder's eyes, for the time from check to request.
+	leaseMargin = time.Second
+	beatEvery   = time.Second
+	rosterKey   = "roster"
+)
+
+// Lease is the right to work on one shard.
+type Lease struct {
+	Shard int
+	// Draining lists the endpoints that the last owner may still be sending to.
+	Draining []Draining
+
+	group    *Group
+	end      context.CancelFunc
+	lost     atomic.Bool
+	released sync.Once
+}
+
+// Held reports whether work may start now. It turns false while the roster cannot be written,
+// and true again if nobody has taken the shard meanwhile.
+func (l *Lease) Held() bool { return !l.lost.Load() && l.group.Live() }
+
+// Release lets the next owner have the shard, but for the endpoints that are still draining.
+func (l *Lease) Release(draining ...Draining) {
+	l.released.Do(func() {
+		g := l.group
+		l.lost.Store(true)
+		g.mu.Lock()
+		g.released[l.Shard] = draining
+		g.mu.Unlock()
+		g.nudge()
+	})
+}
+
+// Group shares shards among the processes that run it, so that each shard has one owner.
+type Group struct {
+	b       *Broker
+	table   Table
+	subject string // where members announce a change
+	shards  int
+	me      Member
+	wake    chan struct{}
+	start   time.Time
+	until   atomic.Int64 // the end of this member's leases, on the monotonic clock from start
+
+	// These belong to Run.
+	heard  map[string]heard
+	joined bool
+
+	mu       sync.Mutex // guards the rest
+	running  map[int]*Lease
+	released map[int][]Draining
+}
+
+// heard is when this member first saw another's current beat.
+type heard struct {
+	life string
+	beat uint64
+	at   time.Time
+}
+
+// Dispatchers is the group that shares a region's shards. id names this member.
+func (b *Broker) Dispatchers(region, id string) *Group {
+	return b.newGroup(b.stateTable(region), regionSubject(region, "roster"), Shards, id)
+}
+
+// Routers is the group of hubs, of which one at a time routes. id names this member.
+func (b *Broker) Routers(id string) *Group {
+	return b.newGroup(b.hubTable(), "outrider.roster", 1, id)
+}
+
+func (b *Broker) newGroup(t Table, subject string, shards int, id string) *Group {
+	host, _ := os.Hostname() // for display only
+	return &Group{
+		b: b, table: t, subject: subject, shards: shards, me: Member{ID: id, Life: NewID(""), Host: host},
+		wake: make(chan struct{}, 1), start: time.Now(),
+		heard: map[string]heard{}, running: map[int]*Lease{}, released: map[int][]Draining{},
+	}
+}
+
+// Roster reads the group's roster.
+func (g *Group) Roster(ctx context.Context) (Roster, error) {
+	r, _, err := g.read(ctx)
+	return r, err
+}
+
+func (g *Group) read(ctx context.Context) (Roster, uint64, error) {
+	e, err := g.table.Get(ctx, rosterKey)
+	if err != nil || len(e.Value) == 0 {
+		return Roster{}, e.Revision, err
+	}
+	r, err := Unmarshal[Roster](e.Value)
+	return r, e.Revision, err
+}
+
+// Live reports whether this member has renewed its leases recently enough to use them.
+func (g *Group) Live() bool { return time.Since(g.start) < time.Duration(g.until.Load()) }
+
+func (g *Group) nudge() {
+	select {
+	case g.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Run takes part until ctx ends, and calls own in a goroutine for each shard that this member
+// gets. When own's context ends, it must stop starting work, and return once what it started is
+// over; it may Release the lease sooner. Run returns when every own has.
+func (g *Group) Run(ctx context.Context, own func(context.Context, *Lease)) error {
+	stop, err := g.b.subscribe(g.subject, func(m *nats.Msg) {
+		if string(m.Data) != g.me.Life {
+			g.nudge()
+		}
+	})
+	if err != nil {
+		return err
+	}
+	defer stop()
+	defer context.AfterFunc(ctx, g.nudge)()
+	var logged time.Time
+	for {
+		g.me.Leaving = ctx.Err() != nil
+		g.mu.Lock()
+		gone := g.me.Leaving && len(g.running) == 0
+		g.mu.Unlock()
+		pause := beatEvery
+		switch err := g.takeTurn(ctx, gone, own); {
+		case errors.Is(err, ErrConflict):
+			pause = rand.N(20 * time.Millisecond)
+		case gone: // if the write failed, the leases run out by themselves
+			return nil
+		case err != nil:
+			// The others may have been just as unable to write, so their silence starts anew.
+			clear(g.heard)
+			pause = 250 * time.Millisecond
+			if time.Since(logged) > time.Minute {
+				g.b.cfg.Log.Warn("cannot renew leases; still trying", "error", err)
+				logged = time.Now()
+			}
+		}
+		select {
+		case <-g.wake:
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Context, *Lease)) error {
+	io, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+	defer cancel()
+	began := time.Now()
+	before, revision, err := g.read(io)
+	if err != nil {
+		return err
+	}
+	t := turn{me: g.me, shards: g.shards, silent: g.silent(before), gone: gone, released: map[int][]Draining{}}
+	t.me.Seen = began.UTC()
+	g.checkStanding(before, &t)
+	g.mu.Lock()
+	for shard, draining := range g.released {
+		t.released[shard] = draining
+	}
+	g.mu.Unlock()
+
+	after := before.next(t)
+	gained := g.gained(&after)
+	value, err := Marshal(after)
+	if err != nil {
+		return err
+	}
+	if _, err := g.table.Swap(io, Entry{Key: rosterKey, Value: value, Revision: revision}); err != nil {
+		return err
+	}
+	g.joined = true
+	g.until.Store(int64(began.Sub(g.start) + LeaseTime - leaseMargin))
+	g.apply(ctx, after, t, gained, own)
+	if len(before.Members) != len(after.Members) || !slices.Equal(before.Owners, after.Owners) {
+		// The others see the change within a beat if this is lost.
+		_ = g.b.send(&nats.Msg{Subject: g.subject, Data: []byte(g.me.Life)})
+	}
+	return nil
+}
+
+// silent returns the members whose beat has stood still for a lease's time.
+func (g *Group) silent(r Roster) []string {
+	var silent []string
+	now, current := time.Now(), make(map[string]heard, len(r.Members))
+	for _, m := range r.Members {
+		h := g.heard[m.ID]
+		if h.life != m.Life || h.beat != m.Beat {
+			h = heard{m.Life, m.Beat, now}
+		} else if m.ID != g.me.ID && now.Sub(h.at) > LeaseTime {
+			silent = append(silent, m.ID)
+		}
+		current[m.ID] = h
+	}
+	g.heard = current
+	return silent
+}
+
+// checkStanding ends the leases that this member has lost while it was silent.
+func (g *Group) checkStanding(r Roster, t *turn) {
+	if g.joined && slices.ContainsFunc(r.Members, func(m Member) bool { return m.ID == g.me.ID && m.Life != g.me.Life }) {
+		g.b.cfg.Log.Error("another process runs with this one's id, so its data directory is a copy; taking a new id", "id", g.me.ID)
+		g.me.ID = NewID("")
+		t.me.ID = g.me.ID
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for shard, l := range g.running {
+		if shard >= len(r.Owners) || r.Owners[shard] != g.me.ID {
+			l.lost.Store(true)
+			l.end()
+		}
+	}
+}
+
+// gained makes a lease for each shard that is this member's and not yet worked on, and takes
+// their draining endpoints off the roster.
+func (g *Group) gained(r *Roster) []*Lease {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	var leases []*Lease
+	for shard, owner := range r.Owners {
+		if owner != g.me.ID || g.running[shard] != nil {
+			continue
+		}
+		l := &Lease{Shard: shard, group: g}
+		r.Draining = slices.DeleteFunc(r.Draining, func(d Draining) bool {
+			if d.Shard == shard {
+				l.Draining = append(l.Draining, d)
+			}
+			return d.Shard == shard
+		})
+		leases = append(leases, l)
+	}
+	return leases
+}
+
+// apply starts and ends work to match a roster that has been written.
+func (g *Group) apply(ctx context.Context, r Roster, t turn, gained []*Lease, own func(context.Context, *Lease)) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for shard := range t.released {
+		delete(g.released, shard)
+	}
+	for _, l := range gained {
+		if _, late := g.released[l.Shard]; late {
+			continue // the last lease's release is still to be written
+		}
+		work, end := context.WithCancel(ctx)
+		l.end, g.running[l.Shard] = end, l
+		go func() {
+			defer end()
+			own(work, l)
+			l.Release()
+			g.mu.Lock()
+			delete(g.running, l.Shard)
+			g.mu.Unlock()
+			g.nudge()
+		}()
+	}
+	for shard, l := range g.running {
+		// A lone shard stays where it is: moving it would balance nothing.
+		if g.shards > 1 && r.preferred(shard) != g.me.ID {
+			l.end()
+		}
+	}
+}

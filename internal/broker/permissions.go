@@ -1,0 +1,63 @@
+package broker
+
+// Permissions lists the subjects that a NATS user may use.
+type Permissions struct {
+	Publish, Subscribe []string
+}
+
+// RelayInbox is the Config.Inbox of a relay.
+const RelayInbox = "_INBOX_outrider.relay"
+
+// RegionInbox is the Config.Inbox of a region's dispatchers.
+func RegionInbox(region string) string { return "_INBOX_outrider.region." + region }
+
+// apiSubjects spells JetStream API subjects both ways: a leaf node's permissions are checked
+// before the domain is mapped away, and a direct client's after.
+func apiSubjects(domain string, ops ...string) []string {
+	var subjects []string
+	for _, op := range ops {
+		subjects = append(subjects, "$JS.API."+op)
+		if domain != "" {
+			subjects = append(subjects, "$JS."+domain+".API."+op)
+		}
+	}
+	return subjects
+}
+
+func peekOp(keys string) string {
+	return "DIRECT.GET." + string(registryStream) + "." + registryPrefix + keys
+}
+
+// ProducerPermissions lets a service publish events for a tenant, or with ">" for any. It takes
+// its acknowledgements on subjects below inbox.
+func ProducerPermissions(tenant, inbox string) Permissions {
+	return Permissions{Publish: []string{EventsPrefix + tenant}, Subscribe: []string{inbox + ".>"}}
+}
+
+// RelayPermissions lets a relay store events, raise alerts, report, and read event types.
+func RelayPermissions(domain string) Permissions {
+	return Permissions{
+		Publish: append([]string{acceptedSubject, alertSubject, hubPrefix + "outbox.*"},
+			apiSubjects(domain, "STREAM.INFO."+string(Events), peekOp("type.*"))...),
+		Subscribe: []string{RelayInbox + ".>"},
+	}
+}
+
+// RegionPermissions lets a dispatcher work on its region's queues, endpoints and state only.
+func RegionPermissions(region, domain string) Permissions {
+	state := string(stateStream(region))
+	ops := []string{"STREAM.MSG.GET." + state, "DIRECT.GET." + state, peekOp("endpoint." + region + ".*")}
+	var p Permissions
+	for _, rest := range []string{"attempts", "alerts", "dead.>", "state.>", "hints", "hello", "roster", "answers.*"} {
+		p.Publish = append(p.Publish, regionSubject(region, rest))
+	}
+	for shard := range Shards {
+		q := string(queueStream(region, shard))
+		ops = append(ops, "STREAM.INFO."+q, "STREAM.MSG.GET."+q, "STREAM.MSG.DELETE."+q,
+			"CONSUMER.NAMES."+q, "CONSUMER.CREATE."+q+".*", "CONSUMER.DELETE."+q+".*", "CONSUMER.MSG.NEXT."+q+".*")
+		p.Publish = append(p.Publish, "$JS.ACK."+q+".>", "$JS.ACK.*.*."+q+".>")
+	}
+	p.Publish = append(p.Publish, apiSubjects(domain, ops...)...)
+	p.Subscribe = []string{RegionInbox(region) + ".>", regionSubject(region, "hints"), regionSubject(region, "roster"), regionSubject(region, "calls.*")}
+	return p
+}

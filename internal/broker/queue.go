@@ -1,0 +1,247 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+)
+
+// Delivery is one event on its way to one endpoint.
+type Delivery struct {
+	Queue Queue
+	Event *Event
+	// Revision is the endpoint's when the delivery was queued. No older one may send it.
+	Revision uint64
+	// Round is zero at first, and higher for each replay.
+	Round uint64
+	// Attempts counts the requests of earlier rounds.
+	Attempts int
+	// QueuedAt is when this round began.
+	QueuedAt time.Time
+}
+
+// ID is the delivery's id in the API.
+func (d *Delivery) ID() string { return DeliveryID(d.Event.Seq, d.Queue.Endpoint) }
+
+// Outcome starts a record of the delivery's new status.
+func (d *Delivery) Outcome(status Status, reason string, now time.Time) Outcome {
+	return Outcome{Tenant: d.Event.Tenant, Endpoint: d.Queue.Endpoint, Seq: d.Event.Seq, Round: d.Round,
+		At: now, Status: status, Reason: reason, Attempts: d.Attempts}
+}
+
+func (d *Delivery) fields(c *codec) {
+	c.uint(&d.Event.Seq)
+	c.time(&d.Event.At)
+	c.uint(&d.Revision)
+	c.uint(&d.Round)
+	c.int(&d.Attempts)
+	c.time(&d.QueuedAt)
+}
+
+// outgoing lays a delivery out as its own record, the event's record, and the event's bytes.
+func (d *Delivery) outgoing(subject string) outgoing {
+	return outgoing{subject: subject, head: appendRecord(appendRecord(make([]byte, 0, 224), d), d.Event), body: d.Event.Bytes}
+}
+
+func decodeDelivery(q Queue, data []byte) (Delivery, error) {
+	d := Delivery{Queue: q, Event: new(Event)}
+	rest, err := readRecord(data, &d)
+	if err == nil {
+		d.Event.Bytes, err = readRecord(rest, d.Event)
+	}
+	if err != nil {
+		return Delivery{}, fmt.Errorf("a delivery to %s: %w", q.Endpoint, err)
+	}
+	return d, nil
+}
+
+// dedupeID is short because the server keeps each in memory. The end of an endpoint's id is
+// random, and the stream already tells the shard. moved tells a queue's copy from its original.
+func (d *Delivery) dedupeID(moved uint64) string {
+	id := strconv.AppendUint(make([]byte, 0, 48), d.Event.Seq, 36)
+	id = append(append(id, '.'), d.Queue.Endpoint[max(len(d.Queue.Endpoint)-16, 0):]...)
+	if d.Round != 0 || moved != 0 {
+		id = strconv.AppendUint(append(id, '.'), d.Round, 36)
+		id = strconv.AppendUint(append(id, '.'), moved, 36)
+	}
+	return string(id)
+}
+
+// Enqueue stores deliveries in their queues, each queue's in order, and wakes the dispatchers.
+// It returns those that may not be stored; passing them again repeats none and keeps the order.
+func (b *Broker) Enqueue(ctx context.Context, deliveries []Delivery) ([]Delivery, error) {
+	return b.enqueue(ctx, deliveries, 0)
+}
+
+func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint64) ([]Delivery, error) {
+	type shard struct {
+		msgs []outgoing
+		err  error
+	}
+	shards := map[Queue]*shard{} // by queue without its endpoint
+	shardOf := func(d *Delivery) Queue { return Queue{Region: d.Queue.Region, Shard: d.Queue.Shard} }
+	for i := range deliveries {
+		d := &deliveries[i]
+		s := shards[shardOf(d)]
+		if s == nil {
+			s = new(shard)
+			shards[shardOf(d)] = s
+		}
+		m := d.outgoing(d.Queue.subject())
+		m.id = d.dedupeID(moved)
+		s.msgs = append(s.msgs, m)
+	}
+	var wg sync.WaitGroup
+	for q, s := range shards {
+		wg.Go(func() { s.err = b.appendInOrder(ctx, q.Stream(), s.msgs) })
+	}
+	wg.Wait()
+
+	var (
+		left  []Delivery
+		err   error
+		hints = map[Queue]uint64{}
+	)
+	for i := range deliveries {
+		d := &deliveries[i]
+		hints[d.Queue] = max(hints[d.Queue], d.Revision)
+		if s := shards[shardOf(d)]; s.err != nil {
+			left, err = append(left, *d), s.err
+		}
+	}
+	b.hintWork(hints)
+	return left, err
+}
+
+// Queued is a delivery in its queue.
+type Queued struct {
+	Delivery
+	// Position is its sequence in the queue's stream.
+	Position uint64
+}
+
+// Queued reads the delivery at a position of q, or returns ErrNotFound.
+func (b *Broker) Queued(ctx context.Context, q Queue, position uint64) (Delivery, error) {
+	m, err := b.get(ctx, q.Stream(), apiRequest{Seq: position})
+	if err != nil {
+		return Delivery{}, err
+	}
+	if m.Subject != q.subject() {
+		return Delivery{}, ErrNotFound
+	}
+	return decodeDelivery(q, m.Data)
+}
+
+// QueuedFrom reads up to limit of q's deliveries from a position on, without taking them.
+func (b *Broker) QueuedFrom(ctx context.Context, q Queue, position uint64, limit int) ([]Queued, error) {
+	msgs, err := b.scan(ctx, q.Stream(), q.subject(), position, limit)
+	if err != nil {
+		return nil, err
+	}
+	queued := make([]Queued, len(msgs))
+	for i, m := range msgs {
+		d, err := decodeDelivery(q, m.Data)
+		if err != nil {
+			return nil, err
+		}
+		queued[i] = Queued{d, m.Seq}
+	}
+	return queued, nil
+}
+
+// Dequeue removes a delivery that its consumer can no longer acknowledge. It checks what is at
+// the position first, since a restored stream may hold something else there.
+func (b *Broker) Dequeue(ctx context.Context, q Queue, position, seq, round uint64) error {
+	d, err := b.Queued(ctx, q, position)
+	if errors.Is(err, ErrNotFound) || errors.Is(err, ErrNoStream) || err == nil && (d.Event.Seq != seq || d.Round != round) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return b.remove(ctx, q.Stream(), position)
+}
+
+// MoveQueue moves up to limit deliveries from the head of one queue to the tail of another and
+// returns how many. move identifies this move. Nothing may be consuming either queue.
+func (b *Broker) MoveQueue(ctx context.Context, from, to Queue, move uint64, limit int) (int, error) {
+	queued, err := b.QueuedFrom(ctx, from, 1, limit)
+	if err != nil || len(queued) == 0 {
+		return 0, err
+	}
+	deliveries := make([]Delivery, len(queued))
+	for i, q := range queued {
+		deliveries[i] = q.Delivery
+		deliveries[i].Queue = to
+	}
+	if _, err := b.enqueue(ctx, deliveries, move); err != nil {
+		return 0, err
+	}
+	return len(queued), b.purge(ctx, from.Stream(), from.subject(), queued[len(queued)-1].Position+1)
+}
+
+// DropQueue removes a queue with its consumer and its delivery state.
+func (b *Broker) DropQueue(ctx context.Context, q Queue) error {
+	if err := b.dropConsumers(ctx, q); err != nil && !errors.Is(err, ErrNoStream) {
+		return err
+	}
+	if err := b.purge(ctx, q.Stream(), q.subject(), 0); err != nil && !errors.Is(err, ErrNoStream) {
+		return err
+	}
+	state := b.stateTable(q.Region)
+	return b.purge(ctx, state.stream, state.prefix+endpointKeys(q.Endpoint), 0)
+}
+
+// Backlog is what waits in a queue, retries included.
+type Backlog struct {
+	Count uint64
+	// Oldest is when the delivery at the head was queued.
+	Oldest time.Time
+}
+
+// Backlog measures one queue.
+func (b *Broker) Backlog(ctx context.Context, q Queue) (Backlog, error) {
+	counts, err := b.counts(ctx, q.Stream(), q.subject())
+	backlog := Backlog{Count: counts[q.subject()]}
+	if errors.Is(err, ErrNoStream) {
+		return backlog, nil
+	}
+	if err != nil || backlog.Count == 0 {
+		return backlog, err
+	}
+	head, err := b.QueuedFrom(ctx, q, 1, 1)
+	if len(head) > 0 {
+		backlog.Oldest = head[0].QueuedAt
+	}
+	return backlog, err
+}
+
+// ShardSpan describes a shard's stream. A shard that was never used holds nothing.
+func (b *Broker) ShardSpan(ctx context.Context, region string, shard int) (Span, error) {
+	span, err := b.Span(ctx, queueStream(region, shard))
+	if errors.Is(err, ErrNoStream) {
+		return Span{}, nil
+	}
+	return span, err
+}
+
+// ShardBacklogs counts the queued deliveries of each endpoint in a shard that has any.
+func (b *Broker) ShardBacklogs(ctx context.Context, region string, shard int) (map[string]uint64, error) {
+	all := Queue{Region: region, Shard: shard, Endpoint: "*"}
+	counts, err := b.counts(ctx, all.Stream(), all.subject())
+	if err != nil && !errors.Is(err, ErrNoStream) {
+		return nil, err
+	}
+	return byToken(counts, lastToken), nil
+}
+
+func byToken(counts map[string]uint64, token func(subject string) string) map[string]uint64 {
+	sums := make(map[string]uint64, len(counts))
+	for subject, n := range counts {
+		sums[token(subject)] += n
+	}
+	return sums
+}

@@ -1,0 +1,123 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// ErrNoResponder reports that nothing listens on a subject: the stream, consumer or dispatcher
+// is absent, or is between leaders. The request had no effect.
+var ErrNoResponder = errors.New("nothing answers")
+
+var errTimeout = errors.New("NATS did not answer in time")
+
+// replies routes answers to the exchanges that wait for them. Unlike the client's own requests,
+// an exchange may have many answers, and ends as soon as the connection drops.
+type replies struct {
+	prefix string // with its final dot
+
+	mu      sync.Mutex // guards the rest
+	next    uint64
+	waiting map[string]chan *nats.Msg
+}
+
+func newReplies(nc *nats.Conn) (*replies, error) {
+	r := &replies{prefix: nc.NewInbox() + ".", waiting: map[string]chan *nats.Msg{}}
+	sub, err := nc.Subscribe(r.prefix+">", r.route)
+	if err != nil {
+		return nil, err
+	}
+	return r, sub.SetPendingLimits(-1, -1)
+}
+
+func (r *replies) route(m *nats.Msg) {
+	id, _, _ := strings.Cut(strings.TrimPrefix(m.Subject, r.prefix), ".")
+	r.mu.Lock()
+	ch := r.waiting[id]
+	r.mu.Unlock()
+	select {
+	case ch <- m:
+	default: // the exchange is over, or has all the answers that it asked for
+	}
+}
+
+// exchange is some requests and their answers. Answers come to reply, or to any subject below it.
+type exchange struct {
+	b       *Broker
+	id      string
+	reply   string
+	answers chan *nats.Msg
+	dropped <-chan struct{}
+	timeout time.Duration
+	timer   *time.Timer
+}
+
+// begin opens an exchange with room for n answers. The caller must end it.
+func (b *Broker) begin(n int, timeout time.Duration) *exchange {
+	x := &exchange{b: b, answers: make(chan *nats.Msg, n), dropped: b.Dropped(), timeout: timeout, timer: time.NewTimer(timeout)}
+	r := b.replies
+	r.mu.Lock()
+	r.next++
+	x.id = strconv.FormatUint(r.next, 36)
+	r.waiting[x.id] = x.answers
+	r.mu.Unlock()
+	x.reply = r.prefix + x.id
+	return x
+}
+
+func (x *exchange) end() {
+	x.timer.Stop()
+	r := x.b.replies
+	r.mu.Lock()
+	delete(r.waiting, x.id)
+	r.mu.Unlock()
+}
+
+// next waits for an answer. The timeout runs from the last sign of progress.
+func (x *exchange) next(ctx context.Context) (*nats.Msg, error) {
+	x.timer.Reset(x.timeout)
+	select {
+	case m := <-x.answers:
+		if len(m.Data) == 0 && status(m) == "503" {
+			return nil, ErrNoResponder
+		}
+		return m, nil
+	case <-x.dropped:
+		return nil, ErrDisconnected
+	case <-x.timer.C:
+		return nil, errTimeout
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func status(m *nats.Msg) string { return m.Header.Get("Status") }
+
+// send publishes without waiting for anything.
+func (b *Broker) send(m *nats.Msg) error {
+	err := b.nc.PublishMsg(m)
+	switch {
+	case errors.Is(err, nats.ErrMaxPayload) && b.nc.IsConnected():
+		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), b.nc.MaxPayload())
+	case err != nil && !b.nc.IsConnected():
+		return ErrDisconnected
+	}
+	return err
+}
+
+func (b *Broker) request(ctx context.Context, m *nats.Msg, timeout time.Duration) (*nats.Msg, error) {
+	x := b.begin(1, timeout)
+	defer x.end()
+	m.Reply = x.reply
+	if err := b.send(m); err != nil {
+		return nil, err
+	}
+	return x.next(ctx)
+}

@@ -1,0 +1,101 @@
+package broker
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+	"strconv"
+	"time"
+)
+
+// Roster is the one record through which a group shares its shards. Every member rewrites it
+// once a second, and a write that did not start from the latest version fails.
+type Roster struct {
+	Members []Member `json:"members"`
+	// Owners holds each shard's member id, or "".
+	Owners []string `json:"owners"`
+	// Draining lists endpoints to which a shard's last owner may still have requests under way.
+	Draining []Draining `json:"draining,omitempty"`
+}
+
+// Member is a process that takes part.
+type Member struct {
+	// ID outlives the process if it has a data directory, so that a restart need not wait for
+	// its own lease to run out. Life tells one run from the next.
+	ID   string `json:"id"`
+	Life string `json:"life"`
+	Host string `json:"host,omitempty"`
+	// Beat rises with each of the member's writes. Leases rest on it, not on anybody's wall clock.
+	Beat    uint64 `json:"beat"`
+	Leaving bool   `json:"leaving,omitempty"`
+	// Seen is the member's clock at its last write, for display.
+	Seen time.Time `json:"seen"`
+}
+
+// Draining keeps a shard's next owner off one endpoint, so that a slow request delays the
+// handover of that endpoint only.
+type Draining struct {
+	Shard    int           `json:"shard"`
+	Endpoint string        `json:"endpoint"`
+	For      time.Duration `json:"for"`
+}
+
+// Live returns the members that have written within a lease's time of now.
+func (r Roster) Live(now time.Time) []Member {
+	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return now.Sub(m.Seen) > LeaseTime })
+}
+
+// preferred picks a shard's owner by rendezvous hashing, so a join or a leave moves few shards.
+func (r Roster) preferred(shard int) string {
+	var (
+		best  string
+		score uint64
+	)
+	for _, m := range r.Members {
+		sum := sha256.Sum256([]byte(m.ID + "/" + strconv.Itoa(shard)))
+		if s := binary.BigEndian.Uint64(sum[:]); !m.Leaving && s >= score {
+			best, score = m.ID, s
+		}
+	}
+	return best
+}
+
+// turn is what one member brings to its rewrite of the roster.
+type turn struct {
+	me     Member
+	shards int
+	// silent holds the members whose leases have run out.
+	silent []string
+	// released maps the shards that this member has let go of to what still drains there.
+	released map[int][]Draining
+	// gone removes this member.
+	gone bool
+}
+
+// next is the roster after a member's turn. It changes nothing in r.
+func (r Roster) next(t turn) Roster {
+	n := Roster{Owners: make([]string, t.shards), Draining: slices.Clone(r.Draining)}
+	copy(n.Owners, r.Owners)
+	for _, m := range r.Members {
+		if m.ID == t.me.ID {
+			t.me.Beat = m.Beat
+		} else if !slices.Contains(t.silent, m.ID) {
+			n.Members = append(n.Members, m)
+		}
+	}
+	if t.me.Beat++; !t.gone {
+		n.Members = append(n.Members, t.me)
+	}
+	for shard, owner := range n.Owners {
+		if draining, ok := t.released[shard]; ok && owner == t.me.ID {
+			owner, n.Draining = "", append(n.Draining, draining...)
+		} else if !slices.ContainsFunc(n.Members, func(m Member) bool { return m.ID == owner }) {
+			owner = ""
+		}
+		if owner == "" && n.preferred(shard) == t.me.ID {
+			owner = t.me.ID
+		}
+		n.Owners[shard] = owner
+	}
+	return n
+}
