@@ -1,0 +1,217 @@
+package registry
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+// Format is how an event is laid out in a request.
+type Format string
+
+// The formats of the CloudEvents HTTP binding.
+const (
+	Structured Format = "structured"
+	Binary     Format = "binary"
+)
+
+// The defaults of an endpoint's settings.
+const (
+	DefaultSignature   = "standard"
+	DefaultTimeout     = 10 * time.Second
+	MaxTimeout         = 60 * time.Second
+	DefaultConcurrency = 10
+)
+
+var defaultSchedule = []time.Duration{5 * time.Second, 30 * time.Second, 2 * time.Minute, 10 * time.Minute,
+	30 * time.Minute, 2 * time.Hour, 12 * time.Hour, 24 * time.Hour, 24 * time.Hour}
+
+// Endpoint is where a tenant wants events sent, and how. One that the registry returns is shared
+// and must not be changed.
+type Endpoint struct {
+	ID     string `json:"id"`
+	Tenant string `json:"tenant"`
+	Region string `json:"region"`
+	Shard  int    `json:"shard"`
+	// URL has any password masked. The whole URL is in Secrets.
+	URL         string            `json:"url"`
+	Description string            `json:"description,omitempty"`
+	Metadata    map[string]string `json:"metadata,omitempty"`
+
+	// EventTypes holds names, and prefixes such as "order.*". Empty means all.
+	EventTypes []string `json:"event_types,omitempty"`
+	Filter     string   `json:"filter,omitempty"`
+	APIVersion string   `json:"api_version,omitempty"`
+
+	Format          Format `json:"format"`
+	Signature       string `json:"signature"`
+	SignatureHeader string `json:"signature_header,omitempty"`
+	// Keys is newest first.
+	Keys []Key `json:"keys,omitempty"`
+
+	Timeout        time.Duration   `json:"timeout"`
+	MaxConcurrency int             `json:"max_concurrency"`
+	RateLimit      float64         `json:"rate_limit,omitempty"`
+	RetrySchedule  []time.Duration `json:"retry_schedule"`
+	RetryAll       bool            `json:"retry_all,omitempty"`
+	Breaker        Breaker         `json:"breaker"`
+	Ordered        bool            `json:"ordered,omitempty"`
+
+	// Verify holds deliveries until there is Consent.
+	Verify  bool     `json:"verify,omitempty"`
+	Consent *Consent `json:"consent,omitempty"`
+	// WebSub is set on a WebSub subscription.
+	WebSub *WebSub `json:"websub,omitempty"`
+
+	// PausedAt is set while the owner has paused the endpoint.
+	PausedAt time.Time `json:"paused_at,omitzero"`
+	// Resumes counts the owner's resumes; each wipes the endpoint's health. Edits counts changes,
+	// each of which brings the next probe forward. Target counts changes of URL.
+	Resumes uint64 `json:"resumes,omitempty"`
+	Edits   uint64 `json:"edits,omitempty"`
+	Target  uint64 `json:"target,omitempty"`
+	// MoveTo is the region to which the router is moving the endpoint and its backlog.
+	MoveTo string `json:"move_to,omitempty"`
+	// Deleted is set until the router has cancelled the queue. Only the router sees such an endpoint.
+	Deleted bool `json:"deleted,omitempty"`
+
+	CreatedAt time.Time `json:"created_at"`
+	UpdatedAt time.Time `json:"updated_at"`
+	Sealed    Sealed    `json:"sealed"`
+	// Revision rises with every write to the record.
+	Revision uint64 `json:"-"`
+}
+
+// Breaker opens after Failures consecutive failures; 0 turns it off.
+type Breaker struct {
+	Failures int           `json:"failures"`
+	Cooldown time.Duration `json:"cooldown"`
+}
+
+// Key describes a signing key. Its secret is in Secrets.
+type Key struct {
+	ID        string    `json:"id"`
+	CreatedAt time.Time `json:"created_at"`
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+	// Public is the public half of an Ed25519 key.
+	Public string `json:"public,omitempty"`
+	// Warned is set once the expiry needs no alert: it has had one, or a rotation caused it.
+	Warned bool `json:"warned,omitempty"`
+}
+
+// Consent is a subscriber's answer to the CloudEvents handshake.
+type Consent struct {
+	// Origin is sent with each delivery as WebHook-Request-Origin.
+	Origin string `json:"origin"`
+	// PerMinute is the granted rate; 0 means any.
+	PerMinute int       `json:"per_minute,omitempty"`
+	At        time.Time `json:"at"`
+}
+
+// WebSub makes an endpoint a subscription to a topic. It gets each event's data alone, is signed
+// only if it has a key, and is never suspended.
+type WebSub struct {
+	Topic    string    `json:"topic"`
+	TopicURL string    `json:"topic_url"`
+	HubURL   string    `json:"hub_url"`
+	Until    time.Time `json:"until"`
+}
+
+// NewEndpoint returns an endpoint with a new id and the default settings.
+func NewEndpoint(tenant string) Endpoint {
+	id := broker.NewID(broker.EndpointPrefix)
+	return Endpoint{
+		ID: id, Tenant: tenant, Region: broker.DefaultRegion, Shard: broker.ShardFor(id),
+		Format: Structured, Signature: DefaultSignature, Timeout: DefaultTimeout, MaxConcurrency: DefaultConcurrency,
+		RetrySchedule: slices.Clone(defaultSchedule), Breaker: Breaker{Failures: 10, Cooldown: 5 * time.Second},
+	}
+}
+
+// Queue is where the endpoint's deliveries wait.
+func (e *Endpoint) Queue() broker.Queue {
+	return broker.Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
+}
+
+const endpointKind = "endpoint"
+
+// endpointKey has the region in it so that an edge can be allowed to read its own endpoints only.
+func endpointKey(region, id string) string { return endpointKind + "." + region + "." + id }
+
+// LiveKeys returns the keys that sign at now, newest first. If all have expired the newest still
+// signs, since an unsigned request would be worse.
+func (e *Endpoint) LiveKeys(now time.Time) []Key {
+	live := slices.DeleteFunc(slices.Clone(e.Keys), func(k Key) bool { return !k.ExpiresAt.IsZero() && !k.ExpiresAt.After(now) })
+	if len(live) == 0 && len(e.Keys) > 0 {
+		return e.Keys[:1]
+	}
+	return live
+}
+
+// Rate is the most requests a second: the lower of the owner's limit and the granted one. 0 means any.
+func (e *Endpoint) Rate() float64 {
+	if !e.Verify || e.Consent == nil || e.Consent.PerMinute == 0 {
+		return e.RateLimit
+	}
+	granted := float64(e.Consent.PerMinute) / 60
+	if e.RateLimit == 0 {
+		return granted
+	}
+	return min(granted, e.RateLimit)
+}
+
+// TypeMatches reports whether a list of names and prefixes, such as EventTypes, takes an event type.
+func TypeMatches(patterns []string, eventType string) bool {
+	return len(patterns) == 0 || slices.ContainsFunc(patterns, func(p string) bool {
+		prefix, open := strings.CutSuffix(p, "*")
+		return p == eventType || open && strings.HasPrefix(eventType, prefix)
+	})
+}
+
+// State says whether an endpoint takes deliveries.
+type State string
+
+// The states of an endpoint. An open breaker leaves it active.
+const (
+	Active     State = "active"
+	Paused     State = "paused"
+	Suspended  State = "suspended"
+	Disabled   State = "disabled"
+	Unverified State = "unverified"
+)
+
+// Current brings a stored health up to date with what the owner has done since it was written.
+func (e *Endpoint) Current(h broker.Health) broker.Health {
+	if h.Resumes < e.Resumes {
+		h = broker.Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
+	}
+	if h.Target < e.Target {
+		h.Hold = time.Time{} // another server asked for it
+	}
+	if h.Edits < e.Edits {
+		h.Probe, h.Wait = time.Time{}, 0
+	}
+	if h.Open && e.Breaker.Failures == 0 {
+		if h.Open = false; !h.Suspended && !h.Disabled {
+			h.Reason, h.Since = "", time.Time{}
+		}
+	}
+	h.Resumes, h.Edits, h.Target = max(h.Resumes, e.Resumes), max(h.Edits, e.Edits), max(h.Target, e.Target)
+	return h
+}
+
+// State returns the endpoint's state and its reason, given its Current health.
+func (e *Endpoint) State(h broker.Health) (State, string) {
+	switch {
+	case !e.PausedAt.IsZero():
+		return Paused, "paused by its owner"
+	case e.Verify && e.Consent == nil:
+		return Unverified, "the subscriber has not consented to the CloudEvents handshake"
+	case h.Disabled:
+		return Disabled, h.Reason
+	case h.Suspended:
+		return Suspended, h.Reason
+	}
+	return Active, h.Reason
+}

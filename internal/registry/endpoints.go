@@ -1,0 +1,328 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+var (
+	// ErrTooManyEndpoints reports that a tenant is at its limit.
+	ErrTooManyEndpoints = errors.New("too many endpoints")
+	// ErrMoving reports a change of region while the last one is still under way.
+	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
+)
+
+func decodeEndpoint(e broker.Entry) (*Endpoint, error) {
+	ep, err := broker.Unmarshal[Endpoint](e.Value)
+	ep.Revision = e.Revision
+	return &ep, err
+}
+
+// applyEndpoint runs under r.mu.
+func (r *Registry) applyEndpoint(regionAndID string, e broker.Entry) error {
+	region, id, _ := strings.Cut(regionAndID, ".")
+	old := r.endpoints[id]
+	if len(e.Value) == 0 {
+		if ep := r.unsettled[id]; ep != nil && ep.Region == region {
+			delete(r.unsettled, id)
+		}
+		if old != nil && old.Region == region { // otherwise it has moved
+			r.unlist(old)
+		}
+		return nil
+	}
+	ep, err := decodeEndpoint(e)
+	if err != nil {
+		return err
+	}
+	if slices.Equal(ep.RetrySchedule, defaultSchedule) {
+		ep.RetrySchedule = defaultSchedule
+	}
+	if delete(r.unsettled, id); ep.Deleted || ep.MoveTo != "" {
+		r.unsettled[id] = ep
+	}
+	if !ep.Deleted {
+		r.list(ep)
+	} else if old != nil {
+		r.unlist(old)
+	}
+	return nil
+}
+
+// Endpoint returns an endpoint of any tenant.
+func (r *Registry) Endpoint(id string) (*Endpoint, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	ep, ok := r.endpoints[id]
+	return ep, ok
+}
+
+// Endpoints returns a tenant's endpoints, newest first.
+func (r *Registry) Endpoints(name string) []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	t := r.tenants[name]
+	if t == nil {
+		return nil
+	}
+	eps := slices.Clone(t.endpoints)
+	slices.Reverse(eps)
+	return eps
+}
+
+// AllEndpoints returns every tenant's endpoints, in no order.
+func (r *Registry) AllEndpoints() []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
+}
+
+// Tenants returns the names of the tenants that have endpoints, sorted.
+func (r *Registry) Tenants() []string {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.Sorted(maps.Keys(r.tenants))
+}
+
+// Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
+func (r *Registry) Unsettled() []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.Collect(maps.Values(r.unsettled))
+}
+
+// Secrets unseals an endpoint's secrets.
+func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
+	return r.cfg.Master.ForRegion(ep.Region).Open(ep)
+}
+
+// MaskURL hides the password in a URL, or the user name if it stands alone, and keeps the rest as written.
+func MaskURL(raw string) string {
+	scheme, rest, _ := strings.Cut(raw, "://")
+	authority := rest
+	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
+		authority = rest[:end]
+	}
+	at := strings.LastIndexByte(authority, '@')
+	if _, err := url.Parse(raw); err != nil {
+		at = strings.LastIndexByte(rest, '@') // the password may be what makes it malformed
+	}
+	if at < 0 {
+		return raw
+	}
+	if user, password, _ := strings.Cut(rest[:at], ":"); password != "" {
+		return scheme + "://" + user + ":***" + rest[at:]
+	}
+	return scheme + "://***" + rest[at:]
+}
+
+func (r *Registry) entry(ep *Endpoint, s Secrets) (broker.Entry, error) {
+	var err error
+	ep.URL = MaskURL(s.URL)
+	if ep.Sealed, err = r.cfg.Master.ForRegion(ep.Region).seal(ep, s); err != nil {
+		return broker.Entry{}, err
+	}
+	value, err := broker.Marshal(ep)
+	return broker.Entry{Key: endpointKey(ep.Region, ep.ID), Value: value, Revision: ep.Revision}, err
+}
+
+func (r *Registry) prepareQueue(ctx context.Context, q broker.Queue) error {
+	if err := broker.CheckRegion(q.Region); err != nil {
+		return err
+	}
+	if err := r.SetUpRegion(ctx, q.Region); err != nil {
+		return err
+	}
+	return r.b.EnsureQueue(ctx, q)
+}
+
+// Create stores an endpoint that began as NewEndpoint. Its settings must have been validated.
+func (r *Registry) Create(ctx context.Context, ep Endpoint, s Secrets) (*Endpoint, error) {
+	if err := r.prepareQueue(ctx, ep.Queue()); err != nil {
+		return nil, err
+	}
+	h := fnv.New32a()
+	_, _ = h.Write([]byte(ep.Tenant)) // a hash never fails
+	admit := &r.admit[h.Sum32()%uint32(len(r.admit))]
+	admit.Lock()
+	defer admit.Unlock()
+	if err := r.Sync(ctx); err != nil {
+		return nil, err
+	}
+	own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *Endpoint) bool { return e.WebSub != nil })
+	if ep.WebSub == nil && len(own) >= r.cfg.MaxEndpoints {
+		return nil, fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
+	}
+	ep.CreatedAt = time.Now().UTC()
+	ep.UpdatedAt, ep.Revision = ep.CreatedAt, 0
+	e, err := r.entry(&ep, s)
+	if err == nil {
+		ep.Revision, err = r.swap(ctx, e)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &ep, nil
+}
+
+// Update applies an owner's change to a copy of an endpoint and stores it. change may be called
+// more than once. A new URL drops the Consent; a new Region starts a move, during which Region
+// stays as it was.
+func (r *Registry) Update(ctx context.Context, id string, change func(*Endpoint, *Secrets) error) (*Endpoint, error) {
+	return r.Amend(ctx, id, func(ep *Endpoint, s *Secrets) error {
+		region, moveTo, target := ep.Region, ep.MoveTo, s.URL
+		if err := change(ep, s); err != nil {
+			return err
+		}
+		ep.Edits++
+		ep.UpdatedAt = time.Now().UTC()
+		if s.URL != target {
+			ep.Target, ep.Consent = ep.Target+1, nil
+		}
+		if ep.Region == region {
+			return nil
+		}
+		if moveTo != "" && moveTo != ep.Region {
+			return ErrMoving
+		}
+		err := r.prepareQueue(ctx, ep.Queue())
+		ep.Region, ep.MoveTo = region, ep.Region
+		return err
+	})
+}
+
+// Amend is Update for Outrider's own bookkeeping, which is no edit.
+func (r *Registry) Amend(ctx context.Context, id string, change func(*Endpoint, *Secrets) error) (*Endpoint, error) {
+	var ep *Endpoint
+	err := r.retry(ctx, func() error {
+		var (
+			s   Secrets
+			err error
+		)
+		if ep, s, err = r.editable(id); err != nil {
+			return err
+		}
+		if err := change(ep, &s); err != nil {
+			return err
+		}
+		e, err := r.entry(ep, s)
+		if err == nil {
+			ep.Revision, err = r.swap(ctx, e)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	r.b.Hint(ep.Region, broker.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
+	return ep, nil
+}
+
+// editable returns a deep copy of an endpoint, with its secrets.
+func (r *Registry) editable(id string) (*Endpoint, Secrets, error) {
+	shared, ok := r.Endpoint(id)
+	if !ok {
+		return nil, Secrets{}, ErrNotFound
+	}
+	s, err := r.Secrets(shared)
+	if err != nil {
+		return nil, s, err
+	}
+	value, err := broker.Marshal(shared)
+	if err != nil {
+		return nil, s, err
+	}
+	ep, err := decodeEndpoint(broker.Entry{Value: value, Revision: shared.Revision})
+	return ep, s, err
+}
+
+// Pause holds an endpoint's deliveries.
+func (r *Registry) Pause(ctx context.Context, id string) (*Endpoint, error) {
+	return r.Amend(ctx, id, func(ep *Endpoint, _ *Secrets) error {
+		if ep.PausedAt.IsZero() {
+			ep.PausedAt = time.Now().UTC()
+		}
+		return nil
+	})
+}
+
+// Resume lifts a pause, a suspension or a disabling, and closes the breaker.
+func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
+	var wasHeld bool
+	ep, err := r.Amend(ctx, id, func(ep *Endpoint, _ *Secrets) error {
+		h, err := r.b.Health(ctx, ep.Queue())
+		h = ep.Current(h)
+		wasHeld = h.Suspended || h.Disabled
+		ep.PausedAt, ep.Resumes = time.Time{}, ep.Resumes+1
+		return err
+	})
+	if err != nil || !wasHeld {
+		return ep, err
+	}
+	return ep, r.b.Raise(ctx, broker.Alert{
+		ID: fmt.Sprintf("%s/resumed/%d", ep.ID, ep.Resumes), Type: broker.AlertResumed,
+		Data: broker.AlertData{Tenant: ep.Tenant, Endpoint: ep.ID, Region: ep.Region, Reason: "resumed by its owner"},
+	})
+}
+
+// Delete removes an endpoint and its secrets at once. The router then cancels its queue.
+func (r *Registry) Delete(ctx context.Context, id string) error {
+	_, err := r.Amend(ctx, id, func(ep *Endpoint, s *Secrets) error {
+		ep.Deleted, *s = true, Secrets{}
+		return nil
+	})
+	return err
+}
+
+// Forget removes the last trace of a deleted endpoint.
+func (r *Registry) Forget(ctx context.Context, ep *Endpoint) error {
+	_, err := r.swap(ctx, broker.Entry{Key: endpointKey(ep.Region, ep.ID), Revision: ep.Revision})
+	return err
+}
+
+// FinishMove gives a moving endpoint to its new region, under that region's key, in one write.
+func (r *Registry) FinishMove(ctx context.Context, id string) error {
+	return r.retry(ctx, func() error {
+		ep, s, err := r.editable(id)
+		if err != nil || ep.MoveTo == "" {
+			return err
+		}
+		leave := broker.Entry{Key: endpointKey(ep.Region, id), Revision: ep.Revision}
+		earlier, err := r.table.Get(ctx, endpointKey(ep.MoveTo, id))
+		if err != nil {
+			return err
+		}
+		ep.Region, ep.MoveTo, ep.Revision = ep.MoveTo, "", earlier.Revision
+		arrive, err := r.entry(ep, s)
+		if err != nil {
+			return err
+		}
+		revision, err := r.swap(ctx, arrive, leave)
+		if err == nil {
+			r.b.Hint(ep.Region, broker.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
+		}
+		return err
+	})
+}
+
+// Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
+// moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
+func Peek(ctx context.Context, b *broker.Broker, q broker.Queue) (*Endpoint, error) {
+	e, err := b.Registry().Peek(ctx, endpointKey(q.Region, q.Endpoint))
+	if err != nil {
+		return nil, err
+	}
+	if len(e.Value) == 0 {
+		return &Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
+	}
+	return decodeEndpoint(e)
+}

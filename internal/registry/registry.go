@@ -1,0 +1,228 @@
+// Package registry keeps what users configure: endpoints, event types, tokens, topics and jobs.
+// The truth is one table in JetStream; each hub holds a copy in memory that follows it.
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+// ErrNotFound reports that there is no such record.
+var ErrNotFound = errors.New("not found")
+
+// Config holds the registry's settings.
+type Config struct {
+	// Master seals secrets with its first key, and opens them with any.
+	Master Keyring
+	// MaxEndpoints is the limit for each tenant, WebSub subscriptions aside. Default: 1,000.
+	MaxEndpoints int
+	Log          *slog.Logger
+}
+
+// Registry is one hub's view of the table. Reads come from memory and may be a moment behind
+// another hub's write; Sync closes that gap. A write returns once this view shows it.
+type Registry struct {
+	b       *broker.Broker
+	table   broker.Table
+	cfg     Config
+	regions sync.Map       // regions that this process has set up
+	admit   [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
+
+	mu        sync.RWMutex // guards the rest
+	revision  uint64
+	advanced  chan struct{} // closed, and replaced, when revision rises
+	endpoints map[string]*Endpoint
+	tenants   map[string]*tenant
+	unsettled map[string]*Endpoint               // those being deleted or moved
+	records   map[string]map[string]broker.Entry // everything else, by kind and key
+}
+
+// New returns an empty view. Run fills it.
+func New(b *broker.Broker, cfg Config) (*Registry, error) {
+	if len(cfg.Master) == 0 {
+		return nil, errors.New("registry: a master key is required")
+	}
+	if cfg.MaxEndpoints == 0 {
+		cfg.MaxEndpoints = 1000
+	}
+	if cfg.Log == nil {
+		cfg.Log = slog.Default()
+	}
+	return &Registry{
+		b: b, table: b.Registry(), cfg: cfg, advanced: make(chan struct{}),
+		endpoints: map[string]*Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*Endpoint{},
+		records: map[string]map[string]broker.Entry{},
+	}, nil
+}
+
+// Run follows the table until ctx ends. It fails only on a record that it cannot read.
+func (r *Registry) Run(ctx context.Context) error {
+	if err := r.table.Follow(ctx, r.apply); ctx.Err() == nil {
+		return err
+	}
+	return nil
+}
+
+func (r *Registry) apply(entries []broker.Entry) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, e := range entries {
+		switch kind, rest, _ := strings.Cut(e.Key, "."); {
+		case kind == endpointKind:
+			if err := r.applyEndpoint(rest, e); err != nil {
+				return err
+			}
+		case len(e.Value) == 0:
+			delete(r.records[kind], e.Key)
+		case r.records[kind] == nil:
+			r.records[kind] = map[string]broker.Entry{e.Key: e}
+		default:
+			r.records[kind][e.Key] = e
+		}
+		r.revision = e.Revision
+	}
+	close(r.advanced)
+	r.advanced = make(chan struct{})
+	return nil
+}
+
+// Changed returns a channel that is closed at the next change to any record.
+func (r *Registry) Changed() <-chan struct{} {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.advanced
+}
+
+// Sync returns once this view shows every write that had been confirmed when it was called.
+func (r *Registry) Sync(ctx context.Context) error {
+	revision, err := r.table.Revision(ctx)
+	if err != nil {
+		return err
+	}
+	return r.reach(ctx, revision)
+}
+
+func (r *Registry) reach(ctx context.Context, revision uint64) error {
+	for {
+		r.mu.RLock()
+		reached, advanced := r.revision >= revision, r.advanced
+		r.mu.RUnlock()
+		if reached {
+			return nil
+		}
+		select {
+		case <-advanced:
+		case <-time.After(20 * time.Second):
+			return errors.New("the registry is not keeping up with NATS")
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// swap writes entries and waits to see them.
+func (r *Registry) swap(ctx context.Context, entries ...broker.Entry) (uint64, error) {
+	revision, err := r.table.Swap(ctx, entries...)
+	if err != nil {
+		return 0, err
+	}
+	return revision, r.reach(ctx, revision)
+}
+
+// retry repeats a read-change-write that lost a race.
+func (r *Registry) retry(ctx context.Context, op func() error) error {
+	for {
+		if err := r.Sync(ctx); err != nil {
+			return err
+		}
+		if err := op(); !errors.Is(err, broker.ErrConflict) {
+			return err
+		}
+	}
+}
+
+const masterKeyKey = "master.key"
+
+// CheckKeys makes sure that this process can open every secret, and that the first hub's master
+// key binds the others. It wraps ErrWrongKey if not.
+func (r *Registry) CheckKeys(ctx context.Context) error {
+	return r.retry(ctx, func() error {
+		e, err := r.table.Get(ctx, masterKeyKey)
+		if err != nil {
+			return err
+		}
+		if len(e.Value) == 0 {
+			return r.recordMasterKey(ctx, e)
+		}
+		id, err := broker.Unmarshal[string](e.Value)
+		if err != nil {
+			return err
+		}
+		_, known := r.cfg.Master.Find(id)
+		checked := map[[2]string]bool{}
+		for _, ep := range r.AllEndpoints() {
+			if use := [2]string{ep.Region, ep.Sealed.KeyID}; known && !checked[use] {
+				_, known = r.cfg.Master.ForRegion(ep.Region).Find(ep.Sealed.KeyID)
+				checked[use] = true
+			}
+		}
+		if !known {
+			return fmt.Errorf("the stored secrets are %w than this master key; start with the one used before, "+
+				"or to rotate, pass that one as --spare-master-key", ErrWrongKey)
+		}
+		return nil
+	})
+}
+
+func (r *Registry) recordMasterKey(ctx context.Context, e broker.Entry) error {
+	value, err := broker.Marshal(r.cfg.Master[0].ID())
+	if err == nil && string(value) != string(e.Value) {
+		e.Value = value
+		_, err = r.swap(ctx, e)
+	}
+	return err
+}
+
+// Reseal puts every secret under the first master key, and returns how many it had to.
+func (r *Registry) Reseal(ctx context.Context) (int, error) {
+	n, current := 0, map[string]string{}
+	for _, ep := range r.AllEndpoints() {
+		if current[ep.Region] == "" {
+			current[ep.Region] = r.cfg.Master[0].ForRegion(ep.Region).ID()
+		}
+		if ep.Sealed.KeyID == current[ep.Region] {
+			continue
+		}
+		if _, err := r.Amend(ctx, ep.ID, func(*Endpoint, *Secrets) error { return nil }); err != nil && !errors.Is(err, ErrNotFound) {
+			return n, err
+		}
+		n++
+	}
+	e, err := r.table.Get(ctx, masterKeyKey)
+	if err != nil {
+		return n, err
+	}
+	return n, r.recordMasterKey(ctx, e)
+}
+
+// SetUpRegion creates what a region's dispatchers need, and tells them which key is in use.
+func (r *Registry) SetUpRegion(ctx context.Context, region string) error {
+	if _, done := r.regions.Load(region); done {
+		return nil
+	}
+	if err := r.b.EnsureRegion(ctx, region); err != nil {
+		return err
+	}
+	if err := r.b.SetSealKey(ctx, region, r.cfg.Master[0].ForRegion(region).ID()); err != nil {
+		return err
+	}
+	r.regions.Store(region, struct{}{})
+	return nil
+}
