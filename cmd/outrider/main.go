@@ -21,6 +21,8 @@ import (
 type root struct {
 	config.Common
 
+	Outbox outboxCmd `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
+
 	Version versionCmd `cmd:"" help:"Print the version."`
 }
 

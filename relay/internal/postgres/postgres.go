@@ -1,0 +1,145 @@
+// Package postgres is the outbox in PostgreSQL, read by polling or by tailing the write-ahead log.
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/outrider-webhooks/outrider/relay/internal/store"
+)
+
+// Options say how new rows are noticed, beyond polling.
+type Options struct {
+	Notify bool // a trigger announces them
+	WAL    bool // a publication carries them
+}
+
+// DB is an outbox in PostgreSQL.
+type DB struct {
+	*store.DB
+	options Options
+	config  *pgconn.Config
+}
+
+// Open describes the database at a postgres:// URL.
+func Open(url string, layout store.Layout, options Options) (*DB, error) {
+	config, err := pgx.ParseConfig(url)
+	if err != nil {
+		return nil, parseError(err)
+	}
+	// Nothing outlives a statement, so the connection may pass through a pooler in transaction mode.
+	config.DefaultQueryExecMode = pgx.QueryExecModeExec
+	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, 5*time.Second)
+	maps.DeleteFunc(config.RuntimeParams, func(name, _ string) bool {
+		// A URL copied from a service may hold settings of its client library, which the server refuses.
+		return strings.HasPrefix(name, "pool_") || name == "pgbouncer" || strings.EqualFold(name, "timezone") || strings.EqualFold(name, "datestyle")
+	})
+	// These are among the few settings that PgBouncer carries over.
+	config.RuntimeParams["application_name"] = cmp.Or(config.RuntimeParams["application_name"], "outrider")
+	config.RuntimeParams["datestyle"] = "ISO"
+	config.RuntimeParams["timezone"] = "UTC"
+	config.AfterConnect = readUTF8
+	return &DB{DB: store.New(stdlib.OpenDB(*config), dialect{options}, layout), options: options, config: &config.Config}, nil
+}
+
+// parseError keeps pgx's reason but not its quotation of the URL, where masking can miss a password.
+func parseError(err error) error {
+	const form = "write a PostgreSQL outbox as postgres://USER:PASSWORD@HOST:PORT/DATABASE, percent-encoding any punctuation in the password"
+	text := err.Error()
+	if i := strings.LastIndex(text, "`: "); i >= 0 && !strings.Contains(text, "parse as URL") {
+		return fmt.Errorf("%s; %s", text[i+3:], form)
+	}
+	return errors.New(form)
+}
+
+// readUTF8 has the server convert text to UTF-8. SQL_ASCII is left alone: there, one row with a
+// stray byte would fail every query that reads it.
+func readUTF8(ctx context.Context, conn *pgconn.PgConn) error {
+	want := "UTF8"
+	if conn.ParameterStatus("server_encoding") == "SQL_ASCII" {
+		want = "SQL_ASCII"
+	}
+	if conn.ParameterStatus("client_encoding") == want {
+		return nil
+	}
+	return conn.Exec(ctx, "SET client_encoding = '"+want+"'").Close()
+}
+
+// Init creates what is missing, and checks that the server can do what the options ask.
+func (db *DB) Init(ctx context.Context) error {
+	if db.options.WAL {
+		if err := db.checkWALLevel(ctx); err != nil {
+			return err
+		}
+	}
+	return db.DB.Init(ctx)
+}
+
+func hangUp(conn *pgconn.PgConn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx) // the socket is closed either way
+}
+
+type dialect struct{ Options }
+
+func (dialect) Syntax() store.Syntax {
+	return store.Syntax{
+		Quote:       `"`,
+		Numbered:    true,
+		Text:        "%s::text",
+		Payload:     "%s::text",
+		NowMillis:   "(extract(epoch FROM clock_timestamp()) * 1000)::bigint",
+		DeleteByKey: "DELETE FROM %s o",
+		IgnoreDup:   "ON CONFLICT DO NOTHING",
+		InsertOrder: "age(o.xmin) DESC, o.cmin::text::bigint, o.ctid",
+	}
+}
+
+// SQLSTATE codes.
+const (
+	denied          = "42501"
+	undefinedObject = "42704"
+	objectInUse     = "55006"
+	limitReached    = "53400"
+	tooManyClients  = "53300"
+	protocolError   = "08P01"
+)
+
+func code(err error) string {
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return e.Code
+	}
+	return ""
+}
+
+func (dialect) Diagnose(err error) store.Fault {
+	switch code(err) {
+	case "28000", "28P01":
+		return store.BadLogin
+	case "3D000":
+		return store.NoDatabase
+	case "42P01":
+		return store.NoTable
+	case "42703":
+		return store.NoColumn
+	case denied:
+		return store.Denied
+	case "25006":
+		return store.ReadOnly
+	case "":
+		if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
+			return store.Unreachable
+		}
+	}
+	return store.Unknown
+}
