@@ -13,6 +13,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/outrider-webhooks/outrider/internal/cli"
 	"github.com/outrider-webhooks/outrider/internal/config"
 )
 
@@ -23,6 +24,8 @@ type root struct {
 
 	Outbox outboxCmd `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
+	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
+	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`
 	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
