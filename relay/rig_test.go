@@ -38,7 +38,7 @@ var (
 	notifyTarget = target{name: "notify", dialect: outbox.Postgres, mode: relay.Notify}
 	pooledTarget = target{name: "pgbouncer", dialect: outbox.Postgres, pooled: true}
 	mysqlTarget  = target{name: "mariadb", dialect: outbox.MySQL}
-	targets      = []target{sqliteTarget, pollTarget, walTarget, notifyTarget, pooledTarget, mysqlTarget}
+	targets      = []target{sqliteTarget, pollTarget, walTarget, pooledTarget, mysqlTarget}
 )
 
 // site is a target with its servers running.
@@ -75,8 +75,15 @@ type rig struct {
 
 // bare is a rig without tables.
 func (s site) bare(t testing.TB) *rig {
-	g := &rig{site: s, t: t, outbox: relay.Outbox{Mode: s.mode}, nats: brokertest.Start(t)}
+	g := s.database(t)
+	g.nats = brokertest.Start(t)
 	g.broker = g.nats.Connect()
+	return g
+}
+
+// database is a rig without tables or NATS.
+func (s site) database(t testing.TB) *rig {
+	g := &rig{site: s, t: t, outbox: relay.Outbox{Mode: s.mode}}
 	if s.server == nil {
 		path := filepath.Join(t.TempDir(), "my shop #1.db")
 		g.outbox.URL = "sqlite:" + path

@@ -121,6 +121,13 @@ func (db *DB) connectForReplication(ctx context.Context) (*pgconn.PgConn, error)
 // ensureSlot makes the slot if it is missing or useless. Starting afresh is safe because a row stays
 // in the table until JetStream has it.
 func (db *DB) ensureSlot(ctx context.Context, conn *pgconn.PgConn, s Slot, log *slog.Logger) error {
+	if s.Active {
+		// We hold the lease, so the reader is a relay that has frozen or been cut off.
+		err := db.exec(ctx, "SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots WHERE slot_name = $1 AND active", s.Name)
+		if err != nil {
+			log.Debug("waiting for the server to drop the slot's last reader", "error", err)
+		}
+	}
 	if s.Exists && !s.lost {
 		return nil
 	}

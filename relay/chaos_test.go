@@ -1,0 +1,177 @@
+//go:build unix
+
+package relay_test
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
+	"github.com/outrider-webhooks/outrider/relay/outbox"
+)
+
+const (
+	chaosWriters = 8
+	chaosKeys    = 12
+)
+
+// TestKillsLoseAndReorderNothing has writers commit and roll back while the relays, NATS and the
+// database are killed. What was committed is read from a ledger written in the same transactions,
+// since a writer whose server dies cannot know.
+func TestKillsLoseAndReorderNothing(t *testing.T) {
+	t.Parallel()
+	tests := map[string]func(*testing.T){}
+	for _, tg := range append(slices.Clone(targets), notifyTarget) {
+		tests[tg.name] = func(t *testing.T) {
+			var settings []string
+			if tg.dialect == outbox.MySQL {
+				settings = []string{"log-bin=binlog"} // with which a commit is on disk before it can be seen
+			}
+			c := &chaos{rig: tg.start(t, settings...).database(t)}
+			c.run()
+		}
+	}
+	together(t, tests)
+}
+
+type chaos struct {
+	*rig
+	commits, rollbacks atomic.Int64
+}
+
+func (c *chaos) run() {
+	c.init()
+	c.exec("CREATE TABLE counters (k int PRIMARY KEY, n int NOT NULL)")
+	c.exec("CREATE TABLE ledger (k int NOT NULL, n int NOT NULL, token varchar(40) NOT NULL)")
+	for k := range chaosKeys {
+		c.exec("INSERT INTO counters VALUES (?, 0)", k)
+	}
+	nats, url := c.spawnNATS()
+	relays := []*process{c.spawnRelay(url, 400*time.Millisecond), c.spawnRelay(url, 400*time.Millisecond)}
+
+	ctx, cancel := context.WithCancel(context.Background())
+	var writers sync.WaitGroup
+	stop := func() { cancel(); writers.Wait() }
+	defer stop()
+	c.db.SetMaxIdleConns(2 * chaosWriters)
+	for w := range chaosWriters {
+		writers.Go(func() { c.write(ctx, w) })
+	}
+
+	bounce := func(p *process) func() { return func() { p.kill(); c.written(); p.start() } }
+	faults := []func(){bounce(relays[0]), bounce(relays[1]), bounce(relays[0]), bounce(nats), bounce(nats)}
+	if c.server != nil {
+		faults = append(faults, func() { check(c.t, c.server.Kill()); check(c.t, c.server.Start()) }, func() { c.freezeActive(relays) })
+	}
+	if c.pooler != nil {
+		faults = append(faults, func() { check(c.t, c.pooler.Kill()); check(c.t, c.pooler.Start()) })
+	}
+	seed := rand.Uint64()
+	c.t.Log("the order of faults has seed", seed)
+	rand.New(rand.NewPCG(seed, 0)).Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
+	for _, fault := range faults {
+		c.relayed() // so that each fault hits a relay at work
+		fault()
+	}
+	c.relayed()
+	stop()
+	c.judge()
+}
+
+// write runs transactions that each lock a key, as a service locks the order it changes.
+func (c *chaos) write(ctx context.Context, writer int) {
+	random := rand.New(rand.NewPCG(uint64(writer), 0))
+	pause := func(most int) time.Duration { return time.Duration(random.IntN(most)) * time.Millisecond }
+	for turn := 0; broker.Sleep(ctx, pause(40)); turn++ {
+		tx, err := c.db.Begin()
+		if err != nil {
+			continue // the database is down
+		}
+		k := random.IntN(chaosKeys)
+		for i := range 1 + random.IntN(3) {
+			token := fmt.Sprintf("%d-%d-%d", writer, turn, i)
+			if err == nil {
+				_, err = tx.Exec(fmt.Sprint("UPDATE counters SET n = n + 1 WHERE k = ", k))
+			}
+			if err == nil {
+				_, err = tx.Exec(fmt.Sprintf("INSERT INTO ledger SELECT k, n, '%s' FROM counters WHERE k = %d", token, k))
+			}
+			if err == nil {
+				err = outbox.Outbox{Dialect: c.dialect}.Add(context.Background(), tx, outbox.Event{Tenant: "acme", Type: "t", PartitionKey: fmt.Sprint(k), Subject: token})
+			}
+		}
+		if c.server != nil {
+			time.Sleep(pause(20)) // so that ids commit out of order
+		}
+		switch {
+		case err != nil || random.IntN(4) == 0:
+			if tx.Rollback() == nil {
+				c.rollbacks.Add(1)
+			}
+		case tx.Commit() == nil:
+			c.commits.Add(1)
+		}
+	}
+}
+
+func (c *chaos) written() {
+	from := c.commits.Load()
+	testenv.Eventually(c.t, "more commits", func() bool { return c.commits.Load() > from+20 })
+}
+
+func (c *chaos) relayed() {
+	for range 2 { // the first may be all backlog
+		c.events(len(c.events(0)) + 10)
+	}
+}
+
+// freezeActive stops the active relay until the other has taken over, then lets it go on with
+// whatever it had in hand.
+func (c *chaos) freezeActive(relays []*process) {
+	var active int
+	testenv.Eventually(c.t, "an active relay", func() bool {
+		var holder string
+		_ = c.db.QueryRow("SELECT holder FROM outrider_outbox_relay").Scan(&holder)
+		active = slices.IndexFunc(relays, func(p *process) bool { return strings.Contains(holder, fmt.Sprintf("/%d/", p.cmd.Process.Pid)) })
+		return active >= 0
+	})
+	check(c.t, relays[active].cmd.Process.Signal(syscall.SIGSTOP))
+	c.relayed()
+	check(c.t, relays[active].cmd.Process.Signal(syscall.SIGCONT))
+}
+
+func (c *chaos) judge() {
+	testenv.Eventually(c.t, "the outbox to empty", func() bool {
+		var n int
+		return c.db.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n) == nil && n == 0
+	})
+	committed, stored := map[string][]string{}, map[string][]string{}
+	rows := must(c.db.Query("SELECT k, token FROM ledger ORDER BY k, n"))(c.t) //nolint:rowserrcheck // checked below
+	for rows.Next() {
+		var k, token string
+		check(c.t, rows.Scan(&k, &token))
+		committed[k] = append(committed[k], token)
+	}
+	check(c.t, rows.Err())
+	for _, e := range c.events(0) {
+		stored[e.Key] = append(stored[e.Key], e.Subject)
+	}
+	for k := range chaosKeys {
+		if got, want := stored[fmt.Sprint(k)], committed[fmt.Sprint(k)]; !slices.Equal(got, want) {
+			c.t.Errorf("key %d:\nstored    %v\ncommitted %v", k, got, want)
+		}
+	}
+	if c.rollbacks.Load() == 0 || len(c.seen) < 100 {
+		c.t.Error("the load was too light to show anything")
+	}
+	c.t.Logf("%d events from %d commits; %d rollbacks", len(c.seen), c.commits.Load(), c.rollbacks.Load())
+}
