@@ -37,6 +37,19 @@ func (in Incoming) outgoing() outgoing {
 	return outgoing{subject: acceptedSubject, id: e.WebhookID, head: appendRecord(make([]byte, 0, 192), &e), body: ev.Bytes()}
 }
 
+// Fits refuses, with an *envelope.Error, an event that the NATS server could not carry through
+// every hop. Accept does the same, for the whole call.
+func (b *Broker) Fits(ev *envelope.Event) error {
+	const overhead = 2048 // the records and headers that travel with it
+	size := overhead + len(ev.Bytes()) + len(ev.ID()) + len(ev.Source()) + len(ev.Type()) + len(ev.Subject()) +
+		len(ev.Key()) + len(ev.Attribute("apiversion")) + len(ev.Attribute("traceparent"))
+	if limit := b.nc.MaxPayload(); limit > 0 && int64(size) > limit {
+		return &envelope.Error{TooLarge: true, Reason: fmt.Sprintf(
+			"the event takes %d bytes when stored, over the NATS server's max_payload of %d; set max_payload: 8MB there", size, limit)}
+	}
+	return nil
+}
+
 // Accept stores events in order. After an error a prefix of them may be stored, so calling again
 // with the same events keeps their order.
 func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, error) {
@@ -45,6 +58,9 @@ func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, err
 	}
 	msgs := make([]outgoing, len(events))
 	for i, in := range events {
+		if err := b.Fits(in.Event); err != nil {
+			return nil, err
+		}
 		msgs[i] = in.outgoing()
 	}
 	accepted := make([]Accepted, 0, len(events))
@@ -92,12 +108,15 @@ func (b *Broker) AcceptOne(ctx context.Context, in Incoming) (Accepted, error) {
 	if err := b.room(); err != nil {
 		return Accepted{}, err
 	}
+	if err := b.Fits(in.Event); err != nil {
+		return Accepted{}, err
+	}
 	m := in.outgoing()
 	var (
 		ack pubAck
 		err error
 	)
-	if b.cfg.SyncedWrites && int64(len(m.head)+len(m.body)) < b.nc.MaxPayload()/2 {
+	if b.cfg.SyncedWrites {
 		ack, err = b.joinGroup(ctx, m)
 	} else {
 		ack, err = b.appendOne(ctx, m, nil)

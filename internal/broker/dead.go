@@ -4,6 +4,7 @@ import (
 	"context"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // DeadLetter is a delivery that was given up. Its Attempts count every round.
@@ -76,4 +77,12 @@ func (b *Broker) CountDeadLetters(ctx context.Context, endpoint string) (map[str
 	return byToken(counts, func(subject string) string {
 		return lastToken(subject[:strings.LastIndexByte(subject, '.')])
 	}), err
+}
+
+// DeadAlert is the alert for a delivery that has become a dead letter.
+func (d *Delivery) DeadAlert(reason string, now time.Time) Alert {
+	return Alert{ID: d.ID() + "/dead/" + strconv.FormatUint(d.Round, 10), Type: AlertDead, At: now, Data: AlertData{
+		Tenant: d.Event.Tenant, Endpoint: d.Queue.Endpoint, Region: d.Queue.Region, Delivery: d.ID(),
+		EventID: d.Event.ID, EventType: d.Event.Type, Reason: reason,
+	}}
 }

@@ -12,25 +12,25 @@ import (
 // Event is an accepted event: its bytes, and what routing and sending need without parsing them.
 type Event struct {
 	// Seq rises in order of acceptance. It and At are given by the Events stream.
-	Seq uint64
-	At  time.Time
+	Seq uint64    `json:"seq,omitzero"`
+	At  time.Time `json:"at,omitzero"`
 
-	Tenant     string
-	WebhookID  string
-	ID         string
-	Source     string
-	Type       string
-	Subject    string
-	APIVersion string
+	Tenant     string `json:"tenant,omitzero"`
+	WebhookID  string `json:"webhook_id,omitzero"`
+	ID         string `json:"id,omitzero"`
+	Source     string `json:"source,omitzero"`
+	Type       string `json:"type,omitzero"`
+	Subject    string `json:"subject,omitzero"`
+	APIVersion string `json:"api_version,omitzero"`
 	// Key orders the event: its partitionkey, else its subject.
-	Key string
+	Key string `json:"key,omitzero"`
 	// Trace is the producer's traceparent.
-	Trace string
+	Trace string `json:"trace,omitzero"`
 	// Alert marks Outrider's own alerts, whose failed deliveries raise no further alert.
-	Alert  bool
-	Padded bool
+	Alert  bool `json:"alert,omitzero"`
+	Padded bool `json:"padded,omitzero"`
 	// Bytes is the event in the CloudEvents JSON format, exactly as a subscriber gets it.
-	Bytes []byte
+	Bytes []byte `json:"bytes,omitzero"`
 }
 
 func (e *Event) fields(c *codec) {

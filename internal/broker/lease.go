@@ -43,6 +43,9 @@ func (l *Lease) Release(draining ...Draining) {
 	l.released.Do(func() {
 		g := l.group
 		l.lost.Store(true)
+		for i := range draining {
+			draining[i].Life = g.me.Life
+		}
 		g.mu.Lock()
 		g.released[l.Shard] = draining
 		g.mu.Unlock()
@@ -245,7 +248,7 @@ func (g *Group) gained(r *Roster) []*Lease {
 		}
 		l := &Lease{Shard: shard, group: g}
 		r.Draining = slices.DeleteFunc(r.Draining, func(d Draining) bool {
-			if d.Shard == shard {
+			if d.Shard == shard && d.Life != g.me.Life {
 				l.Draining = append(l.Draining, d)
 			}
 			return d.Shard == shard

@@ -60,21 +60,21 @@ const (
 // of its highest Round; within a round, delivered outranks cancelled, then dead, then retrying
 // (where more Attempts win), then pending.
 type Outcome struct {
-	Tenant   string
-	Endpoint string
+	Tenant   string `json:"tenant,omitzero"`
+	Endpoint string `json:"endpoint,omitzero"`
 	// Seq is the event's. Zero, with StatusCancelled, stands for every delivery of the endpoint
 	// that is pending or retrying, whenever its other records arrive.
-	Seq uint64
+	Seq uint64 `json:"seq,omitzero"`
 	// Round is zero at first, and higher for each replay.
-	Round  uint64
-	At     time.Time
-	Status Status
-	Reason string
+	Round  uint64    `json:"round,omitzero"`
+	At     time.Time `json:"at,omitzero"`
+	Status Status    `json:"status,omitzero"`
+	Reason string    `json:"reason,omitzero"`
 	// Attempts counts the requests so far, over all rounds.
-	Attempts    int
-	NextAttempt time.Time
+	Attempts    int       `json:"attempts,omitzero"`
+	NextAttempt time.Time `json:"next_attempt,omitzero"`
 	// Attempt has no ID if no request was sent.
-	Attempt Attempt
+	Attempt Attempt `json:"attempt,omitzero"`
 }
 
 // Attempt is one request and its answer.

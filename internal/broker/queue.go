@@ -11,16 +11,16 @@ import (
 
 // Delivery is one event on its way to one endpoint.
 type Delivery struct {
-	Queue Queue
-	Event *Event
+	Queue Queue  `json:"queue,omitzero"`
+	Event *Event `json:"event,omitzero"`
 	// Revision is the endpoint's when the delivery was queued. No older one may send it.
-	Revision uint64
+	Revision uint64 `json:"revision,omitzero"`
 	// Round is zero at first, and higher for each replay.
-	Round uint64
+	Round uint64 `json:"round,omitzero"`
 	// Attempts counts the requests of earlier rounds.
-	Attempts int
+	Attempts int `json:"attempts,omitzero"`
 	// QueuedAt is when this round began.
-	QueuedAt time.Time
+	QueuedAt time.Time `json:"queued_at,omitzero"`
 }
 
 // ID is the delivery's id in the API.
@@ -112,7 +112,9 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint6
 			left, err = append(left, *d), s.err
 		}
 	}
-	b.hintWork(hints)
+	if moved == 0 { // a queue that is being filled by a move is not open yet
+		b.hintWork(hints)
+	}
 	return left, err
 }
 

@@ -38,6 +38,8 @@ type Draining struct {
 	Shard    int           `json:"shard"`
 	Endpoint string        `json:"endpoint"`
 	For      time.Duration `json:"for"`
+	// Life is the last owner's. The entry goes when that member does.
+	Life string `json:"life"`
 }
 
 // Live returns the members that have written within a lease's time of now.
@@ -97,5 +99,8 @@ func (r Roster) next(t turn) Roster {
 		}
 		n.Owners[shard] = owner
 	}
+	n.Draining = slices.DeleteFunc(n.Draining, func(d Draining) bool {
+		return !slices.ContainsFunc(n.Members, func(m Member) bool { return m.Life == d.Life })
+	})
 	return n
 }

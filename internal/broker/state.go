@@ -38,10 +38,12 @@ type Retry struct {
 	Seq   uint64 `json:"seq"`
 	Round uint64 `json:"round,omitempty"`
 	// Attempts counts requests over all rounds, and Failures the waits of the schedule that are used.
-	Attempts int       `json:"attempts"`
-	Failures int       `json:"failures"`
-	First    time.Time `json:"first"`
-	Due      time.Time `json:"due,omitzero"`
+	Attempts int `json:"attempts"`
+	Failures int `json:"failures"`
+	// First is when the first attempt of this round began, and Last when the latest ended.
+	First time.Time `json:"first"`
+	Last  time.Time `json:"last"`
+	Due   time.Time `json:"due,omitzero"`
 }
 
 // State is the stored state of one endpoint's deliveries.

@@ -1,0 +1,152 @@
+package send
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/envelope/signature"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// smallBody is the most that is copied behind the header to leave in one write.
+const smallBody = 15 << 10
+
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// Deliver signs and sends an event. An error is a fault of ours, and no attempt; whatever the
+// subscriber does wrong is in the Answer.
+func (t *Target) Deliver(ctx context.Context, ev *broker.Event, number int, traceparent string) (Answer, error) {
+	body, content, err := t.content(ev)
+	if err != nil {
+		return Answer{}, err
+	}
+	a, err := t.send(ctx, http.MethodPost, body, func(head []byte, a *Answer) ([]byte, error) {
+		keys, err := t.keys(a.At)
+		if err != nil {
+			return nil, err
+		}
+		head = append(head, content...)
+		head = appendNumber(head, "Content-Length", uint64(len(body)))
+		head = appendHeader(head, "webhook-id", ev.WebhookID)
+		head = appendNumber(head, "webhook-timestamp", uint64(a.At.Unix()))
+		if keys.signer != nil {
+			head = append(appendEscaped(head, t.signatureHeader(), '!'), ": "...)
+			head = append(keys.signer.Append(head, ev.WebhookID, a.At.Unix(), body), "\r\n"...)
+			head = appendHeader(head, "Outrider-Key-Ids", keys.ids)
+		}
+		head = appendHeader(head, "Outrider-Event-Type", ev.Type)
+		head = appendHeader(head, "Outrider-Tenant", ev.Tenant)
+		head = appendNumber(head, "Outrider-Attempt", uint64(number))
+		head = appendHeader(head, "Outrider-Attempt-Id", a.ID)
+		head = appendNumber(head, "Outrider-Sequence", ev.Seq)
+		if consent := t.ep.Consent; t.ep.Verify && consent != nil {
+			head = appendHeader(head, "WebHook-Request-Origin", consent.Origin)
+		}
+		return appendHeader(head, "traceparent", traceparent), nil
+	})
+	a.Number, a.SHA256 = number, sha256.Sum256(body)
+	return a, err
+}
+
+func appendNumber(dst []byte, name string, n uint64) []byte {
+	return append(strconv.AppendUint(append(append(dst, name...), ": "...), n, 10), "\r\n"...)
+}
+
+func (t *Target) signatureHeader() string {
+	switch scheme := signature.Scheme(t.ep.Signature); {
+	case t.ep.WebSub != nil:
+		return "X-Hub-Signature"
+	case scheme == signature.Stripe, scheme == signature.GitHub:
+		return cmp.Or(t.ep.SignatureHeader, scheme.Header())
+	default:
+		return scheme.Header()
+	}
+}
+
+var structuredHeader = appendHeader(nil, "Content-Type", "application/cloudevents+json")
+
+// content returns the body in the endpoint's format, and the header lines that describe it.
+func (t *Target) content(ev *broker.Event) (body, header []byte, err error) {
+	sub := t.ep.WebSub
+	if sub == nil && t.ep.Format != registry.Binary {
+		return ev.Bytes, structuredHeader, nil
+	}
+	parsed, err := ev.Envelope()
+	if err != nil {
+		return nil, nil, fmt.Errorf("read stored event %d: %w", ev.Seq, err)
+	}
+	if sub != nil {
+		header = appendHeader(header, "Content-Type", cmp.Or(parsed.ContentType(), "application/octet-stream"))
+		return parsed.Data(), appendHeader(header, "Link", `<`+sub.HubURL+`>; rel="hub", <`+sub.TopicURL+`>; rel="self"`), nil
+	}
+	for name, value := range parsed.BinaryHeaders() {
+		header = appendHeader(header, name, value)
+	}
+	return parsed.Data(), header, nil
+}
+
+// Fetch sends a request without a body to the target's URL, with its headers and credentials.
+func (t *Target) Fetch(ctx context.Context, f broker.Fetch) (Answer, error) {
+	if f.Method != http.MethodGet && f.Method != http.MethodOptions {
+		return Answer{}, fmt.Errorf("cannot fetch with method %q", f.Method)
+	}
+	return t.send(ctx, f.Method, nil, func(head []byte, _ *Answer) ([]byte, error) {
+		for name, values := range f.Header {
+			for _, value := range values {
+				head = appendHeader(head, name, value)
+			}
+		}
+		return head, nil
+	})
+}
+
+// Fetch sends a request without a body to f.URL.
+func (c *Client) Fetch(ctx context.Context, f broker.Fetch) (Answer, error) {
+	t, err := c.NewTarget(&registry.Endpoint{Timeout: registry.DefaultTimeout}, registry.Secrets{URL: f.URL})
+	if err != nil {
+		return Answer{}, err
+	}
+	return t.Fetch(ctx, f)
+}
+
+// send makes one attempt within the endpoint's timeout. headers appends the request's own header
+// lines. A 401 to an OAuth token is tried once more with a fresh one before it counts.
+func (t *Target) send(ctx context.Context, method string, body []byte, headers func([]byte, *Answer) ([]byte, error)) (Answer, error) {
+	buf := buffers.Get().(*[]byte)
+	defer buffers.Put(buf)
+	start := time.Now()
+	deadline := start.Add(t.ep.Timeout)
+	for refused := ""; ; {
+		a := Answer{Attempt: broker.Attempt{ID: broker.NewID("att_"), At: start}}
+		head, token := append(append((*buf)[:0], method...), t.head...), ""
+		var err error
+		if t.oauth != nil {
+			if token, err = t.oauth.get(ctx, deadline, refused); err != nil {
+				err = a.fail(ctx, err, deadline)
+				return a, err
+			}
+			head = appendHeader(head, "Authorization", "Bearer "+token)
+		}
+		if head, err = headers(head, &a); err != nil {
+			return a, err
+		}
+		head = append(head, "\r\n"...)
+		rest := body
+		if len(body) <= smallBody {
+			head, rest = append(head, body...), nil
+		}
+		*buf = head
+		err = t.c.exchange(ctx, &t.origin, head, rest, deadline, &a)
+		if err != nil || a.StatusCode != http.StatusUnauthorized || t.oauth == nil || refused != "" {
+			return a, err
+		}
+		refused = token
+	}
+}

@@ -1,0 +1,172 @@
+package send
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/net/idna"
+
+	"github.com/outrider-webhooks/outrider/envelope/signature"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// Target is one version of an endpoint, made ready for sending. It is safe for concurrent use.
+type Target struct {
+	c      *Client
+	ep     *registry.Endpoint
+	origin origin
+	// head is the request from after the method to the end of the headers that never change.
+	head    []byte
+	secrets map[string]string
+	oauth   *tokenSource
+	signing atomic.Pointer[signing]
+}
+
+// signing is the keys that are live until a time.
+type signing struct {
+	signer *signature.Signer // nil if there is no key
+	ids    string
+	until  time.Time
+}
+
+// NewTarget prepares an endpoint. No error repeats a secret.
+func (c *Client) NewTarget(ep *registry.Endpoint, s registry.Secrets) (*Target, error) {
+	u, err := url.Parse(s.URL)
+	if err != nil {
+		return nil, errors.New("the URL is malformed")
+	}
+	host := u.Hostname()
+	if ascii, err := idna.Lookup.ToASCII(host); err == nil {
+		host = ascii
+	}
+	t := &Target{c: c, ep: ep, secrets: s.Keys, origin: origin{scheme: u.Scheme}}
+	port, identity := "80", ""
+	if u.Scheme == "https" {
+		if t.origin.tls, identity, err = c.tlsConfig(s.Auth); err != nil {
+			return nil, err
+		}
+		t.origin.tls.ServerName, port = host, "443"
+	}
+	t.origin.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
+	t.origin.key = u.Scheme + "://" + t.origin.address + identity
+	if s.Auth.OAuth2 != nil {
+		if t.oauth, err = c.newTokenSource(s.Auth); err != nil {
+			return nil, err
+		}
+	}
+
+	authority := t.origin.address
+	if u.Port() == "" {
+		authority = strings.TrimSuffix(authority, ":"+port)
+	}
+	t.head = append(appendEscaped([]byte{' '}, u.RequestURI(), '!'), " HTTP/1.1\r\n"...)
+	t.head = appendHeader(t.head, "Host", authority)
+	headers := map[string]string{"User-Agent": c.cfg.UserAgent}
+	for name, value := range s.Headers {
+		maps.DeleteFunc(headers, func(ours, _ string) bool { return strings.EqualFold(ours, name) })
+		headers[name] = value
+	}
+	if credentials := authorization(u, s.Auth); credentials != "" || t.oauth != nil {
+		maps.DeleteFunc(headers, func(name, _ string) bool { return strings.EqualFold(name, "Authorization") })
+		if t.oauth == nil {
+			headers["Authorization"] = credentials
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(headers)) {
+		t.head = appendHeader(t.head, name, headers[name])
+	}
+	return t, nil
+}
+
+func authorization(u *url.URL, auth registry.Auth) string {
+	if auth.Bearer != "" {
+		return "Bearer " + auth.Bearer
+	}
+	if auth.Username == "" && auth.Password == "" {
+		if u.User == nil {
+			return ""
+		}
+		auth.Username = u.User.Username()
+		auth.Password, _ = u.User.Password()
+	}
+	return "Basic " + base64.StdEncoding.EncodeToString([]byte(auth.Username+":"+auth.Password))
+}
+
+// tlsConfig also returns an identity, which differs between settings that must not share a
+// connection or a TLS session.
+func (c *Client) tlsConfig(auth registry.Auth) (*tls.Config, string, error) {
+	cfg := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, ClientSessionCache: c.sessions}
+	if auth.CA == "" && auth.ClientCert == "" {
+		return cfg, "", nil
+	}
+	cfg.ClientSessionCache = tls.NewLRUClientSessionCache(2)
+	if auth.CA != "" {
+		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM([]byte(auth.CA)) {
+			return nil, "", errors.New("the CA holds no certificate")
+		}
+	}
+	if auth.ClientCert != "" {
+		pair, err := tls.X509KeyPair([]byte(auth.ClientCert), []byte(auth.ClientKey))
+		if err != nil {
+			return nil, "", fmt.Errorf("the client certificate: %w", err)
+		}
+		cfg.Certificates = []tls.Certificate{pair}
+	}
+	return cfg, fmt.Sprintf("#%x", sha256.Sum256([]byte(auth.CA+"\x00"+auth.ClientCert))), nil
+}
+
+func (t *Target) keys(now time.Time) (*signing, error) {
+	if s := t.signing.Load(); s != nil && now.Before(s.until) {
+		return s, nil
+	}
+	scheme, live := signature.Scheme(t.ep.Signature), t.ep.LiveKeys(now)
+	if scheme == signature.GitHub || t.ep.WebSub != nil {
+		scheme, live = signature.GitHub, live[:min(len(live), 1)]
+	}
+	s := &signing{until: now.Add(time.Hour)}
+	var ids, secrets []string
+	for _, k := range live {
+		ids, secrets = append(ids, k.ID), append(secrets, t.secrets[k.ID])
+		if k.ExpiresAt.After(now) && k.ExpiresAt.Before(s.until) {
+			s.until = k.ExpiresAt
+		}
+	}
+	if s.ids = strings.Join(ids, ","); len(live) > 0 || t.ep.WebSub == nil {
+		var err error
+		if s.signer, err = signature.NewSigner(scheme, secrets...); err != nil {
+			return nil, fmt.Errorf("the signing keys of %s: %w", t.ep.ID, err)
+		}
+	}
+	t.signing.Store(s)
+	return s, nil
+}
+
+// appendHeader adds a header line. No text can end the line early.
+func appendHeader(dst []byte, name, value string) []byte {
+	dst = append(appendEscaped(dst, name, '!'), ": "...)
+	return append(appendEscaped(dst, value, ' '), "\r\n"...)
+}
+
+// appendEscaped percent-encodes the bytes below lowest and above ASCII's printable ones.
+func appendEscaped(dst []byte, s string, lowest byte) []byte {
+	const digits = "0123456789ABCDEF"
+	start := 0
+	for i := range len(s) {
+		if b := s[i]; b < lowest || b > '~' {
+			dst, start = append(append(dst, s[start:i]...), '%', digits[b>>4], digits[b&15]), i+1
+		}
+	}
+	return append(dst, s[start:]...)
+}

@@ -1,0 +1,126 @@
+package dispatcher
+
+import (
+	"encoding/binary"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+var resultsBucket = []byte("results")
+
+// journal keeps the results that could not reach the hub, so that a restart during an outage
+// neither loses a record nor repeats a request. A nil journal keeps nothing.
+type journal struct{ db *bbolt.DB }
+
+func openJournal(path string) (*journal, error) {
+	if path == "" {
+		return nil, nil
+	}
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
+	if err != nil {
+		return nil, fmt.Errorf("open the journal %s: %w; if it is damaged, delete it, at the cost of repeating the requests it recorded", path, err)
+	}
+	return &journal{db}, nil
+}
+
+func (j *journal) close(log *slog.Logger) {
+	if j == nil {
+		return
+	}
+	if err := j.db.Close(); err != nil {
+		log.Error("cannot close the journal", "error", err)
+	}
+}
+
+func journalKey(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// write adds the results that are not in the journal yet, and returns how many.
+func (j *journal) write(results []*result) (int, error) {
+	results = slices.DeleteFunc(slices.Clone(results), func(r *result) bool { return r.journaled != 0 || r.Outcome == nil })
+	if j == nil || len(results) == 0 {
+		return 0, nil
+	}
+	keys := make([]uint64, len(results))
+	err := j.db.Batch(func(tx *bbolt.Tx) error {
+		bucket, err := tx.CreateBucketIfNotExists(resultsBucket)
+		if err != nil {
+			return err
+		}
+		for i, r := range results {
+			value, err := broker.Marshal(r)
+			if err != nil {
+				return err
+			}
+			if keys[i], err = bucket.NextSequence(); err != nil {
+				return err
+			}
+			if err := bucket.Put(journalKey(keys[i]), value); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	for i, r := range results {
+		r.journaled = keys[i]
+	}
+	return len(results), nil
+}
+
+// remove deletes the results that are in the journal, and returns how many.
+func (j *journal) remove(results []*result) (int, error) {
+	var keys []uint64
+	for _, r := range results {
+		if r.journaled != 0 {
+			keys = append(keys, r.journaled)
+		}
+	}
+	if len(keys) == 0 {
+		return 0, nil
+	}
+	return len(keys), j.db.Batch(func(tx *bbolt.Tx) error {
+		for _, key := range keys {
+			if err := tx.Bucket(resultsBucket).Delete(journalKey(key)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// read returns the results in the order they were written.
+func (j *journal) read() ([]*result, error) {
+	if j == nil {
+		return nil, nil
+	}
+	var results []*result
+	err := j.db.View(func(tx *bbolt.Tx) error {
+		bucket := tx.Bucket(resultsBucket)
+		if bucket == nil {
+			return nil
+		}
+		return bucket.ForEach(func(key, value []byte) error {
+			r, err := broker.Unmarshal[result](value)
+			if err != nil {
+				return err
+			}
+			r.journaled = binary.BigEndian.Uint64(key)
+			// Another owner may have seen more of the endpoint since. Its health is learnt again.
+			r.Changes = slices.DeleteFunc(r.Changes, func(c broker.StateChange) bool { return c.Health != nil })
+			results = append(results, &r)
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the journal %s: %w", j.db.Path(), err)
+	}
+	return results, nil
+}

@@ -1,0 +1,237 @@
+package dispatcher
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// handoverWait is how long a whole shard waits for its requests in flight. After it the shard
+	// is handed over without the endpoints that are still busy.
+	handoverWait = 500 * time.Millisecond
+	// recordTime is what a draining endpoint is allowed beyond its timeout to record the result.
+	recordTime = 5 * time.Second
+	// refreshSweeps is how many sweeps pass before the lanes read their endpoints again, in case
+	// the hint of a change was lost.
+	refreshSweeps = 3
+)
+
+// shard holds the lanes of one lease.
+type shard struct {
+	d     *Dispatcher
+	lease *broker.Lease
+	since time.Time
+	// ctx ends when the shard is to be handed over.
+	ctx context.Context
+
+	mu     sync.Mutex // guards the rest; no other lock is taken under it
+	lanes  map[string]*lane
+	closed bool
+}
+
+// own works on a shard for the length of its lease.
+func (d *Dispatcher) own(ctx context.Context, lease *broker.Lease) {
+	s := &shard{d: d, lease: lease, since: time.Now(), ctx: ctx, lanes: map[string]*lane{}}
+	// The lanes of draining endpoints exist, barred, before any hint can open them.
+	for _, draining := range lease.Draining {
+		s.with(draining.Endpoint, true, func(l *lane) { l.barred = s.since.Add(draining.For) })
+	}
+	d.shards[lease.Shard].Store(s)
+	defer d.shards[lease.Shard].CompareAndSwap(s, nil)
+	for _, draining := range lease.Draining {
+		if d.freed.take(draining.Endpoint) {
+			s.with(draining.Endpoint, false, (*lane).unbar)
+		}
+	}
+	d.meter.shards.Inc()
+	defer d.meter.shards.Dec()
+
+	stopCalls, err := d.b.OnCalls(d.cfg.Region, lease.Shard, s.called)
+	if err != nil { // the connection is closed for good
+		d.cfg.Log.Error("cannot take calls", "shard", lease.Shard, "error", err)
+		stopCalls = func() {}
+	}
+	// This fails only when ctx ends.
+	_ = broker.Persist(ctx, d.cfg.Log, "look for queued deliveries", func() error { return s.sweep(ctx, false) })
+	<-ctx.Done()
+	stopCalls()
+	s.handOver()
+}
+
+// with calls change on an endpoint's lane, under its lock, and then lets the lane act. It makes
+// the lane if create is set, and reports whether there was one.
+func (s *shard) with(endpoint string, create bool, change func(*lane)) bool {
+	for {
+		s.mu.Lock()
+		l := s.lanes[endpoint]
+		if l == nil && create && !s.closed {
+			l = newLane(s, endpoint)
+			s.lanes[endpoint] = l
+		}
+		s.mu.Unlock()
+		if l == nil {
+			return false
+		}
+		ok := false
+		l.update(func() {
+			if ok = !l.retired; ok {
+				change(l)
+			}
+		})
+		if ok {
+			return true
+		}
+	}
+}
+
+func (s *shard) snapshot() []*lane {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.lanes))
+}
+
+// sweep wakes the lanes of endpoints that have more queued than they know of.
+func (s *shard) sweep(ctx context.Context, refresh bool) error {
+	backlogs, err := s.d.b.ShardBacklogs(ctx, s.d.cfg.Region, s.lease.Shard)
+	if err != nil {
+		return err
+	}
+	for endpoint, n := range backlogs {
+		s.with(endpoint, true, func(l *lane) {
+			l.work = l.work || n > l.known
+			l.stale = l.stale || refresh
+		})
+	}
+	return nil
+}
+
+// handOver stops every lane and returns when they are all done.
+func (s *shard) handOver() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	lanes := s.snapshot()
+	var draining []broker.Draining
+	for _, l := range lanes {
+		l.update(func() { l.stopping = true })
+	}
+	patience, cancel := context.WithTimeout(context.Background(), handoverWait)
+	defer cancel()
+	var busy []*lane
+	for _, l := range lanes {
+		select {
+		case <-l.done:
+		case <-patience.Done():
+		}
+		l.mu.Lock()
+		if left := time.Until(l.barred); left > 0 { // an earlier owner is still at it
+			draining = append(draining, broker.Draining{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: left})
+		} else if l.sending+l.recording > 0 {
+			busy = append(busy, l)
+			draining = append(draining, broker.Draining{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: registry.MaxTimeout + recordTime})
+		}
+		l.mu.Unlock()
+	}
+	s.lease.Release(draining...)
+	var wg sync.WaitGroup
+	for _, l := range lanes {
+		wg.Go(func() {
+			select {
+			case <-l.done:
+			case <-s.d.storing.Done():
+			}
+			if slices.Contains(busy, l) {
+				s.d.b.Hint(s.d.cfg.Region, broker.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: true})
+			}
+		})
+	}
+	wg.Wait()
+}
+
+func (d *Dispatcher) hinted(hints []broker.Hint) {
+	for _, h := range hints {
+		if h.Shard < 0 || h.Shard >= broker.Shards {
+			continue
+		}
+		if h.Freed { // it may have overtaken the lease
+			d.freed.add(h.Endpoint)
+		}
+		if s := d.shards[h.Shard].Load(); s != nil {
+			s.with(h.Endpoint, h.Work, func(l *lane) {
+				l.revision = max(l.revision, h.Revision)
+				l.work = l.work || h.Work
+				if h.Freed && !l.barred.IsZero() && d.freed.take(h.Endpoint) {
+					l.unbar()
+				}
+			})
+		}
+	}
+}
+
+// sweep is the safety net under the hints. It runs every Config.Sweep, and at once after an
+// outage, which is when hints are lost.
+func (d *Dispatcher) sweep(ctx context.Context) {
+	last, dropped, cutOff := time.Now(), d.b.Dropped(), false
+	for n := 1; broker.Sleep(ctx, min(d.cfg.Sweep, 250*time.Millisecond)); {
+		select {
+		case <-dropped:
+			dropped, cutOff = d.b.Dropped(), true
+		default:
+		}
+		if !d.group.Live() || d.b.Connected() != nil {
+			cutOff = true
+			continue
+		}
+		if !cutOff && time.Since(last) < d.cfg.Sweep {
+			continue
+		}
+		var g errgroup.Group
+		g.SetLimit(8)
+		refresh := cutOff || n%refreshSweeps == 0
+		for i := range d.shards {
+			if s := d.shards[i].Load(); s != nil {
+				g.Go(func() error { return s.sweep(ctx, refresh) })
+			}
+		}
+		err := g.Wait()
+		if err != nil {
+			d.cfg.Log.Debug("sweep incomplete", "error", err)
+			broker.Sleep(ctx, time.Second)
+		}
+		last, cutOff, n = time.Now(), err != nil, n+1
+	}
+}
+
+// freedSet remembers for a few seconds which endpoints their last owner has finished with.
+type freedSet struct {
+	mu sync.Mutex // guards at
+	at map[string]time.Time
+}
+
+const freedMemory = 5 * time.Second
+
+func (f *freedSet) add(endpoint string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.at == nil {
+		f.at = map[string]time.Time{}
+	}
+	maps.DeleteFunc(f.at, func(_ string, at time.Time) bool { return time.Since(at) > freedMemory })
+	f.at[endpoint] = time.Now()
+}
+
+func (f *freedSet) take(endpoint string) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	at, ok := f.at[endpoint]
+	delete(f.at, endpoint)
+	return ok && time.Since(at) <= freedMemory
+}
