@@ -1,0 +1,53 @@
+package router
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+// metrics are the router's. Only the active router sets the gauges, so a sum over hubs is right.
+type metrics struct {
+	routed, queued, overflow, rejected, filterErrors prometheus.Counter
+
+	active, unrouted, dead                                      prometheus.Gauge
+	backlog, backlogAge, dispatchers, open, suspended, disabled *prometheus.GaugeVec
+}
+
+func newMetrics(reg prometheus.Registerer) *metrics {
+	f := promauto.With(reg)
+	counter := func(name, help string) prometheus.Counter {
+		return f.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
+	}
+	gauge := func(name, help string) prometheus.Gauge {
+		return f.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
+	}
+	byRegion := func(name, help string) *prometheus.GaugeVec {
+		return f.NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, []string{"region"})
+	}
+	return &metrics{
+		routed:       counter("outrider_events_routed_total", "Events that have been matched against the endpoints."),
+		queued:       counter("outrider_deliveries_queued_total", "Deliveries put into a queue, replays included."),
+		overflow:     counter("outrider_overflow_total", "Deliveries that became dead letters because their endpoint's backlog was full."),
+		rejected:     counter("outrider_nats_events_rejected_total", "Invalid events from NATS that were set aside."),
+		filterErrors: counter("outrider_filter_errors_total", "Filters that gave no answer for an event, which then does not match."),
+		active:       gauge("outrider_router_active", "1 on the hub that routes."),
+		unrouted:     gauge("outrider_events_unrouted", "Events accepted and not yet routed."),
+		dead:         gauge("outrider_dead_letters", "Dead letters that are kept."),
+		backlog:      byRegion("outrider_backlog", "Queued deliveries, retries included."),
+		backlogAge:   byRegion("outrider_backlog_age_seconds", "Age of the oldest queued delivery."),
+		dispatchers:  byRegion("outrider_dispatchers", "Dispatchers that are renewing their leases."),
+		open:         byRegion("outrider_breakers_open", "Endpoints whose breaker is open."),
+		suspended:    byRegion("outrider_endpoints_suspended", "Endpoints that are suspended."),
+		disabled:     byRegion("outrider_endpoints_disabled", "Endpoints that are disabled."),
+	}
+}
+
+// standBy clears what only the active router knows.
+func (m *metrics) standBy() {
+	for _, g := range []prometheus.Gauge{m.active, m.unrouted, m.dead} {
+		g.Set(0)
+	}
+	for _, v := range []*prometheus.GaugeVec{m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled} {
+		v.Reset()
+	}
+}

@@ -1,0 +1,260 @@
+package router
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// A job takes a step of this many dead letters, or events, and then lets the others have a turn.
+	deadStep  = 200
+	rangeStep = 1000
+	jobMemory = 7 * 24 * time.Hour
+)
+
+// runJobs takes one step of each job that is due.
+func (t *term) runJobs(ctx context.Context) (more bool, err error) {
+	jobs, err := t.jobs.List()
+	if err != nil {
+		return false, err
+	}
+	now := time.Now()
+	for _, stored := range jobs {
+		job := *stored
+		switch {
+		case job.State == registry.JobDone || job.State == registry.JobCancelled:
+			if job.Seq != 0 || !job.FinishedAt.IsZero() && now.Sub(job.FinishedAt) > jobMemory {
+				err = errors.Join(err, t.jobs.Delete(ctx, job.ID))
+			}
+		case !now.Before(job.At):
+			stepErr := t.step(ctx, &job)
+			if stepErr == nil {
+				stepErr = t.saveJob(ctx, &job)
+			}
+			more, err = more || job.Next != stored.Next, errors.Join(err, stepErr)
+		}
+	}
+	return more, err
+}
+
+// saveJob stores a job's progress, unless it has been cancelled meanwhile.
+func (t *term) saveJob(ctx context.Context, job *registry.Job) error {
+	if job.State != registry.JobRunning {
+		job.FinishedAt = time.Now().UTC()
+	}
+	if stored, err := t.jobs.Get(job.ID); err == nil && *stored == *job {
+		return nil
+	}
+	_, err := t.jobs.Change(ctx, job.ID, func(stored *registry.Job) (*registry.Job, error) {
+		if stored == nil || stored.State == registry.JobCancelled {
+			return stored, nil
+		}
+		return job, nil
+	})
+	return err
+}
+
+// step may be repeated after a crash. The round is stored before anything is queued, so the
+// queue knows the repeats.
+func (t *term) step(ctx context.Context, job *registry.Job) error {
+	ep, ok := t.reg.Endpoint(job.Endpoint)
+	var err error
+	switch {
+	case !ok:
+		job.State = registry.JobCancelled
+		return nil
+	case job.State == registry.JobScheduled:
+		return t.begin(ctx, job)
+	case job.Seq != 0:
+		err = t.replayOne(ctx, job, ep)
+	case job.Dead:
+		err = t.replayDead(ctx, job, ep)
+	default:
+		err = t.replayRange(ctx, job, ep)
+	}
+	if err == nil && job.Next > job.Last {
+		job.State, job.Scanned = registry.JobDone, job.Total
+	}
+	return err
+}
+
+// begin fixes what a job covers, so that it ends even if what it replays fails again.
+func (t *term) begin(ctx context.Context, job *registry.Job) error {
+	job.State, job.Round, job.Next = registry.JobRunning, uint64(time.Now().UnixMicro()), 1
+	if job.Seq != 0 {
+		job.Total = 1
+		return nil
+	}
+	if job.Dead {
+		span, err := t.b.Span(ctx, broker.Dead)
+		if err != nil {
+			return err
+		}
+		counts, err := t.b.CountDeadLetters(ctx, job.Endpoint)
+		job.Last, job.Total = span.Last, counts[job.Endpoint]
+		return err
+	}
+	// An event that is not routed yet will reach the endpoint anyway.
+	job.Last = t.routed.Load()
+	first, err := t.b.FirstEventSince(ctx, job.Since)
+	if err == nil && !job.Until.IsZero() {
+		var end uint64
+		end, err = t.b.FirstEventSince(ctx, job.Until)
+		job.Last = min(job.Last, end-1)
+	}
+	job.Next, job.Total = first, job.Last+1-min(first, job.Last+1)
+	return err
+}
+
+func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+	letter, err := t.b.DeadLetter(ctx, ep.Queue(), job.Seq)
+	if errors.Is(err, broker.ErrNotFound) {
+		letter.Event, err = t.b.Event(ctx, job.Seq)
+	}
+	if errors.Is(err, broker.ErrNotFound) || err == nil && letter.Event.Tenant != ep.Tenant {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return t.replayEvents(ctx, job, ep, []*broker.Event{letter.Event})
+}
+
+func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+	letters, err := t.b.DeadLetters(ctx, ep.Queue(), job.Next, deadStep)
+	if err != nil {
+		return err
+	}
+	letters = slices.DeleteFunc(letters, func(l broker.DeadLetter) bool { return l.Position > job.Last })
+	if len(letters) == 0 {
+		job.Next = job.Last + 1
+		return nil
+	}
+	next, scanned := letters[len(letters)-1].Position+1, uint64(len(letters))
+	letters = slices.DeleteFunc(letters, func(l broker.DeadLetter) bool {
+		return l.Event.At.Before(job.Since) || !job.Until.IsZero() && !l.Event.At.Before(job.Until)
+	})
+	if err := t.requeue(ctx, job, letters); err != nil {
+		return err
+	}
+	if job.Since.IsZero() && job.Until.IsZero() {
+		err = t.b.RemoveDeadLetters(ctx, ep.ID, next)
+	} else {
+		err = t.removeLetters(ctx, letters)
+	}
+	job.Next, job.Scanned = next, min(job.Scanned+scanned, job.Total)
+	return err
+}
+
+func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+	if job.Next > job.Last {
+		return nil
+	}
+	events, err := t.b.EventsFrom(ctx, job.Next, int(min(rangeStep, job.Last+1-job.Next)))
+	if err != nil {
+		return err
+	}
+	if len(events) == 0 { // the rest has been pruned, or a replica that is behind answered
+		span, err := t.b.Span(ctx, broker.Events)
+		job.Next = max(job.Next, span.First)
+		return err
+	}
+	next, now := events[len(events)-1].Seq+1, time.Now()
+	var matched []*registry.Endpoint
+	t.queues.Lock()
+	events = slices.DeleteFunc(events, func(ev *broker.Event) bool {
+		if ev.Seq > job.Last || ev.Tenant != ep.Tenant {
+			return true
+		}
+		matched = t.match(matched[:0], ev, now)
+		return !slices.ContainsFunc(matched, func(e *registry.Endpoint) bool { return e.ID == ep.ID })
+	})
+	t.queues.Unlock()
+	if err := t.replayEvents(ctx, job, ep, events); err != nil {
+		return err
+	}
+	job.Next, job.Scanned = next, min(job.Scanned+next-job.Next, job.Total)
+	return nil
+}
+
+// replayEvents queues events that the endpoint does not have queued, and removes their dead letters.
+func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry.Endpoint, events []*broker.Event) error {
+	if len(events) > 0 && t.cfg.CatchUp != nil {
+		if err := t.cfg.CatchUp(ctx); err != nil {
+			return err
+		}
+	}
+	var letters []broker.DeadLetter
+	for _, ev := range events {
+		var (
+			letter   = broker.DeadLetter{Delivery: broker.Delivery{Event: ev}}
+			status   = broker.StatusDead // so look for a letter, if nothing says otherwise
+			attempts int
+			err      error
+		)
+		if t.cfg.Standing != nil {
+			if status, attempts, err = t.cfg.Standing(ctx, ev.Seq, ep.ID); err != nil {
+				return err
+			}
+		}
+		if status == broker.StatusPending || status == broker.StatusRetrying {
+			continue
+		}
+		if status == broker.StatusDead {
+			if found, err := t.b.DeadLetter(ctx, ep.Queue(), ev.Seq); err == nil {
+				letter = found
+			} else if !errors.Is(err, broker.ErrNotFound) {
+				return err
+			}
+		}
+		letter.Attempts = max(letter.Attempts, attempts)
+		letters = append(letters, letter)
+	}
+	if err := t.requeue(ctx, job, letters); err != nil {
+		return err
+	}
+	return t.removeLetters(ctx, letters)
+}
+
+// requeue starts a new round of each delivery, and then records that it is pending.
+func (t *term) requeue(ctx context.Context, job *registry.Job, letters []broker.DeadLetter) error {
+	t.queues.Lock()
+	defer t.queues.Unlock()
+	ep, ok := t.reg.Endpoint(job.Endpoint)
+	if !ok {
+		return nil
+	}
+	var (
+		deliveries []broker.Delivery
+		outcomes   []broker.Outcome
+		now        = time.Now()
+	)
+	for _, l := range letters {
+		// A job that began earlier than the round which left this letter must still outrank it.
+		d := broker.Delivery{Queue: ep.Queue(), Event: l.Event, Revision: ep.Revision, Round: max(job.Round, l.Round+1), Attempts: l.Attempts, QueuedAt: now}
+		deliveries, outcomes = append(deliveries, d), append(outcomes, d.Outcome(broker.StatusPending, "", now))
+	}
+	t.recount(ep.Queue())
+	if err := t.enqueue(ctx, deliveries); err != nil {
+		return err
+	}
+	job.Replayed += uint64(len(deliveries))
+	return t.persist(ctx, "record a replay", func() error { return t.b.RecordOutcomes(ctx, ep.Region, outcomes) })
+}
+
+func (t *term) removeLetters(ctx context.Context, letters []broker.DeadLetter) error {
+	for _, l := range letters {
+		if l.Position == 0 {
+			continue
+		}
+		if err := t.persist(ctx, "remove a dead letter", func() error { return t.b.RemoveDeadLetter(ctx, l.Position) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,147 @@
+package router
+
+import (
+	"context"
+	"crypto/sha256"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// roundDeliveries and roundBytes end a round of routing. An event's deliveries are never split.
+	roundDeliveries = 2000
+	roundBytes      = 32 << 20
+	// finishTime is how long a stop waits for the round under way, which would otherwise be routed twice.
+	finishTime = 3 * time.Second
+)
+
+// route queues events for their endpoints and then records that it has. A crash in between
+// routes them again: the queues drop the copies they have, and no endpoint is left out.
+func (t *term) route(ctx context.Context, events []*broker.Event) error {
+	// Every change that was confirmed before these events were accepted now applies to them.
+	if err := t.persist(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
+		return err
+	}
+	finishing, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(finishTime, cancel) })()
+	for len(events) > 0 && ctx.Err() == nil {
+		routes, err := t.queueRound(finishing, events)
+		if err == nil {
+			err = t.persist(finishing, "record routes", func() error { return t.b.RecordRoutes(finishing, routes) })
+		}
+		if err != nil {
+			return err
+		}
+		events = events[len(routes):]
+		t.routed.Store(routes[len(routes)-1].Seq)
+		t.metrics.routed.Add(float64(len(routes)))
+	}
+	return ctx.Err()
+}
+
+// queueRound queues the first events, and returns their routes.
+func (t *term) queueRound(ctx context.Context, events []*broker.Event) ([]broker.Route, error) {
+	t.queues.Lock()
+	defer t.queues.Unlock()
+	var (
+		routes     = make([]broker.Route, 0, len(events))
+		deliveries = make([]broker.Delivery, 0, len(events))
+		matched    []*registry.Endpoint
+		size       int
+		now        = time.Now()
+	)
+	for _, ev := range events {
+		matched = t.match(matched[:0], ev, now)
+		route := broker.Route{
+			Seq: ev.Seq, At: ev.At, Tenant: ev.Tenant, WebhookID: ev.WebhookID, ID: ev.ID, Source: ev.Source, Type: ev.Type,
+			Subject: ev.Subject, Size: len(ev.Bytes), SHA256: sha256.Sum256(ev.Bytes), Endpoints: make([]string, len(matched)),
+		}
+		for i, ep := range matched {
+			route.Endpoints[i] = ep.ID
+			deliveries = append(deliveries, broker.Delivery{Queue: ep.Queue(), Event: ev, Revision: ep.Revision, QueuedAt: now})
+		}
+		routes, size = append(routes, route), size+len(matched)*len(ev.Bytes)
+		if len(deliveries) >= roundDeliveries || size >= roundBytes {
+			break
+		}
+	}
+	deliveries, err := t.shedOverflow(ctx, deliveries)
+	if err != nil {
+		return nil, err
+	}
+	return routes, t.enqueue(ctx, deliveries)
+}
+
+// enqueue is called with t.queues held. One event to many endpoints can be large, so it goes in parts.
+func (t *term) enqueue(ctx context.Context, deliveries []broker.Delivery) error {
+	for len(deliveries) > 0 {
+		n := 0
+		for size := 0; n < len(deliveries) && size < roundBytes; n++ {
+			size += len(deliveries[n].Event.Bytes)
+		}
+		part := deliveries[:n]
+		err := t.persist(ctx, "queue deliveries", func() (err error) {
+			part, err = t.b.Enqueue(ctx, part)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		t.metrics.queued.Add(float64(n))
+		deliveries = deliveries[n:]
+	}
+	return nil
+}
+
+// match appends the endpoints that take an event. It is called with t.queues held.
+func (t *term) match(dst []*registry.Endpoint, ev *broker.Event, now time.Time) []*registry.Endpoint {
+	// A tenant gets alerts about its endpoints only where it has asked for them by name.
+	dst = t.reg.Subscribed(dst, ev.Tenant, ev.Type, ev.Alert && ev.Tenant != broker.SystemTenant)
+	var input *registry.FilterInput
+	kept := dst[:0]
+	for _, ep := range dst {
+		if ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
+			continue
+		}
+		if ep.Filter == "" || t.passes(ep, ev, &input) {
+			kept = append(kept, ep)
+		}
+	}
+	return kept
+}
+
+// maxFilters bounds the compiled filters that are kept.
+const maxFilters = 50_000
+
+// passes applies an endpoint's filter. input holds the parsed event between calls.
+func (t *term) passes(ep *registry.Endpoint, ev *broker.Event, input **registry.FilterInput) bool {
+	ok, err := func() (bool, error) {
+		filter := t.filters[ep.Filter]
+		if filter == nil {
+			var err error
+			if filter, err = registry.CompileFilter(ep.Filter); err != nil {
+				return false, err
+			}
+			if len(t.filters) >= maxFilters {
+				clear(t.filters)
+			}
+			t.filters[ep.Filter] = filter
+		}
+		if *input == nil {
+			parsed, err := ev.Envelope()
+			if err != nil {
+				return false, err
+			}
+			*input = registry.NewFilterInput(parsed)
+		}
+		return filter.Match(*input)
+	}()
+	if err != nil {
+		t.metrics.filterErrors.Inc()
+		t.cfg.Log.Debug("a filter gave no answer, so the event does not match", "endpoint", ep.ID, "event", ev.ID, "error", err)
+	}
+	return ok
+}

@@ -1,0 +1,165 @@
+// Package router puts accepted events into the queues of the endpoints that match them.
+//
+// Every hub runs one, and a lease makes one of them active, which is what keeps events in order.
+// The active router also does the rest that must not race with routing: it admits what arrives
+// over NATS, replays, moves and cancels queues, prunes old events, and watches the regions.
+package router
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// Config holds a router's settings.
+type Config struct {
+	// ID names this hub. One that restarts under its old id routes again at once. Default: a new id.
+	ID string
+	// Limits and Validate judge the events that arrive over NATS. Validate, if set, returns an
+	// *envelope.Error to refuse one, and any other error to be asked again.
+	Limits   envelope.Limits
+	Validate func(*envelope.Event) error
+	// Standing, if set, tells a replay a delivery's status and attempts so far; a delivery that
+	// never was has no status.
+	Standing func(ctx context.Context, seq uint64, endpoint string) (broker.Status, int, error)
+	// CatchUp, if set, is called before Standing, to make it current.
+	CatchUp func(context.Context) error
+
+	// MaxBacklog is the most deliveries in one endpoint's queue; more become dead letters. Default: 10,000,000.
+	MaxBacklog uint64
+	// Payloads is how long events are kept for reading and replay. Default: 30 days. If it is
+	// negative, each is removed once it has been routed.
+	Payloads time.Duration
+	// Watch is how often backlogs, regions, keys and retention are looked at. Default: 5 seconds.
+	Watch time.Duration
+
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// Router is one hub's router.
+type Router struct {
+	b       *broker.Broker
+	reg     *registry.Registry
+	jobs    *registry.Collection[registry.Job]
+	cfg     Config
+	metrics *metrics
+}
+
+// New starts nothing. The registry must be running while the router is.
+func New(b *broker.Broker, reg *registry.Registry, cfg Config) *Router {
+	cfg.ID = cmp.Or(cfg.ID, broker.NewID(""))
+	cfg.MaxBacklog = cmp.Or(cfg.MaxBacklog, 10_000_000)
+	cfg.Payloads = cmp.Or(cfg.Payloads, 30*24*time.Hour)
+	cfg.Watch = cmp.Or(cfg.Watch, 5*time.Second)
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
+	return &Router{b: b, reg: reg, jobs: registry.Jobs(reg), cfg: cfg, metrics: newMetrics(cfg.Metrics)}
+}
+
+// Run stands by or routes until ctx ends. It fails only on a record that it cannot read.
+func (r *Router) Run(ctx context.Context) error {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var fatal error
+	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, lease *broker.Lease) {
+		t := &term{Router: r, lease: lease, filters: map[string]*registry.Filter{}, loads: map[broker.Queue]*load{}}
+		if err := t.run(ctx); ctx.Err() == nil {
+			fatal = err
+			fail(err)
+		}
+	})
+	return cmp.Or(fatal, err)
+}
+
+// term is the time for which this router is the active one.
+type term struct {
+	*Router
+	lease  *broker.Lease
+	routed atomic.Uint64 // sequence of the last event routed
+
+	// queues is held from looking an endpoint up to writing its queue. So nothing is ever queued
+	// behind a cancellation or a move. It also guards the rest.
+	queues  sync.Mutex
+	filters map[string]*registry.Filter // by source
+	loads   map[broker.Queue]*load      // by shard
+}
+
+func (t *term) run(ctx context.Context) error {
+	t.metrics.active.Set(1)
+	defer t.metrics.standBy()
+	err := t.persist(ctx, "find the last routed event", func() error {
+		last, err := t.b.LastRouted(ctx)
+		t.routed.Store(last)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	stop, err := t.b.OnHello(func(region string) {
+		if err := t.reg.SetUpRegion(ctx, region); err != nil { // its dispatcher asks again
+			t.cfg.Log.Warn("cannot set up a region", "region", region, "error", err)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	defer stop()
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error {
+		return t.b.FollowEvents(ctx, t.routed.Load()+1, func(events []*broker.Event) error { return t.route(ctx, events) })
+	})
+	g.Go(func() error {
+		return t.b.FollowInbox(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
+	})
+	g.Go(func() error { return t.whenChanged(ctx, "replay", t.runJobs) })
+	g.Go(func() error { return t.whenChanged(ctx, "move or cancel a queue", newSettler(t).settleAll) })
+	g.Go(func() error { return t.watch(ctx) })
+	return g.Wait()
+}
+
+var errLapsed = errors.New("the router's lease has lapsed")
+
+// persist repeats op, while the lease is held, until it succeeds or ctx ends.
+func (t *term) persist(ctx context.Context, what string, op func() error) error {
+	return broker.Persist(ctx, t.cfg.Log, what, func() error {
+		if !t.lease.Held() {
+			return errLapsed
+		}
+		return op()
+	})
+}
+
+// whenChanged calls work again at once if it says that there is more, and otherwise after each
+// change to the registry, or a second.
+func (t *term) whenChanged(ctx context.Context, what string, work func(context.Context) (more bool, err error)) error {
+	for {
+		changed, more := t.reg.Changed(), false
+		err := t.persist(ctx, what, func() (err error) {
+			more, err = work(ctx)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		if more && ctx.Err() == nil {
+			continue
+		}
+		select {
+		case <-changed:
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

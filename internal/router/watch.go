@@ -1,0 +1,183 @@
+package router
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// keyNotice is how long before a key expires its alert is raised.
+	keyNotice = 14 * 24 * time.Hour
+	// unservedAfter lets a region's dispatchers restart without an alert.
+	unservedAfter = 10 * time.Second
+)
+
+// watcher does the active router's periodic work.
+type watcher struct {
+	*term
+	unserved map[string]time.Time // when each region was first seen so
+	alerted  map[string]bool
+}
+
+func (t *term) watch(ctx context.Context) error {
+	w := &watcher{term: t, unserved: map[string]time.Time{}, alerted: map[string]bool{}}
+	var logged time.Time
+	for {
+		if t.lease.Held() {
+			err := errors.Join(w.prune(ctx), w.survey(ctx), w.warnOfKeys(ctx), w.reseal(ctx))
+			if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
+				t.cfg.Log.Warn("housekeeping is incomplete; still trying", "error", err)
+				logged = time.Now()
+			}
+		}
+		if !broker.Sleep(ctx, t.cfg.Watch) {
+			return ctx.Err()
+		}
+	}
+}
+
+// prune removes old events. Age never removes one that has not been routed.
+func (w *watcher) prune(ctx context.Context) error {
+	routed := w.routed.Load()
+	span, err := w.b.Span(ctx, broker.Events)
+	if err != nil {
+		return err
+	}
+	w.metrics.unrouted.Set(float64(span.Last - min(routed, span.Last)))
+	before := routed + 1
+	if w.cfg.Payloads > 0 {
+		kept, err := w.b.FirstEventSince(ctx, time.Now().Add(-w.cfg.Payloads))
+		if err != nil {
+			return err
+		}
+		before = min(before, kept)
+	}
+	if span.Messages == 0 || before <= span.First {
+		return nil
+	}
+	return w.b.PruneEvents(ctx, before)
+}
+
+// survey measures each region, and raises the alert for one that has work and no dispatcher.
+func (w *watcher) survey(ctx context.Context) error {
+	dead, err := w.b.Span(ctx, broker.Dead)
+	if err != nil {
+		return err
+	}
+	w.metrics.dead.Set(float64(dead.Messages))
+	regions, err := w.b.Regions(ctx)
+	for _, region := range regions {
+		err = errors.Join(err, w.surveyRegion(ctx, region))
+	}
+	return err
+}
+
+func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error {
+	if err := w.reg.SetUpRegion(ctx, region.Name); err != nil {
+		return err
+	}
+	now := time.Now()
+	backlog, oldest := uint64(0), now
+	for _, shard := range region.Shards {
+		span, err := w.b.ShardSpan(ctx, region.Name, shard)
+		if err != nil {
+			return err
+		}
+		if backlog += span.Messages; span.Messages > 0 && span.FirstAt.Before(oldest) {
+			oldest = span.FirstAt
+		}
+	}
+	roster, err := w.b.Dispatchers(region.Name, "").Roster(ctx)
+	if err != nil {
+		return err
+	}
+	healths, err := w.b.Healths(ctx, region.Name)
+	if err != nil {
+		return err
+	}
+	var open, suspended, disabled float64
+	for id, h := range healths {
+		if ep, ok := w.reg.Endpoint(id); ok && ep.Region == region.Name {
+			switch h = ep.Current(h); {
+			case h.Disabled:
+				disabled++
+			case h.Suspended:
+				suspended++
+			case h.Open:
+				open++
+			}
+		}
+	}
+	dispatchers, m := len(roster.Live(now)), w.metrics
+	m.backlog.WithLabelValues(region.Name).Set(float64(backlog))
+	m.backlogAge.WithLabelValues(region.Name).Set(now.Sub(oldest).Seconds())
+	m.dispatchers.WithLabelValues(region.Name).Set(float64(dispatchers))
+	m.open.WithLabelValues(region.Name).Set(open)
+	m.suspended.WithLabelValues(region.Name).Set(suspended)
+	m.disabled.WithLabelValues(region.Name).Set(disabled)
+	return w.noteUnserved(ctx, region.Name, backlog > 0 && dispatchers == 0, now)
+}
+
+func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool, now time.Time) error {
+	since, seen := w.unserved[region]
+	switch {
+	case !unserved:
+		delete(w.unserved, region)
+		delete(w.alerted, region)
+	case !seen:
+		w.unserved[region] = now
+	case !w.alerted[region] && now.Sub(since) >= min(unservedAfter, 2*w.cfg.Watch):
+		err := w.b.Raise(ctx, broker.Alert{
+			ID: fmt.Sprintf("%s/unserved/%d", region, since.UnixMilli()), Type: broker.AlertRegionUnserved,
+			Data: broker.AlertData{Region: region, Reason: "deliveries are waiting and no dispatcher is running; start one with --region " + region},
+		})
+		w.alerted[region] = err == nil
+		return err
+	}
+	return nil
+}
+
+// warnOfKeys raises the alert for each key that is about to expire, and notes that it has.
+func (w *watcher) warnOfKeys(ctx context.Context) error {
+	soon := time.Now().Add(keyNotice)
+	due := func(k registry.Key) bool { return !k.Warned && !k.ExpiresAt.IsZero() && k.ExpiresAt.Before(soon) }
+	for _, ep := range w.reg.AllEndpoints() {
+		i := slices.IndexFunc(ep.Keys, due)
+		if i < 0 {
+			continue
+		}
+		key := ep.Keys[i]
+		err := w.b.Raise(ctx, broker.Alert{ID: key.ID + "/expiring", Type: broker.AlertKeyExpiring, Data: broker.AlertData{
+			Tenant: ep.Tenant, Endpoint: ep.ID, Key: key.ID, ExpiresAt: key.ExpiresAt, Reason: "rotate the key before it expires",
+		}})
+		if err != nil {
+			return err
+		}
+		_, err = w.reg.Amend(ctx, ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+			for i := range ep.Keys {
+				ep.Keys[i].Warned = ep.Keys[i].Warned || ep.Keys[i].ID == key.ID
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, registry.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}
+
+// reseal finishes a rotation of the master key. Another hub may seal under the old key until it
+// has been restarted too, so this goes on looking.
+func (w *watcher) reseal(ctx context.Context) error {
+	n, err := w.reg.Reseal(ctx)
+	if n > 0 && err == nil {
+		w.cfg.Log.Info("every secret is now sealed under the current master key", "resealed", n)
+	}
+	return err
+}
