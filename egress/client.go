@@ -104,10 +104,8 @@ func (c *proxyClient) tunnel(ctx context.Context, t target) (net.Conn, error) {
 		return nil, c.down(err)
 	}
 	switch a.status {
-	case http.StatusForbidden, http.StatusBadRequest:
-		if a.reason != "" || a.status == http.StatusForbidden {
-			return nil, &denial{reason: a.reason, text: cmp.Or(a.message, "the proxy refused "+t.String())}
-		}
+	case http.StatusForbidden:
+		return nil, &denial{reason: a.reason, text: cmp.Or(a.message, "the proxy refused "+t.String())}
 	case http.StatusBadGateway:
 		return nil, a.unreachable(t, nil)
 	case http.StatusGatewayTimeout:
@@ -241,7 +239,7 @@ func readAnswer(r *bufio.Reader) (answer, error) {
 }
 
 func (a answer) unreachable(t target, cause error) error {
-	return &unreachable{text: cmp.Or(a.message, fmt.Sprintf("connect to %s: the proxy answered %d", t, a.status)), cause: cause}
+	return &unreachable{reason: a.reason, text: cmp.Or(a.message, fmt.Sprintf("connect to %s: the proxy answered %d", t, a.status)), cause: cause}
 }
 
 func (a answer) refusal() error {

@@ -87,5 +87,5 @@ func connectFailure(t target, cause error) error {
 	} else if errors.Is(cause, context.Canceled) {
 		why = "cancelled"
 	}
-	return &unreachable{text: "connect to " + t.String() + ": " + why, cause: cause}
+	return &unreachable{reason: reasonConnect, text: "connect to " + t.String() + ": " + why, cause: cause}
 }

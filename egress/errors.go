@@ -36,6 +36,23 @@ const (
 	reasonMetadata     reason = "metadata_address"
 	reasonDenyCIDR     reason = "deny_cidr"
 	reasonPort         reason = "port"
+
+	// Only the proxy gives these.
+	reasonOK           reason = "ok"
+	reasonOwnListener  reason = "own_listener"
+	reasonHostDenied   reason = "host_denied"
+	reasonHostUnlisted reason = "host_not_allowed"
+	reasonDNS          reason = "dns"
+	reasonConnect      reason = "connect"
+	reasonTLS          reason = "tls"
+	reasonBadRequest   reason = "bad_request"
+	reasonHeaderSize   reason = "header_size"
+	reasonHeaderTime   reason = "header_time"
+	reasonMethod       reason = "method"
+	reasonCredentials  reason = "credentials"
+	reasonTunnelLimit  reason = "tunnel_limit"
+	reasonOverloaded   reason = "overloaded"
+	reasonStopping     reason = "stopping"
 )
 
 // denial is a refusal by the policy. Tenants read its text, so the text never holds an address
@@ -56,8 +73,9 @@ func (d *denial) Unwrap() error { return ErrDenied }
 // unreachable is a failure to resolve or connect. As with denial, its text leaves out the
 // addresses that the cause holds.
 type unreachable struct {
-	text  string
-	cause error
+	reason reason
+	text   string
+	cause  error
 }
 
 func (u *unreachable) Error() string { return u.text }

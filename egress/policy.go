@@ -197,7 +197,7 @@ func (p *Policy) lookup(ctx context.Context, t target) ([]netip.Addr, error) {
 	} else if errors.Is(err, context.Canceled) {
 		why = "cancelled"
 	}
-	return nil, &unreachable{text: "look up " + t.host + ": " + why, cause: err}
+	return nil, &unreachable{reason: reasonDNS, text: "look up " + t.host + ": " + why, cause: err}
 }
 
 func isTimeout(err error) bool {

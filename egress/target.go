@@ -35,6 +35,10 @@ func (t target) String() string { return net.JoinHostPort(t.query(), strconv.Ito
 
 // parseTarget reads host:port. It refuses whatever two parsers might read differently.
 func parseTarget(hostport string) (target, *denial) {
+	if strings.ContainsAny(hostport, "@/?#") {
+		// Not quoted, as the others are: it may be a URL with a secret in it.
+		return target{}, deny(reasonBadTarget, "the destination must be host:port, with no user or path")
+	}
 	host, portText, err := net.SplitHostPort(hostport)
 	if err != nil {
 		return target{}, deny(reasonBadTarget, "%.80q is not host:port", hostport)

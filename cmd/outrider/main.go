@@ -22,6 +22,7 @@ import (
 type root struct {
 	config.Common
 
+	Egress egressCmd `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
 	Outbox outboxCmd `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`

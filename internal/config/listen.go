@@ -7,8 +7,10 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -19,9 +21,7 @@ func Listen(addr string) (net.Listener, error) { return ListenFlag("--listen", a
 // ListenFlag opens a TCP listener, and on failure says what to do about the flag that named it.
 // A bare port means that port on loopback.
 func ListenFlag(flag, addr string) (net.Listener, error) {
-	if _, err := strconv.ParseUint(addr, 10, 16); err == nil {
-		addr = "127.0.0.1:" + addr
-	}
+	addr = withHost(addr)
 	_, port, err := net.SplitHostPort(addr)
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
@@ -40,6 +40,22 @@ func ListenFlag(flag, addr string) (net.Listener, error) {
 		return nil, fmt.Errorf("this user may not listen on %s; choose a port above 1023 with %s", addr, flag)
 	}
 	return nil, fmt.Errorf("%w; give %s an address of this machine", err, flag)
+}
+
+// ListenAddr returns where [Listen] would listen, if that can be told without a lookup.
+func ListenAddr(addr string) (netip.AddrPort, bool) {
+	if addr = withHost(addr); strings.HasPrefix(addr, ":") {
+		addr = "[::]" + addr
+	}
+	parsed, err := netip.ParseAddrPort(strings.Replace(addr, "localhost:", "127.0.0.1:", 1))
+	return parsed, err == nil
+}
+
+func withHost(addr string) string {
+	if _, err := strconv.ParseUint(addr, 10, 16); err == nil {
+		return "127.0.0.1:" + addr
+	}
+	return addr
 }
 
 // drainTime is how long requests in flight may go on after a stop.

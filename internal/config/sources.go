@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"reflect"
@@ -120,23 +121,14 @@ func environment(flag *kong.Flag) *setting {
 
 // readSecret reads one secret, or one a line for a repeatable flag.
 func readSecret(path string, flag *kong.Flag) (*setting, error) {
-	text, err := ReadText(path)
+	lines, err := ReadSecrets(path)
 	if err != nil {
 		return nil, err
 	}
-	if text = strings.TrimSpace(text); text == "" {
-		return nil, fmt.Errorf("%s is empty; it should hold the secret", path)
-	}
 	if !flag.IsSlice() {
-		return &setting{values: []string{text}, origin: path}, nil
+		lines = []string{strings.Join(lines, "\n")}
 	}
-	found := &setting{list: true, origin: path}
-	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" {
-			found.values = append(found.values, line)
-		}
-	}
-	return found, nil
+	return &setting{values: lines, list: flag.IsSlice(), origin: path}, nil
 }
 
 // token puts the setting in the form that kong's decoder for flag takes.
@@ -147,7 +139,7 @@ func (s *setting) token(flag *kong.Flag) (any, error) {
 	case flag.IsMap():
 		return kong.JoinEscaped(s.values, flag.Tag.MapSep), nil
 	case !flag.IsSlice():
-		return nil, fmt.Errorf("takes one value, not a list")
+		return nil, errors.New("takes one value, not a list")
 	case flag.Tag.Sep != -1:
 		return kong.JoinEscaped(s.values, flag.Tag.Sep), nil
 	}

@@ -37,6 +37,24 @@ func ReadText(path string) (string, error) {
 	return text, nil
 }
 
+// ReadSecrets reads a file of secrets, one a line. It fails if there is none.
+func ReadSecrets(path string) ([]string, error) {
+	text, err := ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	var secrets []string
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" {
+			secrets = append(secrets, line)
+		}
+	}
+	if len(secrets) == 0 {
+		return nil, fmt.Errorf("%s is empty; it should hold the secret", path)
+	}
+	return secrets, nil
+}
+
 // DecodeText turns UTF-8 or UTF-16, with or without a byte order mark, into UTF-8 with LF line
 // ends and no final newline.
 func DecodeText(data []byte) (string, error) {
@@ -76,6 +94,8 @@ func parseYAML(text string) (*yaml.Node, error) {
 		switch {
 		case errors.Is(err, io.EOF):
 			return root, nil
+		case err != nil && strings.Contains(text, "*."):
+			return nil, fmt.Errorf(`%w (a value that starts with * needs quotes: "*.example.com")`, err)
 		case err != nil:
 			return nil, err
 		case doc.Content[0].Tag == "!!null":
