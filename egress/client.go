@@ -121,7 +121,8 @@ func (c *proxyClient) ready(ctx context.Context) error {
 	}
 	defer x.close()
 	a, _, err := x.await()
-	if err == nil && a.status != http.StatusOK {
+	// Another make of proxy may not know OPTIONS, and is up all the same.
+	if a.reason != "" || a.status == http.StatusProxyAuthRequired || a.status == http.StatusServiceUnavailable {
 		err = a.refusal()
 	}
 	if err != nil {
