@@ -172,6 +172,13 @@ func (b *Broker) Span(ctx context.Context, s Stream) (Span, error) {
 		Messages: st.Msgs, Bytes: st.Bytes, Consumers: st.Consumers}, err
 }
 
+// StoredAt returns when a stream stored a message. That tells the message from another that took
+// its sequence after the stream lost its end.
+func (b *Broker) StoredAt(ctx context.Context, s Stream, seq uint64) (time.Time, error) {
+	m, err := b.get(ctx, s, apiRequest{Seq: seq})
+	return m.Time, err
+}
+
 // counts returns the number of messages on each subject that matches filter.
 func (b *Broker) counts(ctx context.Context, s Stream, filter string) (map[string]uint64, error) {
 	counts := map[string]uint64{}

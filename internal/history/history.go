@@ -1,9 +1,24 @@
-// Package history is the searchable index of events, deliveries and attempts.
+// Package history is each hub's searchable index of events, deliveries and attempts. It is made
+// from the Routes and Attempts streams and holds nothing else, so whatever goes wrong with its
+// files is cured by making them again.
+//
+// Events are kept in order of sequence: 64 to a block, which is the unit of reading and writing,
+// and 4,096 blocks to a span, which is one bbolt file. Postings (which blocks have this id, type or
+// endpoint) and marks (whose deliveries in this block have that status) narrow a search to a few
+// blocks. The catalog, one more file, lists the spans and says how far the streams have been read.
+//
+// Applying a record twice changes nothing, and the catalog is written last. So after a crash it is
+// enough to read on from where the catalog says.
 package history
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -11,60 +26,188 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 )
 
+// buildPatience is how long a query waits for an index that is being opened or built.
+const buildPatience = 5 * time.Second
+
 // Config says where the index lives and how far back it goes.
 type Config struct {
-	Dir       string
+	// Dir holds the index and nothing else. It is created if need be, and one process uses it.
+	Dir string
+	// Retention counts from an event's acceptance. Default: broker.DefaultAttemptRetention.
 	Retention time.Duration
-	Log       *slog.Logger
-	Metrics   prometheus.Registerer
+	// Log defaults to slog.Default.
+	Log *slog.Logger
+	// Metrics may be nil.
+	Metrics prometheus.Registerer
 }
 
-// History is one hub's index.
-type History struct{}
+// History is one hub's index. It is safe for concurrent use.
+type History struct {
+	b       *broker.Broker
+	cfg     Config
+	now     func() time.Time
+	files   files
+	metrics metrics
+
+	wake    chan struct{} // tells the indexer to look at syncing, suspect and damage
+	syncing atomic.Int32  // calls of Sync that are waiting
+	suspect atomic.Bool   // a stream seems not to be the one that was indexed
+
+	mu      sync.Mutex    // guards the rest
+	catalog *catalog      // as last stored; nil while there is none to trust
+	damage  error         // why the index must be built again
+	trouble error         // why indexing is not going on
+	changed chan struct{} // closed, and replaced, when any of these changes
+}
+
+var errNotRunning = errors.New("the indexer is not running")
 
 // New checks cfg and starts nothing.
-func New(b *broker.Broker, cfg Config) (*History, error) { return &History{}, nil }
-
-// Run keeps the index up to date until ctx ends.
-func (h *History) Run(ctx context.Context) error { <-ctx.Done(); return nil }
-
-// Ready returns nil if the index can answer.
-func (h *History) Ready(ctx context.Context) error { return ErrUnavailable }
-
-// Sync returns once the index holds what the streams held at the call.
-func (h *History) Sync(ctx context.Context) error { return ErrUnavailable }
-
-// Events lists events.
-func (h *History) Events(ctx context.Context, q EventQuery) (List[Event], error) {
-	return List[Event]{}, ErrUnavailable
+func New(b *broker.Broker, cfg Config) (*History, error) {
+	switch {
+	case b == nil:
+		return nil, errors.New("history: a broker is required")
+	case cfg.Dir == "":
+		return nil, errors.New("history: a directory for the index is required")
+	case cfg.Retention < 0:
+		return nil, fmt.Errorf("history: the retention is %s; it must be positive", cfg.Retention)
+	}
+	cfg.Retention = cmp.Or(cfg.Retention, broker.DefaultAttemptRetention)
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
+	m, err := newMetrics(cfg.Metrics)
+	if err != nil {
+		return nil, fmt.Errorf("history: %w", err)
+	}
+	return &History{b: b, cfg: cfg, now: time.Now, files: files{dir: cfg.Dir}, metrics: m,
+		wake: make(chan struct{}, 1), trouble: errNotRunning, changed: make(chan struct{})}, nil
 }
 
-// Event finds the first acceptance of a tenant's event by its webhook id.
-func (h *History) Event(ctx context.Context, tenant, webhookID string) (Event, error) {
-	return Event{}, ErrUnavailable
+// Ready returns nil if the index is complete and is following the streams, and otherwise says
+// what is in the way.
+func (h *History) Ready(context.Context) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	c := h.catalog
+	switch {
+	case h.trouble != nil:
+		return fmt.Errorf("%w: %w", ErrUnavailable, h.trouble)
+	case c == nil:
+		return fmt.Errorf("%w: it is about to be built from the streams", ErrUnavailable)
+	case !c.Complete:
+		return fmt.Errorf("%w: it is being built from the streams, and has read %d of %d messages",
+			ErrUnavailable, c.Streams[routes].Seq+c.Streams[attempts].Seq, c.Streams[routes].End+c.Streams[attempts].End)
+	}
+	return nil
 }
 
-// EventBySeq finds an event of any tenant.
-func (h *History) EventBySeq(ctx context.Context, seq uint64) (Event, error) {
-	return Event{}, ErrUnavailable
+// Sync returns once the index holds what the streams held at the call. While it waits, the
+// indexer writes without its usual delay.
+func (h *History) Sync(ctx context.Context) error {
+	before, _ := h.current() // taken first, it cannot be ahead of the streams that it was made from
+	ends, err := h.streamSpans(ctx)
+	if err != nil {
+		return err
+	}
+	stale := ""
+	if before != nil && before.follows(ends) != nil {
+		stale = before.ID
+		h.suspect.Store(true)
+	}
+	h.syncing.Add(1)
+	defer h.syncing.Add(-1)
+	_, err = h.await(ctx, func(c *catalog) bool {
+		if c.ID != stale && c.Streams[routes].holds(ends[routes]) && c.Streams[attempts].holds(ends[attempts]) {
+			return true
+		}
+		h.poke()
+		return false
+	})
+	return err
 }
 
-// Deliveries lists deliveries.
-func (h *History) Deliveries(ctx context.Context, q DeliveryQuery) (List[Delivery], error) {
-	return List[Delivery]{}, ErrUnavailable
+func (h *History) streamSpans(ctx context.Context) (spans [2]broker.Span, err error) {
+	for i, s := range streamNames {
+		if spans[i], err = h.b.Span(ctx, s); err != nil {
+			return spans, fmt.Errorf("ask for the end of %s: %w", s, err)
+		}
+	}
+	return spans, nil
 }
 
-// Delivery finds a delivery of any tenant.
-func (h *History) Delivery(ctx context.Context, seq uint64, endpoint string) (Delivery, error) {
-	return Delivery{}, ErrUnavailable
+func (h *History) poke() {
+	select {
+	case h.wake <- struct{}{}:
+	default:
+	}
 }
 
-// Attempts returns a delivery's attempts, oldest first.
-func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]broker.Attempt, error) {
-	return nil, ErrUnavailable
+func (h *History) current() (*catalog, <-chan struct{}) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.catalog, h.changed
 }
 
-// Series returns one bucket for each step, oldest first, empty ones too.
-func (h *History) Series(ctx context.Context, q SeriesQuery) ([]Bucket, error) {
-	return nil, ErrUnavailable
+// update runs change under the lock and wakes those who wait. A damaged index is never shown.
+func (h *History) update(change func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if change(); h.damage != nil {
+		h.catalog = nil
+	}
+	close(h.changed)
+	h.changed = make(chan struct{})
 }
+
+func (h *History) damaged() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.damage
+}
+
+// await waits for a complete index that is good enough. Half an index is never shown: it would
+// deny events that were accepted, and call pending what was delivered.
+func (h *History) await(ctx context.Context, enough func(*catalog) bool) (*catalog, error) {
+	for {
+		c, changed := h.current()
+		if c != nil && c.Complete && enough(c) {
+			return c, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			why := cmp.Or(h.Ready(ctx), fmt.Errorf("%w: it is behind the streams", ErrUnavailable))
+			return nil, fmt.Errorf("%w (%w)", why, ctx.Err())
+		}
+	}
+}
+
+// read runs a query. If that meets damage, the index is built again and the query starts over.
+func (h *History) read(ctx context.Context, query func(*catalog) error) error {
+	patience, cancel := context.WithTimeout(ctx, buildPatience)
+	defer cancel()
+	for {
+		c, err := h.await(patience, func(*catalog) bool { return true })
+		if err != nil {
+			return err
+		}
+		err = query(c)
+		var bad *spanError
+		if !errors.As(err, &bad) {
+			return err
+		}
+		if !errors.Is(err, errDamaged) {
+			return fmt.Errorf("%w: %w", ErrUnavailable, err)
+		}
+		h.update(func() {
+			if now := h.catalog; now != nil && now.ID == c.ID {
+				if _, kept := now.span(bad.number); kept { // else it expired during the query
+					h.damage = err
+				}
+			}
+		})
+		h.poke()
+	}
+}
+
+// cutoff is the time, in microseconds, before which events have expired.
+func (h *History) cutoff() int64 { return h.now().Add(-h.cfg.Retention).UnixMicro() }

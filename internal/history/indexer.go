@@ -1,0 +1,217 @@
+package history
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+const (
+	// A batch is written when it is this old or this large, or sooner for Sync.
+	batchDelay = 500 * time.Millisecond
+	batchBytes = 6 << 20
+	// checkEvery is how often the streams and the catalog's file are checked.
+	checkEvery = 5 * time.Second
+	// expireEvery is how often expired records are deleted, unless the retention is short.
+	expireEvery = time.Hour
+)
+
+// indexer is the one goroutine that writes the index.
+type indexer struct {
+	h      *History
+	stored *catalog
+	// read is how far batch goes, and ends how far the streams went when last asked.
+	read  [2]position
+	ends  [2]broker.Span
+	batch *batch
+	// opened is when batch got its first page, or zero.
+	opened time.Time
+	// rested is when the next write for Sync may start. It keeps a client that polls from making
+	// the indexer write all the time.
+	rested  time.Time
+	expired time.Time
+}
+
+// feed is a stream's pages, with the next one in view.
+type feed[T broker.Route | broker.Outcome] struct {
+	pages chan *broker.Page[T]
+	next  *broker.Page[T]
+}
+
+func (f *feed[T]) handler(ctx context.Context) func([]broker.Page[T]) error {
+	return func(pages []broker.Page[T]) error {
+		for i := range pages {
+			page := pages[i]
+			pages[i].Records = nil // freed when indexed, not when the last of these is
+			select {
+			case f.pages <- &page:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		return nil
+	}
+}
+
+// wanted is nil, which blocks, while a page is in view.
+func (f *feed[T]) wanted() <-chan *broker.Page[T] {
+	if f.next != nil {
+		return nil
+	}
+	return f.pages
+}
+
+func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
+	var followers sync.WaitGroup
+	defer followers.Wait()
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	h, from := x.h, x.read
+	r := &feed[broker.Route]{pages: make(chan *broker.Page[broker.Route], 4)}
+	o := &feed[broker.Outcome]{pages: make(chan *broker.Page[broker.Outcome], 4)}
+	followers.Go(func() { stop(h.b.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
+	followers.Go(func() { stop(h.b.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
+
+	check := time.NewTicker(checkEvery)
+	defer check.Stop()
+	due := time.NewTimer(batchDelay)
+	defer due.Stop()
+	var armed time.Time
+	err := x.write() // shows at once whether the disk takes writes
+	for err == nil {
+		x.take(r, o)
+		if at := x.writeAt(); at != armed {
+			if armed = at; !at.IsZero() {
+				due.Reset(time.Until(at))
+			}
+		}
+		if x.batch.bytes >= batchBytes || !x.stored.Complete && x.caughtUp() {
+			err = x.write()
+			continue
+		}
+		select {
+		case r.next = <-r.wanted():
+		case o.next = <-o.wanted():
+		case <-due.C:
+			if armed = (time.Time{}); !x.opened.IsZero() {
+				err = x.write()
+			}
+		case <-check.C:
+			err = x.check(ctx)
+		case <-h.wake:
+			if err = h.damaged(); err == nil && h.suspect.Swap(false) {
+				err = x.check(ctx)
+			}
+		case <-dropped: // the server may come back with other data, so all is checked again
+			err = broker.ErrDisconnected
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		}
+	}
+	return err
+}
+
+// take moves the pages in view to the batch. While a stream is known to have more, the two are
+// read in order of time, so that a route and its outcomes mostly meet in memory.
+func (x *indexer) take(r *feed[broker.Route], o *feed[broker.Outcome]) {
+	for {
+		switch {
+		case r.next != nil && (o.next == nil && x.atEnd(attempts) || o.next != nil && !r.next.At.After(o.next.At)):
+			x.batch.addRoutes(r.next, x.h.cutoff())
+			x.read[routes].Seq, x.read[routes].At, r.next = r.next.Seq, r.next.At, nil
+		case o.next != nil && (r.next != nil || x.atEnd(routes)):
+			x.batch.addOutcomes(o.next, x.h.cutoff())
+			x.read[attempts].Seq, x.read[attempts].At, o.next = o.next.Seq, o.next.At, nil
+		default:
+			return
+		}
+		if x.opened.IsZero() {
+			x.opened = time.Now()
+		}
+	}
+}
+
+func (x *indexer) atEnd(stream int) bool { return x.read[stream].holds(x.ends[stream]) }
+func (x *indexer) caughtUp() bool        { return x.atEnd(routes) && x.atEnd(attempts) }
+
+// writeAt is when the batch is due, or zero if it is empty.
+func (x *indexer) writeAt() time.Time {
+	if x.opened.IsZero() {
+		return time.Time{}
+	}
+	if late := x.opened.Add(batchDelay); x.h.syncing.Load() == 0 || !x.caughtUp() || late.Before(x.rested) {
+		return late
+	}
+	return x.rested
+}
+
+// aim notes how far the streams go.
+func (x *indexer) aim(ends [2]broker.Span) {
+	x.ends = ends
+	for i, end := range ends {
+		x.read[i].End = end.Last
+	}
+	x.reportBacklog()
+}
+
+func (x *indexer) reportBacklog() {
+	var backlog uint64
+	for i, end := range x.ends {
+		backlog += min(end.Last-min(x.read[i].Seq, end.Last), end.Messages)
+	}
+	x.h.metrics.backlog.Set(float64(backlog))
+}
+
+func (x *indexer) check(ctx context.Context) error {
+	ends, err := x.h.streamSpans(ctx)
+	if err != nil {
+		return err
+	}
+	if err := x.stored.follows(ends); err != nil {
+		return err
+	}
+	x.aim(ends)
+	if x.expiryDue() {
+		return x.write()
+	}
+	return x.h.files.withCatalog(x.stored, reading, func(catalogTx) error { return nil })
+}
+
+func (x *indexer) expiryDue() bool {
+	return x.h.now().Sub(x.expired) >= min(expireEvery, x.h.cfg.Retention/10)
+}
+
+// write stores the batch, and then shows it to queries.
+func (x *indexer) write() error {
+	h, began, expiring := x.h, time.Now(), x.expiryDue()
+	next := x.stored.next()
+	next.Streams, next.Complete = x.read, next.Complete || x.caughtUp()
+	err := h.files.withCatalog(x.stored, writing, func(t catalogTx) error {
+		if err := x.batch.write(&h.files, t, next); err != nil {
+			return err
+		}
+		if expiring {
+			if err := expire(&h.files, t, next, h.cutoff()); err != nil {
+				return err
+			}
+		}
+		return t.store(next)
+	})
+	if err != nil {
+		return err
+	}
+	h.update(func() { h.catalog, h.trouble = next, nil })
+	if expiring {
+		x.expired = h.now()
+		if err := h.files.sweep(next); err != nil {
+			h.cfg.Log.Warn("cannot remove an expired file of the history index; will try again", "error", err)
+		}
+	}
+	took := time.Since(began)
+	x.stored, x.batch, x.opened, x.rested = next, newBatch(), time.Time{}, time.Now().Add(took)
+	h.metrics.writes.Observe(took.Seconds())
+	x.reportBacklog()
+	return nil
+}

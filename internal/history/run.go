@@ -1,0 +1,115 @@
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+const (
+	minPause = 10 * time.Millisecond
+	maxPause = 2 * time.Second
+)
+
+// Run keeps the index up to date until ctx ends, and then returns nil. It outlasts faults of NATS
+// and of the disk, and Ready says what it is waiting for.
+func (h *History) Run(ctx context.Context) error {
+	defer h.update(func() { h.trouble = errNotRunning })
+	var logged time.Time
+	for pause := minPause; ; pause = min(2*pause, maxPause) {
+		began := time.Now()
+		err := h.files.locked(func() error { return h.index(ctx) })
+		if ctx.Err() != nil {
+			return nil
+		}
+		if errors.Is(err, errDamaged) {
+			h.cfg.Log.Warn("building the history index again from the streams", "dir", h.cfg.Dir, "cause", err)
+			h.metrics.rebuilds.Inc()
+			h.update(func() { h.damage = err })
+		} else {
+			h.metrics.failures.Inc()
+			h.update(func() { h.trouble = err })
+			if time.Since(logged) > time.Minute {
+				h.cfg.Log.Warn("cannot update the history index; still trying", "dir", h.cfg.Dir, "error", err)
+				logged = time.Now()
+			}
+		}
+		if time.Since(began) > maxPause {
+			pause = minPause
+		}
+		if !broker.Sleep(ctx, pause) {
+			return nil
+		}
+	}
+}
+
+// index opens the index and follows the streams until anything fails. What was read and not
+// written is then simply read again.
+func (h *History) index(ctx context.Context) error {
+	dropped := h.b.Dropped()
+	ends, err := h.streamSpans(ctx)
+	if err != nil {
+		return err
+	}
+	c, err := h.open(ctx, ends)
+	if err != nil {
+		return err
+	}
+	h.update(func() { h.catalog = c })
+	x := &indexer{h: h, stored: c, read: c.Streams, batch: newBatch()}
+	x.aim(ends)
+	return x.run(ctx, dropped)
+}
+
+// open returns the stored catalog if it can be trusted, or a new one if there is none or the old
+// one has been condemned.
+func (h *History) open(ctx context.Context, ends [2]broker.Span) (c *catalog, err error) {
+	if h.damaged() == nil {
+		if c, err = h.files.loadCatalog(); err != nil {
+			return nil, err
+		}
+	}
+	if c == nil {
+		h.update(func() { h.catalog = nil })
+		if c, err = h.files.createCatalog(ends); err == nil {
+			h.update(func() { h.damage = nil })
+		}
+		return c, err
+	}
+	if err := c.follows(ends); err != nil {
+		return nil, err
+	}
+	for i, p := range c.Streams {
+		if err := h.verify(ctx, i, p, ends[i]); err != nil {
+			return nil, err
+		}
+	}
+	for _, info := range c.Spans {
+		if err := h.files.readSpan(c, info, func(*spanTx) {}); err != nil {
+			return nil, err
+		}
+	}
+	return c, h.files.sweep(c) // a span that was begun just before a crash is begun again
+}
+
+// verify checks that the last message read is still the same one. A stream that lost its end, to
+// a power cut or a restore, may have grown past that place again.
+func (h *History) verify(ctx context.Context, stream int, p position, end broker.Span) error {
+	if p.Seq == 0 || p.Seq < end.First || end.Messages == 0 {
+		return nil
+	}
+	at, err := h.b.StoredAt(ctx, streamNames[stream], p.Seq)
+	if errors.Is(err, broker.ErrNotFound) {
+		return errOtherStream(stream)
+	}
+	if err != nil {
+		return fmt.Errorf("read message %d of %s: %w", p.Seq, streamNames[stream], err)
+	}
+	if !at.Equal(p.At) {
+		return errOtherStream(stream)
+	}
+	return nil
+}
