@@ -53,7 +53,9 @@ func startProxyProcess(b *testing.B) (url string) {
 // BenchmarkPost does nothing but POST over TLS, directly and through a proxy in another process.
 // With no broker or signing beside it, this is the largest share that the proxy can have.
 func BenchmarkPost(b *testing.B) {
-	subscriber := httptest.NewTLSServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }))
+	subscriber := httptest.NewUnstartedServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }))
+	subscriber.Config.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError) // spare dials are cut at the end of each run
+	subscriber.StartTLS()
 	defer subscriber.Close()
 	roots := subscriber.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs
 	routes := map[string][]string{"direct": nil, "proxied": {startProxyProcess(b)}}

@@ -13,7 +13,9 @@ import (
 
 const (
 	// A direction owns a small buffer, which holds most webhooks whole, and borrows a large one
-	// only while reads keep filling it. An idle tunnel so costs two sockets and little memory.
+	// only while reads keep filling it, so an idle tunnel costs two sockets and little memory.
+	// splice(2) is no faster for bodies of ordinary size, holds four more descriptors a tunnel,
+	// and hides whose turn it is.
 	smallBuffer = 4 << 10
 	largeBuffer = 64 << 10
 

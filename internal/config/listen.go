@@ -87,6 +87,8 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 		log.Warn("closing requests that outlasted the drain", "listen", listener.Addr().String(), "after", drainTime)
 		_ = server.Close() // can only fail to close the listener, which Shutdown has closed
 	}
-	<-failed
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("serve on %s: %w", listener.Addr(), err)
+	}
 	return nil
 }
