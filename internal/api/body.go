@@ -1,0 +1,82 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"os"
+	"time"
+)
+
+const (
+	// maxBody bounds every body but that of events.
+	maxBody = 1 << 20
+	// freeBody is read outside the shared budget, so that slow uploads cannot hold up ordinary
+	// requests. It is less than a connection's headers may take.
+	freeBody   = 32 << 10
+	budgetWait = 5 * time.Second
+	bodyTime   = 30 * time.Second
+)
+
+// readBody reads at most limit bytes. The caller releases held from s.bodies when it has finished
+// with the body, also after an error.
+func (s *Service) readBody(w http.ResponseWriter, r *http.Request, limit int64, cure string) (body []byte, held int64, err error) {
+	tooLarge := func() error {
+		return refuse(http.StatusRequestEntityTooLarge, "", "the body is over the limit of %d bytes; %s", limit, cure)
+	}
+	size := r.ContentLength
+	if size > limit {
+		return nil, 0, tooLarge()
+	}
+	if size < 0 {
+		if body, err = io.ReadAll(io.LimitReader(r.Body, min(limit, freeBody)+1)); err != nil {
+			return nil, 0, unreadable(err)
+		}
+		if int64(len(body)) > limit {
+			return nil, 0, tooLarge()
+		}
+		if len(body) <= freeBody {
+			return body, 0, nil
+		}
+		size = limit
+	}
+	if size > freeBody {
+		ctx, cancel := context.WithTimeout(r.Context(), budgetWait)
+		defer cancel()
+		if s.bodies.Acquire(ctx, size) != nil {
+			return nil, 0, refuse(http.StatusServiceUnavailable, "", "too many large requests are being read; try again")
+		}
+		held = size
+		// Where the deadline cannot be set, the server's own applies.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTime))
+	}
+	if r.ContentLength >= 0 {
+		body = make([]byte, size)
+		_, err = io.ReadFull(r.Body, body)
+	} else {
+		var rest []byte
+		rest, err = io.ReadAll(io.LimitReader(r.Body, limit+1-int64(len(body))))
+		body = append(body, rest...)
+	}
+	if err != nil {
+		return nil, held, unreadable(err)
+	}
+	if int64(len(body)) > limit {
+		return nil, held, tooLarge()
+	}
+	return body, held, nil
+}
+
+func unreadable(err error) error {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return refuse(http.StatusRequestTimeout, "", "the body took too long to arrive; send it again, or in smaller parts")
+	}
+	return refuse(http.StatusBadRequest, "", "the body was cut short; send it again")
+}
+
+func (s *Service) releaseBody(held int64) {
+	if held > 0 {
+		s.bodies.Release(held)
+	}
+}

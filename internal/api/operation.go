@@ -1,0 +1,177 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"net/url"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humago"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/config"
+)
+
+const requestTime = 30 * time.Second
+
+// operation describes a route. Its handler's first argument, which open makes, decides who may call it.
+type operation struct {
+	id, tag, method, path, summary string
+	// status is that of success. Default: 200.
+	status int
+	// timeout replaces requestTime.
+	timeout time.Duration
+}
+
+// none is the parameters, body or answer of an operation that has none.
+type none struct{}
+
+// call is a request that has passed authentication and authorisation.
+type call[H, Params, Body any] struct {
+	context.Context
+	// as is the handle that the operation's open returned.
+	as     H
+	params Params
+	body   Body
+	r      *http.Request
+}
+
+// open authorises a principal for a request, and returns the handle that it may use.
+type open[H any] func(Principal, *http.Request) (H, error)
+
+func (s *Service) asTenant(p Principal, r *http.Request) (Tenant, error) {
+	return s.Tenant(p, r.PathValue("tenant"))
+}
+func (s *Service) asOperator(p Principal, _ *http.Request) (Operator, error) { return s.Operator(p) }
+func (s *Service) asAnyone(Principal, *http.Request) (*Service, error)       { return s, nil }
+
+// stream is an answer that writes itself.
+type stream func(http.ResponseWriter)
+
+type callKey struct{}
+
+// handle adds an operation to the routes and to the OpenAPI document. huma reads Params and writes
+// Out; the body is read here, because huma's refusals quote it, secrets and all.
+func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run func(call[H, Params, Body]) (Out, error)) {
+	type state = call[H, Params, Body]
+	doc := s.describe(op, reflect.TypeFor[Out]())
+	hasBody := reflect.TypeFor[Body]() != reflect.TypeFor[none]()
+
+	admit := func(w http.ResponseWriter, r *http.Request) (c state, err error) {
+		p, err := s.AuthenticateRequest(r)
+		if err != nil {
+			return c, err
+		}
+		if c.as, err = as(p, r); err != nil {
+			return c, err
+		}
+		if err := checkQuery(r, doc.Parameters); err != nil || !hasBody {
+			return c, err
+		}
+		raw, held, err := s.readBody(w, r, maxBody, "send less")
+		defer s.releaseBody(held)
+		if err == nil {
+			c.body, err = decode[Body](raw)
+		}
+		return c, err
+	}
+	doc.Middlewares = huma.Middlewares{func(hc huma.Context, next func(huma.Context)) {
+		start := time.Now()
+		r, w := humago.Unwrap(hc)
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		ctx, cancel := context.WithTimeout(r.Context(), cmp.Or(op.timeout, requestTime))
+		defer cancel()
+		c, err := admit(w, r)
+		if c.Context, c.r = ctx, r; err != nil {
+			s.fail(countedWriter{w, hc}, err)
+		} else {
+			next(huma.WithValue(hc, callKey{}, c))
+		}
+		s.metrics.duration.WithLabelValues(op.id).Observe(time.Since(start).Seconds())
+		s.metrics.requests.WithLabelValues(op.id, strconv.Itoa(hc.Status())).Inc()
+	}}
+	huma.Register(s.huma, *doc, func(ctx context.Context, params *Params) (*huma.StreamResponse, error) {
+		c := ctx.Value(callKey{}).(state)
+		c.params = *params
+		out, err := run(c)
+		return &huma.StreamResponse{Body: func(hc huma.Context) { answer(s, hc, doc.DefaultStatus, out, err) }}, nil
+	})
+
+	doc = s.documented(op) // which now has the parameters
+	if hasBody {
+		doc.RequestBody = &huma.RequestBody{Content: s.content("application/json", reflect.TypeFor[Body]())}
+	}
+}
+
+func answer[Out any](s *Service, hc huma.Context, status int, out Out, err error) {
+	_, raw := humago.Unwrap(hc)
+	w := countedWriter{raw, hc}
+	if err != nil {
+		s.fail(w, err)
+		return
+	}
+	switch out := any(out).(type) {
+	case none:
+		w.WriteHeader(status)
+	case stream:
+		out(w)
+	default:
+		writeJSON(w, status, "application/json", out)
+	}
+}
+
+// countedWriter passes the status through huma, which keeps it for the metrics.
+type countedWriter struct {
+	http.ResponseWriter
+	hc huma.Context
+}
+
+func (w countedWriter) WriteHeader(status int)      { w.hc.SetStatus(status) }
+func (w countedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+// checkQuery refuses what would otherwise be ignored, since a mistyped filter would match everything.
+func checkQuery(r *http.Request, params []*huma.Param) error {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return refuse(http.StatusBadRequest, "", "the query is malformed; percent-encode each %% and semicolon in it")
+	}
+	var known []string
+	for _, p := range params {
+		if p.In == "query" {
+			known = append(known, p.Name)
+		}
+	}
+	for name, values := range query {
+		switch field := member("", name); {
+		case len(known) == 0:
+			return invalid(field, "this route takes no query parameters; leave it out")
+		case !slices.Contains(known, name):
+			return invalid(field, "is not a known parameter; did you mean %q? The parameters are %s", config.Nearest(name, known), strings.Join(known, ", "))
+		case len(values) > 1:
+			return invalid(field, "is given %d times; give it once", len(values))
+		}
+	}
+	return nil
+}
+
+// asProblem rewrites huma's refusal of a parameter in our form.
+func asProblem(_ huma.Context, _ string, v any) (any, error) {
+	model, ok := v.(*huma.ErrorModel)
+	if !ok || len(model.Errors) == 0 {
+		return v, nil
+	}
+	_, field, _ := strings.Cut(model.Errors[0].Location, ".")
+	message := strings.TrimPrefix(model.Errors[0].Message, "invalid value: ")
+	if field == "limit" {
+		_, err := pageLimit(wire.Page{Limit: -1})
+		return err, nil
+	}
+	return refuse(model.Status, field, "%s", message), nil
+}

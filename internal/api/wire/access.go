@@ -1,0 +1,47 @@
+package wire
+
+import "time"
+
+// Role is what a token may do.
+type Role string
+
+// An admin may do everything. A publisher may post events. A tenant may manage that tenant's
+// endpoints and read its history. All may read the catalogue.
+const (
+	RoleAdmin     Role = "admin"
+	RolePublisher Role = "publisher"
+	RoleTenant    Role = "tenant"
+)
+
+// TokenInput asks for a token.
+type TokenInput struct {
+	Role        Role      `json:"role" enum:"admin,publisher,tenant"`
+	Tenant      string    `json:"tenant,omitempty" doc:"Required for the role tenant. It confines a publisher."`
+	Description string    `json:"description,omitempty"`
+	RateLimit   float64   `json:"rate_limit,omitempty" doc:"Requests a second on each hub. Default: the hub's setting."`
+	ExpiresAt   time.Time `json:"expires_at,omitzero"`
+	ExpiresIn   Duration  `json:"expires_in,omitzero" doc:"Instead of expires_at."`
+}
+
+// Token is an API token.
+type Token struct {
+	ID          string    `json:"id"`
+	Token       string    `json:"token,omitempty" doc:"Only in the answer that made it."`
+	Role        Role      `json:"role"`
+	Tenant      string    `json:"tenant,omitempty"`
+	Description string    `json:"description,omitempty"`
+	RateLimit   float64   `json:"rate_limit,omitempty"`
+	CreatedAt   time.Time `json:"created_at"`
+	ExpiresAt   time.Time `json:"expires_at,omitzero"`
+}
+
+// PortalLinkInput asks for a link to the portal.
+type PortalLinkInput struct {
+	ExpiresIn Duration `json:"expires_in,omitzero" doc:"Default 15m, at most 7d."`
+}
+
+// PortalLink opens the portal for one tenant.
+type PortalLink struct {
+	URL       string    `json:"url"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
