@@ -25,6 +25,7 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -32,6 +33,7 @@ import (
 type Deps struct {
 	Broker   *broker.Broker
 	Registry *registry.Registry
+	History  *history.History
 	Policy   *egress.Policy
 	// Verify, if set, is told when an endpoint with verify has been created, changed or resumed.
 	// The answer waits for it, and shows any consent that it has stored by then.
@@ -81,8 +83,8 @@ type Service struct {
 
 // New validates cfg and builds the routes.
 func New(deps Deps, cfg Config) (*Service, error) {
-	if deps.Broker == nil || deps.Registry == nil || deps.Policy == nil {
-		return nil, errors.New("api: a broker, a registry and an egress policy are required")
+	if deps.Broker == nil || deps.Registry == nil || deps.History == nil || deps.Policy == nil {
+		return nil, errors.New("api: a broker, a registry, a history and an egress policy are required")
 	}
 	if cfg.AdminToken == "" {
 		return nil, errors.New("an admin token is required; set --admin-token")
