@@ -72,7 +72,9 @@ func (s *Service) content(mediaType string, t reflect.Type) map[string]*huma.Med
 func (s *Service) describe(op operation, out reflect.Type) *huma.Operation {
 	status := cmp.Or(op.status, http.StatusOK)
 	success := &huma.Response{Description: http.StatusText(status)}
-	if out != reflect.TypeFor[none]() && out != reflect.TypeFor[stream]() {
+	if op.streams != "" {
+		success.Content = map[string]*huma.MediaType{op.streams: {}}
+	} else if out != reflect.TypeFor[none]() {
 		success.Content = s.content("application/json", out)
 	}
 	doc := &huma.Operation{

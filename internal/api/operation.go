@@ -27,6 +27,8 @@ type operation struct {
 	status int
 	// timeout replaces requestTime.
 	timeout time.Duration
+	// streams is the media type of an answer that is a stream.
+	streams string
 }
 
 // none is the parameters, body or answer of an operation that has none.
@@ -122,6 +124,13 @@ func answer[Out any](s *Service, hc huma.Context, status int, out Out, err error
 		w.WriteHeader(status)
 	case stream:
 		out(w)
+	case wire.Event:
+		body, err := out.AppendJSON(nil)
+		if err != nil {
+			s.fail(w, err)
+			return
+		}
+		exactly("application/json", append(body, '\n'))(w)
 	default:
 		writeJSON(w, status, "application/json", out)
 	}

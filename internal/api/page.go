@@ -22,7 +22,7 @@ func pageLimit(p wire.Page) (int, error) {
 	return cmp.Or(p.Limit, defaultLimit), nil
 }
 
-func badCursor() error {
+func badCursor() *wire.Problem {
 	return invalid("cursor", "is not one that this list gave; pass next_cursor unchanged, or leave it out")
 }
 

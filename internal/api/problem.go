@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -67,6 +68,12 @@ func (s *Service) Problem(err error) *wire.Problem {
 		return conflict("%v; delete one, or have the operator raise the limit", err)
 	case errors.Is(err, registry.ErrMoving):
 		return refuse(http.StatusConflict, "region", "%v", err)
+	case errors.Is(err, history.ErrBadCursor):
+		return badCursor()
+	case errors.Is(err, history.ErrBadQuery):
+		return invalid("", "%v", err)
+	case errors.Is(err, history.ErrUnavailable):
+		return refuse(http.StatusServiceUnavailable, "", "%v; try again", history.ErrUnavailable)
 	case errors.Is(err, broker.ErrUnserved):
 		return refuse(http.StatusServiceUnavailable, "", "%v; have the operator start one, or change the endpoint's region", err)
 	}

@@ -9,10 +9,16 @@ import (
 const (
 	tenantPath   = "/v1/tenants/{tenant}"
 	endpointPath = tenantPath + "/endpoints/{id}"
+	deliveryPath = tenantPath + "/deliveries/{id}"
 )
 
 type byID struct {
 	ID string `path:"id"`
+}
+
+type pageByID struct {
+	ID string `path:"id"`
+	wire.Page
 }
 
 // routes is every route. A new group of them is one more call here.
@@ -20,6 +26,11 @@ func (s *Service) routes() {
 	s.startRoutes()
 	s.routePostEvents()
 	s.routeEndpoints()
+	s.routeHistory()
+	s.routeResend()
+	s.routeCatalogue()
+	s.routeAccess()
+	s.routeOperator()
 }
 
 func (s *Service) routeEndpoints() {
@@ -56,10 +67,6 @@ func (s *Service) routeEndpoints() {
 		ID  string `path:"id"`
 		Key string `path:"key"`
 	}
-	type pageOfKeys struct {
-		ID string `path:"id"`
-		wire.Page
-	}
 	handle(s, operation{id: "rotate-key", tag: tag, method: http.MethodPost, path: endpointPath + "/keys",
 		summary: "Add a signing key, and let the older ones run out", status: http.StatusCreated}, s.asTenant,
 		func(c call[Tenant, byID, wire.KeyInput]) (wire.Key, error) {
@@ -67,12 +74,98 @@ func (s *Service) routeEndpoints() {
 		})
 	handle(s, operation{id: "list-keys", tag: tag, method: http.MethodGet, path: endpointPath + "/keys",
 		summary: "List signing keys"}, s.asTenant,
-		func(c call[Tenant, pageOfKeys, none]) (wire.List[wire.Key], error) {
+		func(c call[Tenant, pageByID, none]) (wire.List[wire.Key], error) {
 			return c.as.Keys(c, c.params.ID, c.params.Page)
 		})
 	handle(s, operation{id: "retire-key", tag: tag, method: http.MethodDelete, path: endpointPath + "/keys/{key}",
 		summary: "Stop signing with a key", status: http.StatusNoContent}, s.asTenant,
 		func(c call[Tenant, byKey, none]) (none, error) {
 			return none{}, c.as.RetireKey(c, c.params.ID, c.params.Key)
+		})
+}
+
+func (s *Service) routeCatalogue() {
+	const tag = "Catalogue"
+	type (
+		byName struct {
+			Name string `path:"name"`
+		}
+		pageOfTypes struct {
+			Category string `query:"category"`
+			wire.Page
+		}
+	)
+	handle(s, operation{id: "list-event-types", tag: tag, method: http.MethodGet, path: "/v1/event-types",
+		summary: "List event types"}, s.asAnyone,
+		func(c call[*Service, pageOfTypes, none]) (wire.List[wire.EventType], error) {
+			return c.as.EventTypes(c, c.params.Category, c.params.Page)
+		})
+	handle(s, operation{id: "get-event-type", tag: tag, method: http.MethodGet, path: "/v1/event-types/{name}",
+		summary: "Read an event type"}, s.asAnyone,
+		func(c call[*Service, byName, none]) (wire.EventType, error) {
+			return c.as.EventType(c, c.params.Name)
+		})
+	handle(s, operation{id: "put-event-type", tag: tag, method: http.MethodPut, path: "/v1/event-types/{name}",
+		summary: "Create or replace an event type"}, s.asOperator,
+		func(c call[Operator, byName, wire.EventType]) (wire.EventType, error) {
+			return c.as.PutEventType(c, c.params.Name, c.body)
+		})
+	handle(s, operation{id: "delete-event-type", tag: tag, method: http.MethodDelete, path: "/v1/event-types/{name}",
+		summary: "Delete an event type", status: http.StatusNoContent}, s.asOperator,
+		func(c call[Operator, byName, none]) (none, error) {
+			return none{}, c.as.DeleteEventType(c, c.params.Name)
+		})
+}
+
+func (s *Service) routeAccess() {
+	const tag = "Access"
+	handle(s, operation{id: "create-token", tag: tag, method: http.MethodPost, path: "/v1/tokens",
+		summary: "Create a token", status: http.StatusCreated}, s.asOperator,
+		func(c call[Operator, none, wire.TokenInput]) (wire.Token, error) {
+			return c.as.CreateToken(c, c.body)
+		})
+	handle(s, operation{id: "list-tokens", tag: tag, method: http.MethodGet, path: "/v1/tokens",
+		summary: "List tokens"}, s.asOperator,
+		func(c call[Operator, wire.Page, none]) (wire.List[wire.Token], error) {
+			return c.as.Tokens(c, c.params)
+		})
+	handle(s, operation{id: "revoke-token", tag: tag, method: http.MethodDelete, path: "/v1/tokens/{id}",
+		summary: "Revoke a token", status: http.StatusNoContent}, s.asOperator,
+		func(c call[Operator, byID, none]) (none, error) {
+			return none{}, c.as.RevokeToken(c, c.params.ID)
+		})
+	handle(s, operation{id: "create-portal-link", tag: tag, method: http.MethodPost, path: tenantPath + "/portal-links",
+		summary: "Make a short-lived link to the tenant's portal", status: http.StatusCreated}, s.asTenant,
+		func(c call[Tenant, none, wire.PortalLinkInput]) (wire.PortalLink, error) {
+			return c.as.PortalLink(c, s.BaseURL(c.r), c.body)
+		})
+}
+
+func (s *Service) routeOperator() {
+	const tag = "Operator"
+	handle(s, operation{id: "get-status", tag: tag, method: http.MethodGet, path: "/v1/status",
+		summary: "Say what is stuck, and why"}, s.asOperator,
+		func(c call[Operator, none, none]) (wire.Status, error) {
+			return c.as.Status(c)
+		})
+	handle(s, operation{id: "get-config", tag: tag, method: http.MethodGet, path: "/v1/config",
+		summary: "Read the hub's settings"}, s.asOperator,
+		func(c call[Operator, none, none]) (wire.Config, error) {
+			return c.as.Config(), nil
+		})
+	handle(s, operation{id: "list-tenants", tag: tag, method: http.MethodGet, path: "/v1/tenants",
+		summary: "List the tenants that have endpoints"}, s.asOperator,
+		func(c call[Operator, wire.Page, none]) (wire.List[wire.Tenant], error) {
+			return c.as.Tenants(c, c.params)
+		})
+	handle(s, operation{id: "list-rejected-events", tag: tag, method: http.MethodGet, path: "/v1/rejected-events",
+		summary: "List what was published over NATS and was no valid event"}, s.asOperator,
+		func(c call[Operator, wire.Page, none]) (wire.List[wire.RejectedEvent], error) {
+			return c.as.RejectedEvents(c, c.params)
+		})
+	handle(s, operation{id: "get-total-series", tag: tag, method: http.MethodGet, path: "/v1/series",
+		summary: "Read all tenants' figures over time"}, s.asOperator,
+		func(c call[Operator, wire.SeriesQuery, none]) (wire.Series, error) {
+			return c.as.Series(c, c.params)
 		})
 }

@@ -80,13 +80,25 @@ func (b *Broker) Rejections(ctx context.Context, limit int) ([]Rejection, uint64
 	}
 	rejections := make([]Rejection, len(msgs))
 	for i, m := range msgs {
-		head, body, _ := strings.Cut(string(m.Data), "\n")
-		r, err := Unmarshal[Rejection]([]byte(head))
-		if err != nil {
+		if rejections[len(msgs)-1-i], err = decodeRejection(m); err != nil {
 			return nil, 0, err
 		}
-		r.Position, r.Body = m.Seq, []byte(body)
-		rejections[len(msgs)-1-i] = r
 	}
 	return rejections, span.Messages, nil
+}
+
+// Rejection reads the rejection at a position of its stream, or returns ErrNotFound.
+func (b *Broker) Rejection(ctx context.Context, position uint64) (Rejection, error) {
+	m, err := b.get(ctx, Rejected, apiRequest{Seq: position})
+	if err != nil {
+		return Rejection{}, err
+	}
+	return decodeRejection(m)
+}
+
+func decodeRejection(m stored) (Rejection, error) {
+	head, body, _ := strings.Cut(string(m.Data), "\n")
+	r, err := Unmarshal[Rejection]([]byte(head))
+	r.Position, r.Body = m.Seq, []byte(body)
+	return r, err
 }

@@ -1,0 +1,239 @@
+package api
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/history"
+)
+
+// freshWait is how long a read waits for the router and the index before it answers from what is there.
+const freshWait = 500 * time.Millisecond
+
+// freshen lets the history catch up with the events accepted so far.
+func (s *Service) freshen(ctx context.Context) {
+	routing, cancel := context.WithTimeout(ctx, freshWait)
+	defer cancel()
+	span, err := s.deps.Broker.Span(routing, broker.Events)
+	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
+		var routed uint64
+		if routed, err = s.deps.Broker.LastRouted(routing); routed >= span.Last || !broker.Sleep(routing, pause) {
+			break
+		}
+	}
+	indexing, cancel := context.WithTimeout(ctx, freshWait)
+	defer cancel()
+	_ = s.deps.History.Sync(indexing) // a late answer is worse than one that is a moment old
+}
+
+func checkSpan(span wire.Span) (since, until time.Time, err error) {
+	since, until = time.Time(span.Since), time.Time(span.Until)
+	if !until.IsZero() && !since.Before(until) {
+		err = invalid("until", "is not after since; swap them, or leave it out")
+	}
+	return since, until, err
+}
+
+func eventView(e history.Event) wire.Event {
+	return wire.Event{WebhookID: e.WebhookID, ID: e.ID, Source: e.Source, Type: e.Type, Subject: e.Subject, Sequence: e.Seq,
+		AcceptedAt: e.At.UTC(), Size: e.Size, PayloadSHA256: hex.EncodeToString(e.SHA256[:]), EndpointIDs: append([]string{}, e.Endpoints...)}
+}
+
+func deliveryView(d history.Delivery) wire.Delivery {
+	return wire.Delivery{ID: broker.DeliveryID(d.Seq, d.Endpoint), EndpointID: d.Endpoint, EventID: d.EventID, WebhookID: d.WebhookID,
+		EventType: d.EventType, Status: string(d.Status), Reason: d.Reason, Attempts: d.Attempts, LastStatusCode: d.LastStatusCode,
+		NextAttemptAt: d.NextAttempt.UTC(), CreatedAt: d.CreatedAt.UTC(), UpdatedAt: d.UpdatedAt.UTC()}
+}
+
+func attemptView(delivery string, a broker.Attempt) wire.Attempt {
+	return wire.Attempt{ID: a.ID, DeliveryID: delivery, Number: a.Number, At: a.At.UTC(), StatusCode: a.StatusCode,
+		DurationMS: a.Duration.Milliseconds(), Error: a.Error, ResponseBody: strings.ToValidUTF8(string(a.Response), "\ufffd"),
+		PayloadSHA256: hex.EncodeToString(a.SHA256[:]), Region: a.Region}
+}
+
+// Events lists the tenant's events, without their payloads.
+func (t Tenant) Events(ctx context.Context, f wire.EventFilter, page wire.Page) (wire.List[wire.Event], error) {
+	limit, limitErr := pageLimit(page)
+	since, until, err := checkSpan(f.Span)
+	if err := firstError(limitErr, err); err != nil {
+		return wire.List[wire.Event]{}, err
+	}
+	if page.Cursor == "" {
+		t.s.freshen(ctx)
+	}
+	found, err := t.s.deps.History.Events(ctx, history.EventQuery{Tenant: t.name, ID: f.ID, Type: f.Type, Subject: f.Subject,
+		Since: since, Until: until, Limit: limit, Cursor: page.Cursor})
+	return wire.List[wire.Event]{Items: each(found.Items, eventView), NextCursor: found.Next}, err
+}
+
+// Event reads an event, with its payload while that is kept.
+func (t Tenant) Event(ctx context.Context, webhookID string) (wire.Event, error) {
+	e, err := t.s.deps.History.Event(ctx, t.name, webhookID)
+	if errors.Is(err, history.ErrNotFound) {
+		t.s.freshen(ctx)
+		e, err = t.s.deps.History.Event(ctx, t.name, webhookID)
+	}
+	if errors.Is(err, history.ErrNotFound) {
+		return wire.Event{}, refuse(http.StatusNotFound, "", "there is no event with the webhook id %.80q; to look for a CloudEvents id, GET /v1/tenants/%s/events?id=ID", webhookID, t.name)
+	}
+	if err != nil {
+		return wire.Event{}, err
+	}
+	view := eventView(e)
+	if view.Payload, err = t.payload(ctx, e.Seq, e.Endpoints); errors.Is(err, broker.ErrNotFound) {
+		err = nil
+	}
+	return view, err
+}
+
+// payload reads an event's bytes, from a dead letter of one of the endpoints if they are kept
+// nowhere else.
+func (t Tenant) payload(ctx context.Context, seq uint64, endpoints []string) ([]byte, error) {
+	stored, err := t.s.deps.Broker.Event(ctx, seq)
+	for _, id := range endpoints {
+		if !errors.Is(err, broker.ErrNotFound) {
+			break
+		}
+		var letter broker.DeadLetter
+		letter, err = t.s.deps.Broker.DeadLetter(ctx, broker.Queue{Endpoint: id}, seq)
+		stored = letter.Event
+	}
+	if err != nil {
+		return nil, err
+	}
+	// An alert is the system tenant's, and is also delivered to the tenant that it is about.
+	if stored.Tenant != t.name && !stored.Alert {
+		return nil, broker.ErrNotFound
+	}
+	return stored.Bytes, nil
+}
+
+func payloadGone() error {
+	return refuse(http.StatusGone, "", "the event's payload is no longer kept; have its producer send it again")
+}
+
+// EventPayload returns an event's exact bytes, in the CloudEvents JSON format.
+func (t Tenant) EventPayload(ctx context.Context, webhookID string) ([]byte, error) {
+	e, err := t.Event(ctx, webhookID)
+	if err == nil && e.Payload == nil {
+		err = payloadGone()
+	}
+	return e.Payload, err
+}
+
+var statuses = []broker.Status{broker.StatusPending, broker.StatusRetrying, broker.StatusDelivered, broker.StatusDead, broker.StatusCancelled}
+
+func checkEndpointID(id string) error {
+	if id != "" && !broker.IsID(broker.EndpointPrefix, id) {
+		return invalid("endpoint_id", "%.64q is not an endpoint's id; use one from the list of endpoints, which start with %s", id, broker.EndpointPrefix)
+	}
+	return nil
+}
+
+// Deliveries lists the tenant's deliveries.
+func (t Tenant) Deliveries(ctx context.Context, f wire.DeliveryFilter, page wire.Page) (wire.List[wire.Delivery], error) {
+	status := broker.Status(keyword(f.Status))
+	if status != "" && !slices.Contains(statuses, status) {
+		return wire.List[wire.Delivery]{}, invalid("status", "%.32q is not a status; use pending, retrying, delivered, dead or cancelled", status)
+	}
+	limit, limitErr := pageLimit(page)
+	since, until, err := checkSpan(f.Span)
+	if err := firstError(limitErr, err, checkEndpointID(f.EndpointID)); err != nil {
+		return wire.List[wire.Delivery]{}, err
+	}
+	if page.Cursor == "" {
+		t.s.freshen(ctx)
+	}
+	found, err := t.s.deps.History.Deliveries(ctx, history.DeliveryQuery{Tenant: t.name, Endpoint: f.EndpointID, EventID: f.EventID,
+		Status: status, Since: since, Until: until, Limit: limit, Cursor: page.Cursor})
+	return wire.List[wire.Delivery]{Items: each(found.Items, deliveryView), NextCursor: found.Next}, err
+}
+
+// findDelivery does not find another tenant's.
+func (t Tenant) findDelivery(ctx context.Context, id string) (history.Delivery, error) {
+	if seq, endpoint, ok := broker.ParseDeliveryID(id); ok {
+		t.s.freshen(ctx)
+		d, err := t.s.deps.History.Delivery(ctx, seq, endpoint)
+		if err == nil && d.Tenant == t.name || err != nil && !errors.Is(err, history.ErrNotFound) {
+			return d, err
+		}
+	}
+	return history.Delivery{}, notFound("delivery", id, "/v1/tenants/"+t.name+"/deliveries")
+}
+
+// Delivery reads one delivery.
+func (t Tenant) Delivery(ctx context.Context, id string) (wire.Delivery, error) {
+	d, err := t.findDelivery(ctx, id)
+	if err != nil {
+		return wire.Delivery{}, err
+	}
+	return deliveryView(d), nil
+}
+
+// DeliveryPayload returns the exact bytes of a delivery's event, which may be an alert.
+func (t Tenant) DeliveryPayload(ctx context.Context, id string) ([]byte, error) {
+	d, err := t.findDelivery(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	payload, err := t.payload(ctx, d.Seq, []string{d.Endpoint})
+	if errors.Is(err, broker.ErrNotFound) {
+		err = payloadGone()
+	}
+	return payload, err
+}
+
+// Attempts lists a delivery's attempts.
+func (t Tenant) Attempts(ctx context.Context, id string, page wire.Page) (list wire.List[wire.Attempt], err error) {
+	d, err := t.findDelivery(ctx, id)
+	if err != nil {
+		return list, err
+	}
+	attempts, err := t.s.deps.History.Attempts(ctx, d.Seq, d.Endpoint)
+	if err != nil {
+		return list, err
+	}
+	attempts, list.NextCursor, err = paginate(attempts, page, func(a broker.Attempt) string { return fmt.Sprintf("%010d%s", a.Number, a.ID) })
+	list.Items = each(attempts, func(a broker.Attempt) wire.Attempt { return attemptView(id, a) })
+	return list, err
+}
+
+// Series gives the tenant's figures over time.
+func (t Tenant) Series(ctx context.Context, q wire.SeriesQuery) (wire.Series, error) {
+	if q.EndpointID != "" {
+		if _, err := t.find(ctx, q.EndpointID); err != nil {
+			return wire.Series{}, err
+		}
+	}
+	return t.s.series(ctx, t.name, q)
+}
+
+// Series gives the figures of all tenants together.
+func (o Operator) Series(ctx context.Context, q wire.SeriesQuery) (wire.Series, error) {
+	return o.s.series(ctx, "", q)
+}
+
+func (s *Service) series(ctx context.Context, tenant string, q wire.SeriesQuery) (wire.Series, error) {
+	since, until, err := checkSpan(q.Span)
+	if err := firstError(err, checkEndpointID(q.EndpointID)); err != nil {
+		return wire.Series{}, err
+	}
+	if ep, ok := s.deps.Registry.Endpoint(q.EndpointID); ok && tenant == "" {
+		tenant = ep.Tenant
+	}
+	s.freshen(ctx)
+	buckets, err := s.deps.History.Series(ctx, history.SeriesQuery{Tenant: tenant, Endpoint: q.EndpointID, Since: since, Until: until, Step: time.Duration(q.Step)})
+	ms := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+	return wire.Series{Buckets: each(buckets, func(b history.Bucket) wire.Bucket {
+		return wire.Bucket{Start: b.Start.UTC(), Events: b.Events, Attempts: b.Attempts, Successes: b.Successes, Failures: b.Failures,
+			Dead: b.Dead, MeanMS: ms(b.Mean), P50MS: ms(b.P50), P95MS: ms(b.P95)}
+	})}, err
+}

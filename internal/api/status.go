@@ -1,0 +1,220 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	shownTrouble = 20
+	// agedQueues is how many queues, the longest, have their age read.
+	agedQueues = 500
+	// Work that has waited less is only on its way.
+	stuckEvent    = wire.Duration(5 * time.Second)
+	stuckDelivery = wire.Duration(time.Minute)
+	historyWait   = 2 * time.Second
+)
+
+// Status says what is stuck, and why.
+func (o Operator) Status(ctx context.Context) (wire.Status, error) {
+	s, status := o.s, wire.Status{Version: o.s.cfg.Version}
+	if err := s.deps.Registry.Sync(ctx); err != nil {
+		return status, err
+	}
+	eps := s.deps.Registry.AllEndpoints()
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return s.readIntake(ctx, &status) })
+	g.Go(func() error {
+		err := s.readRegions(ctx, eps, &status)
+		if err == nil {
+			err = s.readTrouble(ctx, eps, &status)
+		}
+		return err
+	})
+	g.Go(func() error {
+		start := time.Now()
+		ctx, cancel := context.WithTimeout(ctx, historyWait)
+		defer cancel()
+		status.History.CaughtUp = s.deps.History.Sync(ctx) == nil
+		status.History.Lag = age(start, time.Now())
+		return nil
+	})
+	if err := g.Wait(); err != nil {
+		return wire.Status{}, err
+	}
+	status.Endpoints, status.Problems = len(eps), problems(status)
+	return status, nil
+}
+
+func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
+	b := s.deps.Broker
+	routed, routedErr := b.LastRouted(ctx)
+	spans, spansErr := gather(ctx, []broker.Stream{broker.Events, broker.Inbox, broker.Rejected, broker.Dead}, b.Span)
+	reports, reportsErr := b.OutboxReports(ctx)
+	if err := errors.Join(routedErr, spansErr, reportsErr); err != nil {
+		return err
+	}
+	last := spans[0].Last
+	status.Events = wire.EventFlow{Accepted: last, Inbox: spans[1].Messages, Unrouted: last - min(routed, last)}
+	status.RejectedEvents, status.DeadLetters = spans[2].Messages, spans[3].Messages
+	slices.SortFunc(reports, func(a, b broker.OutboxReport) int {
+		return cmp.Or(cmp.Compare(a.Outbox, b.Outbox), cmp.Compare(a.Relay, b.Relay))
+	})
+	status.Outboxes = each(reports, func(r broker.OutboxReport) wire.Outbox {
+		return wire.Outbox{Outbox: r.Outbox, Relay: r.Relay, Mode: r.Mode, Active: r.Active, Waiting: r.Waiting,
+			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At}
+	})
+	if status.Events.Unrouted == 0 {
+		return nil
+	}
+	next, err := b.EventsFrom(ctx, routed+1, 1)
+	if len(next) > 0 {
+		status.Events.OldestAge = age(next[0].At, time.Now())
+	}
+	return err
+}
+
+func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, status *wire.Status) error {
+	regions, err := s.deps.Broker.Regions(ctx)
+	if err != nil {
+		return err
+	}
+	counts := map[string]int{}
+	for _, ep := range eps {
+		counts[ep.Region]++
+	}
+	status.Regions, err = gather(ctx, regions, func(ctx context.Context, region broker.Region) (wire.Region, error) {
+		roster, err := s.deps.Broker.Dispatchers(region.Name, "").Roster(ctx)
+		if err != nil {
+			return wire.Region{}, err
+		}
+		v := wire.Region{Name: region.Name, Endpoints: counts[region.Name]}
+		v.Dispatchers = each(roster.Live(time.Now()), func(m broker.Member) wire.Dispatcher {
+			owned := slices.DeleteFunc(slices.Clone(roster.Owners), func(owner string) bool { return owner != m.ID })
+			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned), Leaving: m.Leaving, SeenAt: m.Seen}
+		})
+		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
+		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
+		spans, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (broker.Span, error) {
+			return s.deps.Broker.ShardSpan(ctx, region.Name, shard)
+		})
+		for _, span := range spans {
+			if span.Messages > 0 {
+				v.Backlog, v.OldestAge = v.Backlog+span.Messages, max(v.OldestAge, age(span.FirstAt, time.Now()))
+			}
+		}
+		return v, err
+	})
+	for _, region := range status.Regions {
+		status.Backlog += region.Backlog
+	}
+	return err
+}
+
+// readTrouble needs status.Regions.
+func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, status *wire.Status) error {
+	healths, backlogs, err := s.survey(ctx, eps)
+	if err != nil {
+		return err
+	}
+	dead, err := s.deps.Broker.CountDeadLetters(ctx, "*")
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(eps, func(a, b *registry.Endpoint) int { return cmp.Compare(backlogs[b.ID], backlogs[a.ID]) })
+	queued := 0
+	for queued < min(len(eps), agedQueues) && backlogs[eps[queued].ID] > 0 {
+		queued++
+	}
+	heads, err := gather(ctx, each(eps[:queued], (*registry.Endpoint).Queue), s.deps.Broker.Backlog)
+	if err != nil {
+		return err
+	}
+	type ranked struct {
+		wire.Trouble
+		rank int
+	}
+	var found []ranked
+	for i, ep := range eps {
+		health := ep.Current(healths[ep.Region][ep.ID])
+		state, reason := ep.State(health)
+		t := wire.Trouble{Tenant: ep.Tenant, EndpointID: ep.ID, URL: ep.URL, Region: ep.Region, State: string(state), Reason: reason,
+			Backlog: backlogs[ep.ID], DeadLetters: dead[ep.ID]}
+		if i < queued {
+			t.OldestAge = age(heads[i].Oldest, time.Now())
+		}
+		unserved := slices.ContainsFunc(status.Regions, func(r wire.Region) bool { return r.Name == ep.Region && r.Unserved })
+		var rank int
+		if rank, t.Reason = diagnose(t, health, unserved, time.Now()); rank > 0 {
+			found = append(found, ranked{t, rank})
+		}
+	}
+	slices.SortFunc(found, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.DeadLetters, a.DeadLetters), cmp.Compare(a.EndpointID, b.EndpointID))
+	})
+	status.Troubled = len(found)
+	status.Trouble = each(found[:min(len(found), shownTrouble)], func(r ranked) wire.Trouble { return r.Trouble })
+	return nil
+}
+
+// diagnose ranks an endpoint's trouble, from 0 for none, and says what it is.
+func diagnose(t wire.Trouble, health broker.Health, unserved bool, now time.Time) (rank int, reason string) {
+	switch state := registry.State(t.State); {
+	case state == registry.Suspended || state == registry.Disabled:
+		return 5, t.Reason
+	case state == registry.Active && health.Open:
+		return 4, "the breaker is open: " + t.Reason
+	case state == registry.Active && unserved && t.Backlog > 0:
+		return 4, "no dispatcher serves region " + t.Region
+	case state == registry.Active && health.Hold.After(now):
+		return 3, "the subscriber asked for a pause until " + health.Hold.UTC().Format(time.RFC3339)
+	case state != registry.Active && t.Backlog > 0:
+		return 2, t.Reason
+	case t.OldestAge >= stuckDelivery:
+		return 3, "deliveries are being retried, or arrive faster than the endpoint takes them"
+	case t.DeadLetters > 0:
+		return 1, "dead letters wait to be replayed or discarded"
+	}
+	return 0, ""
+}
+
+// problems puts what needs attention into sentences, in the order of an event's way.
+func problems(s wire.Status) []string {
+	found := []string{}
+	note := func(when bool, format string, args ...any) {
+		if when {
+			found = append(found, fmt.Sprintf(format, args...))
+		}
+	}
+	for _, o := range s.Outboxes {
+		note(o.Error != "", "outbox %s: %s", o.Outbox, o.Error)
+		note(o.Active && o.OldestAge >= stuckEvent, "outbox %s has %s waiting, the oldest for %s; check the relay's log", o.Outbox, count(o.Waiting, "row"), o.OldestAge)
+		note(o.Active && o.Rejected > 0, "outbox %s has %s that the relay rejected; mend or delete them", o.Outbox, count(o.Rejected, "row"))
+	}
+	note(s.RejectedEvents > 0, "%s published over NATS failed validation; GET /v1/rejected-events says why", count(s.RejectedEvents, "message"))
+	note(s.Events.OldestAge >= stuckEvent, "the router is %s and %s behind; check the hubs' logs", count(s.Events.Unrouted, "event"), s.Events.OldestAge)
+	for _, r := range s.Regions {
+		note(r.Unserved, "region %s has %s, a backlog of %d and no dispatcher; start one with --region %[1]s", r.Name, count(r.Endpoints, "endpoint"), r.Backlog)
+	}
+	note(s.Troubled > 0, "%s in trouble", count(s.Troubled, "endpoint"))
+	note(s.DeadLetters > 0, "%s to replay or discard", count(s.DeadLetters, "dead letter"))
+	note(!s.History.CaughtUp, "this hub's history is behind, so searches miss the latest deliveries; delivery itself is not held up")
+	return found
+}
+
+func count[N int | int64 | uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}

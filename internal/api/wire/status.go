@@ -1,0 +1,123 @@
+package wire
+
+import "time"
+
+// Status says what is stuck, and why.
+type Status struct {
+	Version string `json:"version"`
+	// Problems is empty when all is well.
+	Problems       []string   `json:"problems" nullable:"false" doc:"A sentence for each thing that needs attention."`
+	Events         EventFlow  `json:"events"`
+	Regions        []Region   `json:"regions" nullable:"false"`
+	Endpoints      int        `json:"endpoints"`
+	Troubled       int        `json:"troubled" doc:"Endpoints that are held, behind or have dead letters."`
+	Trouble        []Trouble  `json:"trouble" nullable:"false" doc:"The 20 worst of them."`
+	Backlog        uint64     `json:"backlog"`
+	DeadLetters    uint64     `json:"dead_letters"`
+	Outboxes       []Outbox   `json:"outboxes" nullable:"false"`
+	RejectedEvents uint64     `json:"rejected_events" doc:"Published over NATS and not valid."`
+	History        HistoryLag `json:"history"`
+}
+
+// EventFlow is how far events have come on their way in.
+type EventFlow struct {
+	Accepted  uint64   `json:"accepted" doc:"Ever."`
+	Inbox     uint64   `json:"inbox" doc:"Published over NATS and not yet checked."`
+	Unrouted  uint64   `json:"unrouted"`
+	OldestAge Duration `json:"oldest_age" doc:"Of the unrouted."`
+}
+
+// HistoryLag is how far this hub's index is behind.
+type HistoryLag struct {
+	CaughtUp bool     `json:"caught_up"`
+	Lag      Duration `json:"lag" doc:"How long it took to catch up, or how long it was given."`
+}
+
+// Region is a region's dispatchers and what waits for them.
+type Region struct {
+	Name        string       `json:"name"`
+	Dispatchers []Dispatcher `json:"dispatchers" nullable:"false"`
+	Endpoints   int          `json:"endpoints"`
+	Backlog     uint64       `json:"backlog"`
+	OldestAge   Duration     `json:"oldest_age"`
+	Unserved    bool         `json:"unserved" doc:"It has endpoints and no dispatcher."`
+}
+
+// Dispatcher is a live member of a region.
+type Dispatcher struct {
+	ID      string    `json:"id"`
+	Host    string    `json:"host"`
+	Shards  int       `json:"shards"`
+	Leaving bool      `json:"leaving,omitempty"`
+	SeenAt  time.Time `json:"seen_at"`
+}
+
+// Trouble is an endpoint that needs attention.
+type Trouble struct {
+	Tenant      string   `json:"tenant"`
+	EndpointID  string   `json:"endpoint_id"`
+	URL         string   `json:"url"`
+	Region      string   `json:"region"`
+	State       string   `json:"state"`
+	Reason      string   `json:"reason"`
+	Backlog     uint64   `json:"backlog"`
+	OldestAge   Duration `json:"oldest_age"`
+	DeadLetters uint64   `json:"dead_letters"`
+}
+
+// Outbox is what one relay says of one outbox.
+type Outbox struct {
+	Outbox       string    `json:"outbox"`
+	Relay        string    `json:"relay"`
+	Mode         string    `json:"mode"`
+	Active       bool      `json:"active" doc:"False for a relay that stands by."`
+	Waiting      int64     `json:"waiting"`
+	OldestAge    Duration  `json:"oldest_age"`
+	Rejected     int64     `json:"rejected"`
+	SlotLagBytes int64     `json:"slot_lag_bytes,omitempty"`
+	Error        string    `json:"error,omitempty"`
+	ReportedAt   time.Time `json:"reported_at"`
+}
+
+// RejectedEvent is a message that was published over NATS and was no valid event.
+type RejectedEvent struct {
+	Sequence uint64              `json:"sequence"`
+	At       time.Time           `json:"at"`
+	Subject  string              `json:"subject"`
+	Reason   string              `json:"reason"`
+	Headers  map[string][]string `json:"headers,omitempty"`
+	Body     string              `json:"body" doc:"The first 4 KiB, as text."`
+	Size     int                 `json:"size"`
+}
+
+// Tenant is a tenant that has endpoints.
+type Tenant struct {
+	Name      string `json:"name"`
+	Endpoints int    `json:"endpoints"`
+}
+
+// Config is the hub's settings.
+type Config struct {
+	Version   string            `json:"version"`
+	PublicURL string            `json:"public_url,omitempty"`
+	Limits    Limits            `json:"limits"`
+	Defaults  Defaults          `json:"endpoint_defaults"`
+	Settings  map[string]string `json:"settings,omitempty" doc:"By flag name, without secrets."`
+}
+
+// Limits bounds what the API takes.
+type Limits struct {
+	EventBytes     int     `json:"event_bytes"`
+	JSONDepth      int     `json:"json_depth"`
+	BatchEvents    int     `json:"batch_events"`
+	BatchBytes     int     `json:"batch_bytes"`
+	TokenRateLimit float64 `json:"token_rate_limit,omitempty"`
+}
+
+// Defaults are the settings of an endpoint that gives none.
+type Defaults struct {
+	Timeout        Duration   `json:"timeout"`
+	MaxConcurrency int        `json:"max_concurrency"`
+	RetrySchedule  []Duration `json:"retry_schedule" nullable:"false"`
+	Breaker        Breaker    `json:"breaker"`
+}
