@@ -13,8 +13,10 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/synadia-io/orbit.go/jetstreamext"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
 )
 
@@ -32,9 +34,9 @@ func (g *rig) startSlot() {
 	g.insert("first")
 	r := g.run()
 	g.drained()
-	for g.mode == relay.WAL && g.number("SELECT count(wal_position) FROM outrider_outbox_relay") == 0 {
-		time.Sleep(10 * time.Millisecond)
-	}
+	testenv.Eventually(g.t, "the log to be read", func() bool {
+		return g.mode != relay.WAL || g.number("SELECT count(wal_position) FROM outrider_outbox_relay") == 1
+	})
 	r.stop()
 }
 
@@ -42,14 +44,15 @@ func (g *rig) startSlot() {
 func (g *rig) await(n int) {
 	for must(g.broker.Span(g.t.Context(), broker.Events))(g.t).Messages < uint64(n) ||
 		g.number("SELECT count(*) FROM (SELECT 1 FROM outrider_outbox ORDER BY id LIMIT 1) n") > 0 {
-		time.Sleep(10 * time.Millisecond)
+		time.Sleep(25 * time.Millisecond)
 	}
 }
 
-// BenchmarkDrain compares draining a backlog with publishing the same events from memory, in plain
-// asynchronous batches, to the same stream of a new server.
+// BenchmarkDrain compares draining a backlog with two loops that publish as many events from memory,
+// each to a new server: one in atomic batches, which keep order through a failure, and one in
+// asynchronous batches, which do not.
 func BenchmarkDrain(b *testing.B) {
-	const rows, size, batch = 100_000, 1024, 500
+	const rows, size = 100_000, 1024
 	for _, tg := range []target{pollTarget, walTarget} {
 		b.Run(tg.name, func(b *testing.B) {
 			g := tg.start(b, "fsync=on").database(b)
@@ -62,29 +65,46 @@ func BenchmarkDrain(b *testing.B) {
 			g.await(rows + 1)
 			drained := rows / time.Since(began).Seconds()
 			r.stop()
-			body := must(g.broker.Event(b.Context(), 2))(b).Bytes
 
-			_, url := g.spawnNATS()
-			nc := must(nats.Connect(url))(b)
-			defer nc.Close()
-			js := must(jetstream.New(nc))(b)
-			subject := must(js.Stream(b.Context(), string(broker.Events)))(b).CachedInfo().Config.Subjects[0]
-			began = time.Now()
-			for i := range rows {
-				must(js.PublishAsync(subject, body, jetstream.WithMsgID(strconv.Itoa(i))))(b)
-				if i%batch == batch-1 {
-					<-js.PublishAsyncComplete()
-				}
-			}
-			plain := rows / time.Since(began).Seconds()
-			g.await(rows)
-
+			sample := must(g.broker.Event(b.Context(), 2))(b).Bytes
+			atomic, async := rows/g.publishLoop(rows, sample, true).Seconds(), rows/g.publishLoop(rows, sample, false).Seconds()
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(drained, "relay-rows/s")
-			b.ReportMetric(plain, "plain-msgs/s")
-			b.ReportMetric(drained/plain, "ratio")
+			b.ReportMetric(atomic, "atomic-msgs/s")
+			b.ReportMetric(async, "async-msgs/s")
+			b.ReportMetric(drained/atomic, "of-atomic")
+			b.ReportMetric(drained/async, "of-async")
 		})
 	}
+}
+
+func (g *rig) publishLoop(n int, body []byte, atomic bool) time.Duration {
+	const batch = 1000
+	t, ctx := g.t, g.t.Context()
+	server, url := g.spawnNATS()
+	defer server.kill()
+	nc := must(nats.Connect(url))(t)
+	defer nc.Close()
+	js := must(jetstream.New(nc))(t)
+	subject := must(js.Stream(ctx, string(broker.Events)))(t).CachedInfo().Config.Subjects[0]
+	began := time.Now()
+	for at := 0; at < n; at += batch {
+		msgs := make([]*nats.Msg, batch)
+		for i := range msgs {
+			msgs[i] = &nats.Msg{Subject: subject, Data: body, Header: nats.Header{jetstream.MsgIDHeader: {strconv.Itoa(at + i)}}}
+		}
+		if atomic {
+			must(jetstreamext.PublishMsgBatch(ctx, js, msgs))(t)
+			continue
+		}
+		for _, m := range msgs {
+			must(js.PublishMsgAsync(m))(t)
+		}
+		<-js.PublishAsyncComplete()
+	}
+	took := time.Since(began)
+	g.await(n)
+	return took
 }
 
 // BenchmarkLatency measures, at 100 rows a second, from the commit returning to the time that the

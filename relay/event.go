@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -17,6 +18,9 @@ import (
 // telling yet.
 func (r *Relay) judge(row *store.Row) (in broker.Incoming, reason string, err error) {
 	event, err := toEvent(row, r.cfg.Limits)
+	if err == nil {
+		err = r.broker.Fits(event)
+	}
 	if err != nil {
 		return in, err.Error(), nil
 	}
@@ -32,6 +36,9 @@ func (r *Relay) judge(row *store.Row) (in broker.Incoming, reason string, err er
 	return broker.Incoming{Tenant: row.Tenant, Event: event}, "", nil
 }
 
+// scratch holds a row's data as bytes for as long as it takes Build to copy it.
+var scratch = sync.Pool{New: func() any { return new([]byte) }}
+
 // toEvent builds a row's event. The same row always gives the same bytes.
 func toEvent(row *store.Row, limits envelope.Limits) (*envelope.Event, error) {
 	if err := envelope.CheckTenant(row.Tenant); err != nil {
@@ -45,7 +52,10 @@ func toEvent(row *store.Row, limits envelope.Limits) (*envelope.Event, error) {
 	case row.Data != "" && row.DataBinary != "":
 		return nil, errors.New("data and data_binary are both set; keep one")
 	}
-	data := []byte(cmp.Or(row.Data, row.DataBinary))
+	buffer := scratch.Get().(*[]byte)
+	defer scratch.Put(buffer)
+	*buffer = append((*buffer)[:0], cmp.Or(row.Data, row.DataBinary)...)
+	data := *buffer
 	contentType := cmp.Or(row.ContentType, "application/json")
 	if row.ContentType == "" && row.DataBinary != "" && !json.Valid(data) {
 		contentType = "application/octet-stream"

@@ -2,13 +2,10 @@ package relay
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -33,8 +30,8 @@ type pipeline struct {
 
 // parcel is consecutive rows on their way.
 type parcel struct {
-	rows     []store.Row
-	events   []broker.Incoming // one for each row, its Event being nil if the row is rejected
+	rows     []store.Row // each is in events or in rejected too
+	events   []broker.Incoming
 	rejected []store.Rejection
 	done     []func()
 	size     int64
@@ -84,7 +81,7 @@ func (p *pipeline) unlessBroken(ctx context.Context) (context.Context, func()) {
 
 // Send implements store.Sink.
 func (p *pipeline) Send(ctx context.Context, rows []store.Row, done func()) error {
-	c := parcel{rows: rows, events: make([]broker.Incoming, len(rows)), size: 64}
+	c := parcel{rows: rows, events: make([]broker.Incoming, 0, len(rows)), size: 64}
 	if done != nil {
 		c.done = []func(){done}
 	}
@@ -101,7 +98,9 @@ func (p *pipeline) Send(ctx context.Context, rows []store.Row, done func()) erro
 			p.room.Release(c.size)
 			return err
 		}
-		if c.events[i] = event; reason != "" {
+		if reason == "" {
+			c.events = append(c.events, event)
+		} else {
 			c.rejected = append(c.rejected, store.Rejection{Row: rows[i], Reason: reason})
 		}
 	}
@@ -144,14 +143,8 @@ func each(ctx context.Context, in <-chan parcel, handle func(context.Context, pa
 }
 
 func (p *pipeline) publish(ctx context.Context, c parcel) error {
-	reasons, err := p.relay.accept(ctx, c.events)
-	if err != nil {
+	if err := p.relay.accept(ctx, c.events...); err != nil {
 		return err
-	}
-	for i, reason := range reasons {
-		if reason != "" {
-			c.rejected = append(c.rejected, store.Rejection{Row: c.rows[i], Reason: reason})
-		}
 	}
 	c.events = nil
 	select {
@@ -162,34 +155,19 @@ func (p *pipeline) publish(ctx context.Context, c parcel) error {
 	}
 }
 
-// accept stores events in order, passing over those with no Event. If the server refuses some for
-// good, it returns a reason at the index of each.
-func (r *Relay) accept(ctx context.Context, events []broker.Incoming) (reasons []string, err error) {
-	valid := slices.DeleteFunc(slices.Clone(events), func(in broker.Incoming) bool { return in.Event == nil })
-	if len(valid) == 0 {
-		return nil, nil
+// accept stores events in order.
+func (r *Relay) accept(ctx context.Context, events ...broker.Incoming) error {
+	if len(events) == 0 {
+		return nil
 	}
-	accepted, err := r.broker.Accept(ctx, valid)
-	if errors.Is(err, nats.ErrMaxPayload) {
-		if len(events) == 1 {
-			return []string{"the event is larger than the NATS server's max_payload; raise that, or send a reference to the data instead"}, nil
-		}
-		for i := range events {
-			reason, err := r.accept(ctx, events[i:i+1])
-			if err != nil {
-				return nil, err
-			}
-			reasons = append(reasons, strings.Join(reason, ""))
-		}
-		return reasons, nil
-	}
+	accepted, err := r.broker.Accept(ctx, events)
 	if err != nil {
-		return nil, notStored(err)
+		return notStored(err)
 	}
 	fresh := len(slices.DeleteFunc(accepted, func(a broker.Accepted) bool { return a.Duplicate }))
 	r.metrics.relayed.Add(float64(fresh))
-	r.metrics.duplicates.Add(float64(len(valid) - fresh))
-	return nil, nil
+	r.metrics.duplicates.Add(float64(len(events) - fresh))
+	return nil
 }
 
 // delete takes rows out of the table. The rejected ones are copied and announced first, so that a

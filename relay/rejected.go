@@ -56,14 +56,13 @@ func (r *Relay) retry(ctx context.Context, row *store.Rejected) error {
 	if err != nil {
 		return err
 	}
-	refusals, err := r.accept(ctx, []broker.Incoming{event})
+	if reason == "" {
+		err = r.accept(ctx, event)
+	} else {
+		err = r.announce(ctx, row.Revision, store.Rejection{Row: row.Row, Reason: reason, Number: row.ID})
+	}
 	if err != nil {
 		return err
-	}
-	if reason += strings.Join(refusals, ""); reason != "" {
-		if err := r.announce(ctx, row.Revision, store.Rejection{Row: row.Row, Reason: reason, Number: row.ID}); err != nil {
-			return err
-		}
 	}
 	return r.db.store.Settle(ctx, row, reason)
 }

@@ -105,7 +105,7 @@ func (b *Broker) send(m *nats.Msg) error {
 	err := b.nc.PublishMsg(m)
 	switch {
 	case errors.Is(err, nats.ErrMaxPayload) && b.nc.IsConnected():
-		return fmt.Errorf("%w: a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", err, len(m.Data), b.nc.MaxPayload())
+		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), b.nc.MaxPayload())
 	case err != nil && !b.nc.IsConnected():
 		return ErrDisconnected
 	}

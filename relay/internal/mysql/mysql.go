@@ -101,6 +101,7 @@ func (dialect) Syntax() store.Syntax {
 		NowMillis: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) DIV 1000)",
 		// Left to itself the server scans a small table, and waits on every uncommitted row in it.
 		DeleteByKey: "DELETE o FROM %s o FORCE INDEX (PRIMARY)",
+		RangesLock:  true,
 		IgnoreDup:   "ON DUPLICATE KEY UPDATE id = id",
 	}
 }

@@ -12,11 +12,11 @@ import (
 
 const (
 	// BatchRows and BatchBytes bound what is handed on at once.
-	BatchRows  = 500
+	BatchRows  = 1000
 	BatchBytes = 2 << 20
 	// pageRows is how many rows one poll streams. They share a snapshot, so reading can run ahead of
 	// deleting without passing over a row that commits meanwhile in favour of its successor.
-	pageRows = 20 * BatchRows
+	pageRows = 50 * BatchRows
 )
 
 // Sink takes rows to JetStream in the order given, then out of the table.

@@ -74,7 +74,7 @@ func (t *Table) SetAside(ctx context.Context, rows []Rejection) (err error) {
 			values, args = values+"?, ?", append(args, row.Data, []byte(row.DataBinary))
 		} else {
 			// The data is copied inside the database, never having been read.
-			where, key := t.among(t.column(t.Columns.ID), []string{row.ID}, t.numbered)
+			where, key := t.byKey([]string{row.ID})
 			values += fmt.Sprintf("(SELECT %[1]s FROM %[3]s o WHERE %[4]s), (SELECT %[2]s FROM %[3]s o WHERE %[4]s)",
 				t.payload(&t.Columns.Data), t.payload(&t.Columns.DataBinary), t.Names.Outbox, where)
 			args = slices.Concat(args, key, key)

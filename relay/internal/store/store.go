@@ -39,6 +39,8 @@ type Syntax struct {
 	DeleteByKey string // starts a DELETE that locks only the rows it names by primary key
 	IgnoreDup   string // ends an INSERT that may meet a unique key
 	InsertOrder string // approximates the order of insertion of a table o with no rising column
+	// RangesLock says that deleting a range of keys would also wait on the row after it.
+	RangesLock bool
 	// ReadsBlockWrites keeps a query from staying open while its first rows are being deleted.
 	ReadsBlockWrites bool
 }

@@ -160,7 +160,7 @@ func (t *Table) Remove(ctx context.Context, rows []Row) error {
 		for i := range rows {
 			keys[i], uids[i] = rows[i].ID, rows[i].UID
 		}
-		where, args := t.among(t.column(t.Columns.ID), keys, t.numbered)
+		where, args := t.byKey(keys)
 		if !t.Layout.Mapped {
 			and, more := t.among(t.column(t.Columns.UID), uids, false)
 			where, args = where+" AND "+and, append(args, more...)
@@ -170,6 +170,23 @@ func (t *Table) Remove(ctx context.Context, rows []Row) error {
 		}
 	}
 	return nil
+}
+
+// byKey is the condition that a row has one of the keys.
+func (t *Table) byKey(keys []string) (string, []any) {
+	column := t.column(t.Columns.ID)
+	if t.numbered && !t.syntax.RangesLock {
+		// An unbroken run, as in most backlogs, takes one descent of the index and not one for each row.
+		first, unbroken := integer(keys[0])
+		for i := 1; unbroken && i < len(keys); i++ {
+			n, ok := integer(keys[i])
+			unbroken = ok && n == first+int64(i)
+		}
+		if unbroken {
+			return column + " BETWEEN ? AND ?", []any{first, first + int64(len(keys)-1)}
+		}
+	}
+	return t.among(column, keys, t.numbered)
 }
 
 // among is the condition that a column has one of the values.
