@@ -22,10 +22,12 @@ import (
 
 // Each of these benchmarks is one run of a fixed size; give them -benchtime 1x.
 
-// load commits rows with size bytes of JSON each, in one transaction.
-func (g *rig) load(rows, size int) {
-	g.exec(`INSERT INTO outrider_outbox (tenant, type, data)
-		SELECT 'acme', 'order.paid', '{"note":"' || repeat('x', ?) || '"}' FROM generate_series(1, ?)`, size-len(`{"note":""}`), rows)
+// load commits rows with size bytes of JSON each, perCommit at a time.
+func (g *rig) load(rows, size, perCommit int) {
+	for range rows / perCommit {
+		g.exec(`INSERT INTO outrider_outbox (tenant, type, data)
+			SELECT 'acme', 'order.paid', '{"note":"' || repeat('x', ?) || '"}' FROM generate_series(1, ?)`, size-len(`{"note":""}`), perCommit)
+	}
 	g.exec("CHECKPOINT")
 }
 
@@ -59,7 +61,7 @@ func BenchmarkDrain(b *testing.B) {
 			g.init()
 			g.spawnNATS()
 			g.startSlot()
-			g.load(rows, size)
+			g.load(rows, size, 100)
 			began := time.Now()
 			r := g.run()
 			g.await(rows + 1)
@@ -149,7 +151,7 @@ func BenchmarkMemory(b *testing.B) {
 				g.init()
 				_, url := g.spawnNATS()
 				g.startSlot()
-				g.load(rows, 256)
+				g.load(rows, 256, rows) // one transaction is the hardest case for log tailing
 				p := g.spawnRelay(url, 3*time.Second)
 				g.await(rows + 1)
 

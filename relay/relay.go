@@ -58,7 +58,8 @@ type Relay struct {
 
 	mu      sync.Mutex // guards the rest
 	trouble error      // what keeps the relay from working
-	logged  time.Time
+	said    string     // the trouble last logged
+	saidAt  time.Time
 }
 
 var (
@@ -231,15 +232,16 @@ func (r *Relay) setTrouble(err error) {
 	err = r.db.store.Explain(err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err != nil {
-		quiet := time.Minute
-		if r.trouble == nil || r.trouble.Error() != err.Error() {
-			quiet = time.Second // some errors differ each time, by a port or a process id
-		}
-		if time.Since(r.logged) > quiet {
-			r.log.Warn("cannot relay; still trying", "error", err)
-			r.logged = time.Now()
-		}
+	if r.trouble = err; err == nil {
+		r.said = ""
+		return
 	}
-	r.trouble = err
+	quiet := time.Minute
+	if r.said != err.Error() {
+		quiet = 3 * time.Second // some errors differ each time, by a port or a process id
+	}
+	if time.Since(r.saidAt) > quiet {
+		r.log.Warn("cannot relay; still trying", "error", err)
+		r.said, r.saidAt = err.Error(), time.Now()
+	}
 }

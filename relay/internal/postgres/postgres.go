@@ -98,6 +98,7 @@ func (dialect) Syntax() store.Syntax {
 		Numbered:    true,
 		Text:        "%s::text",
 		Payload:     "%s::text",
+		BinaryType:  "BYTEA",
 		NowMillis:   "(extract(epoch FROM clock_timestamp()) * 1000)::bigint",
 		DeleteByKey: "DELETE FROM %s o",
 		IgnoreDup:   "ON CONFLICT DO NOTHING",

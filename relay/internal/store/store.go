@@ -35,6 +35,7 @@ type Syntax struct {
 	Numbered    bool   // parameters are $1, $2…, and one may be an array
 	Text        string // a column as text
 	Payload     string // a column as the bytes of its text
+	BinaryType  string // the type that data_binary must have, where text and bytes are read differently
 	NowMillis   string // the server's clock, in Unix milliseconds
 	DeleteByKey string // starts a DELETE that locks only the rows it names by primary key
 	IgnoreDup   string // ends an INSERT that may meet a unique key

@@ -35,8 +35,12 @@ func (db *DB) Inspect(ctx context.Context, maxData int) (*Table, error) {
 	}
 	t.numbered = strings.Contains(types.ID, "INT")
 	t.binaryEventID = strings.Contains(types.EventID, "BINARY") || types.EventID == "BLOB"
-	if types.Data == "BYTEA" && t.Columns.DataBinary == "" {
+	binary := db.syntax.BinaryType
+	if binary != "" && types.Data == binary && t.Columns.DataBinary == "" {
 		t.Columns.Data, t.Columns.DataBinary = "", t.Columns.Data
+	}
+	if binary != "" && types.DataBinary != "" && types.DataBinary != binary {
+		return nil, fmt.Errorf("the column %s is not a %s; map it as data, not as data_binary", t.Columns.DataBinary, binary)
 	}
 	t.order = t.orderBy()
 	if t.source, err = db.defaultSource(ctx); err != nil {
