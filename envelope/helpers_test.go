@@ -69,7 +69,7 @@ func one(events []*Event, batch bool, err error) (*Event, error) {
 	return events[0], nil
 }
 
-func wantRefusal(t *testing.T, err error, field, reason string) *Error {
+func wantRefusal(t *testing.T, err error, field, reason string) (tooLarge bool) {
 	t.Helper()
 	refusal, ok := errors.AsType[*Error](err)
 	if !ok {
@@ -78,7 +78,7 @@ func wantRefusal(t *testing.T, err error, field, reason string) *Error {
 	if refusal.Field != field || !strings.Contains(refusal.Reason, reason) {
 		t.Errorf("got %q: %s\nwant %q: …%s…", refusal.Field, refusal.Reason, field, reason)
 	}
-	return refusal
+	return refusal.TooLarge
 }
 
 func nested(depth int) string { return strings.Repeat("[", depth) + strings.Repeat("]", depth) }

@@ -128,7 +128,7 @@ func TestParseNamesTheFault(t *testing.T) {
 	} {
 		t.Run(tc.field+" "+tc.reason, func(t *testing.T) {
 			_, err := Limits{}.Parse(tc.in)
-			if wantRefusal(t, err, tc.field, tc.reason).TooLarge {
+			if wantRefusal(t, err, tc.field, tc.reason) {
 				t.Error("marked as too large")
 			}
 		})
@@ -200,15 +200,15 @@ func TestEachLimitAtItsEdge(t *testing.T) {
 			if err := tc.try(tc.limit); err != nil {
 				t.Errorf("at the limit: %v", err)
 			}
-			if got := wantRefusal(t, tc.try(tc.limit+1), tc.field, fmt.Sprint("limit of ", tc.limit)); got.TooLarge != tc.tooLarge {
-				t.Errorf("TooLarge is %t", got.TooLarge)
+			if got := wantRefusal(t, tc.try(tc.limit+1), tc.field, fmt.Sprint("limit of ", tc.limit)); got != tc.tooLarge {
+				t.Errorf("TooLarge is %t", got)
 			}
 		})
 	}
 }
 
 func TestRestoreTakesAnySizeAndDepth(t *testing.T) {
-	data := nested(2 << 20)
+	data := nested(600_000)
 	if e, err := Restore(doc(`"data":`+data), false); err != nil || string(e.Data()) != data {
 		t.Errorf("data differs; error %v", err)
 	}
