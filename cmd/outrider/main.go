@@ -22,8 +22,13 @@ import (
 type root struct {
 	config.Common
 
-	Egress egressCmd `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
-	Outbox outboxCmd `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
+	Serve      serveCmd      `cmd:"" help:"Run everything in one process."`
+	Hub        hubCmd        `cmd:"" help:"Run the API, portal, router and history against a NATS cluster."`
+	Relay      relayCmd      `cmd:"" help:"Move committed outbox rows into NATS."`
+	Dispatcher dispatcherCmd `cmd:"" help:"Send one region's deliveries."`
+	RegionKey  regionKeyCmd  `cmd:"" help:"Derive the key that a region's dispatchers need."`
+	Egress     egressCmd     `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
+	Outbox     outboxCmd     `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`

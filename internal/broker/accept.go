@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/outrider-webhooks/outrider/envelope"
 )
 
@@ -44,8 +46,8 @@ func (b *Broker) Fits(ev *envelope.Event) error {
 	size := overhead + len(ev.Bytes()) + len(ev.ID()) + len(ev.Source()) + len(ev.Type()) + len(ev.Subject()) +
 		len(ev.Key()) + len(ev.Attribute("apiversion")) + len(ev.Attribute("traceparent"))
 	if limit := b.nc.MaxPayload(); limit > 0 && int64(size) > limit {
-		return &envelope.Error{TooLarge: true, Reason: fmt.Sprintf(
-			"the event takes %d bytes when stored, over the NATS server's max_payload of %d; set max_payload: 8MB there", size, limit)}
+		return fmt.Errorf("%w: %w", nats.ErrMaxPayload, &envelope.Error{TooLarge: true, Reason: fmt.Sprintf(
+			"the event takes %d bytes when stored, over the NATS server's max_payload of %d; set max_payload: 8MB there", size, limit)})
 	}
 	return nil
 }

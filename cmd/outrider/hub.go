@@ -1,0 +1,177 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/egress"
+	"github.com/outrider-webhooks/outrider/internal/api"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/router"
+)
+
+type hubCmd struct {
+	HubFlags
+	config.PolicyFlags
+	NATSFlags
+	TelemetryFlags
+}
+
+func (c hubCmd) Run(ctx context.Context, log *slog.Logger) error {
+	nats, err := c.brokerConfig("hub", log)
+	if err != nil {
+		return err
+	}
+	if c.AdminToken == "" || c.MasterKey == "" {
+		return config.Usagef("--admin-token and --master-key are required, and the same on every hub; make each with: openssl rand -base64 32")
+	}
+	return runProcess(ctx, log, c.TelemetryFlags, "hub", func(p *process) error {
+		h, err := openHub(p, c.HubFlags, c.PolicyFlags)
+		if err == nil {
+			err = h.start(nats)
+		}
+		if err == nil {
+			h.open()
+		}
+		return err
+	})
+}
+
+// hub is the API, the router and the history, on their way up.
+type hub struct {
+	HubFlags
+	p        *process
+	dir      *dataDir
+	policy   *egress.Policy
+	listener net.Listener
+	url      string
+
+	keys     registry.Keyring
+	broker   *broker.Broker
+	registry *registry.Registry
+	routes   http.Handler
+	opened   chan struct{}
+	stopHTTP func()
+}
+
+// openHub does what needs no NATS, so that mistakes show at once.
+func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error) {
+	h := &hub{HubFlags: flags, p: p, opened: make(chan struct{})}
+	err := flags.check()
+	if err != nil {
+		return nil, err
+	}
+	if h.policy, err = policy.Policy(); err != nil {
+		return nil, err
+	}
+	if h.dir, err = openDataDir(flags.DataDir); err != nil {
+		return nil, err
+	}
+	p.onStop(h.dir.close)
+	if h.listener, h.url, err = flags.listen(); err != nil {
+		return nil, err
+	}
+	mux := http.NewServeMux()
+	p.ops.Mount(mux)
+	mux.HandleFunc("/", h.serveWhenOpen)
+	p.log.Info("listening", "url", h.url)
+	h.stopHTTP = p.run("listener", func(ctx context.Context) error { return config.Serve(ctx, h.listener, mux, p.log) })
+	return h, nil
+}
+
+const (
+	startPatience   = 3 * time.Second
+	startingProblem = `{"title":"Service Unavailable","status":503,"detail":"Outrider is still starting; /readyz says what it is waiting for"}`
+)
+
+// serveWhenOpen has a request that comes during the start wait a little, rather than fail.
+func (h *hub) serveWhenOpen(w http.ResponseWriter, r *http.Request) {
+	select {
+	case <-h.opened:
+	default:
+		ctx, cancel := context.WithTimeout(r.Context(), startPatience)
+		defer cancel()
+		select {
+		case <-h.opened:
+		case <-ctx.Done():
+			w.Header().Set("Retry-After", "1")
+			w.Header().Set("Content-Type", "application/problem+json")
+			w.WriteHeader(http.StatusServiceUnavailable)
+			_, _ = w.Write([]byte(startingProblem)) // a client that has gone needs no answer
+			return
+		}
+	}
+	h.routes.ServeHTTP(w, r)
+}
+
+// open lets requests in. The listener is then the first part to stop, since it feeds the others.
+func (h *hub) open() {
+	close(h.opened)
+	h.p.onStop(h.stopHTTP)
+	h.p.log.Info("ready", "url", h.url, "version", buildVersion())
+}
+
+func (h *hub) start(nats broker.Config) (err error) {
+	p := h.p
+	if h.keys, err = keyring("master-key", h.MasterKey, h.SpareMasterKey); err != nil {
+		return err
+	}
+	nats.Replicas = h.Replicas
+	if h.broker, err = p.connect(nats); err != nil {
+		return err
+	}
+	p.ops.AddCheck("nats", h.broker.Ready)
+	if err := p.persist("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, broker.ErrNewerFormat); err != nil {
+		return err
+	}
+	if h.registry, err = registry.New(h.broker, registry.Config{Master: h.keys, MaxEndpoints: h.MaxEndpoints, Log: p.log}); err != nil {
+		return err
+	}
+	p.run("registry", h.registry.Run)
+	if err := p.persist("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, broker.ErrNewerFormat); err != nil {
+		return err
+	}
+	index, err := history.New(h.broker, history.Config{Dir: h.dir.file("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
+	if err != nil {
+		return err
+	}
+	p.ops.AddCheck("history", index.Ready)
+	p.run("history", index.Run)
+
+	limits, err := h.limits()
+	if err != nil {
+		return err
+	}
+	p.run("router", router.New(h.broker, h.registry, router.Config{
+		ID: h.dir.id, Limits: limits, Validate: validator(h.registry.Validator()), Standing: standing(index), CatchUp: index.Sync,
+		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
+	}).Run)
+
+	service, err := api.New(api.Deps{Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy}, api.Config{
+		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), RateLimit: h.TokenRateLimit,
+		Settings: h.settings(), Tracer: p.tracer, Log: p.log, Metrics: p.ops.Registry,
+	})
+	if err != nil {
+		return config.Usagef("%w", err)
+	}
+	h.routes = service.Handler()
+	return nil
+}
+
+// standing tells a replay where a delivery stands.
+func standing(index *history.History) func(context.Context, uint64, string) (broker.Status, int, error) {
+	return func(ctx context.Context, seq uint64, endpoint string) (broker.Status, int, error) {
+		d, err := index.Delivery(ctx, seq, endpoint)
+		if errors.Is(err, history.ErrNotFound) {
+			err = nil
+		}
+		return d.Status, d.Attempts, err
+	}
+}

@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
+	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+type serveCmd struct {
+	HubFlags
+	Fsync       fsync           `default:"always" placeholder:"always|DURATION" help:"Sync the embedded server's disk before each acknowledgement, or this often. A power cut loses what is not synced."`
+	MinFreeDisk config.ByteSize `group:"Limits" default:"256MiB" help:"Refuse new events when the embedded server's disk has less free, so that the queues can still drain."`
+	NATSListen  string          `name:"nats-listen" group:"NATS" placeholder:"ADDR" help:"Let other processes reach the embedded server here, as --nats-user with --nats-password. Off by default."`
+	RelayFlags
+	DispatchFlags
+	config.PolicyFlags
+	NATSFlags
+	TelemetryFlags
+}
+
+// fsync is the time between syncs, or zero for always.
+type fsync time.Duration
+
+func (f *fsync) UnmarshalText(text []byte) error {
+	if strings.EqualFold(strings.TrimSpace(string(text)), "always") {
+		*f = 0
+		return nil
+	}
+	d, err := config.ParseDuration(string(text))
+	if err != nil || d <= 0 {
+		return fmt.Errorf("%q is neither always nor a duration such as 1s", text)
+	}
+	*f = fsync(d)
+	return nil
+}
+
+// Run only wires together the parts that also run as commands of their own.
+func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
+	switch {
+	case c.NATSURL != "" && c.NATSListen != "":
+		return config.Usagef("--nats-listen exposes the embedded server, and --nats-url replaces it; give one of them")
+	case c.NATSURL == "" && c.Replicas > 1:
+		return config.Usagef("the embedded server keeps one copy; --replicas needs a cluster at --nats-url")
+	}
+	return runProcess(ctx, log, c.TelemetryFlags, "serve", func(p *process) error {
+		h, err := openHub(p, c.HubFlags, c.PolicyFlags)
+		if err != nil {
+			return err
+		}
+		if h.AdminToken, err = h.dir.secret(c.AdminToken, "admin-token", func() string { return "ort_admin_" + rand.Text() }, log); err != nil {
+			return err
+		}
+		if h.MasterKey, err = h.dir.secret(c.MasterKey, "master-key", func() string { return registry.NewSealKey().Encode() }, log); err != nil {
+			return err
+		}
+		nats, err := c.nats(p, h.dir)
+		if err != nil {
+			return err
+		}
+		if err := h.start(nats); err != nil {
+			return err
+		}
+		if broker.CheckRegion(c.Region) == nil { // the dispatcher reports a bad name
+			if err := p.persist("set up the region", func(ctx context.Context) error { return h.registry.SetUpRegion(ctx, c.Region) }); err != nil {
+				return err
+			}
+		}
+		if err := c.startDispatcher(p, nats, h.dir, h.keys.ForRegion(c.Region), h.policy); err != nil {
+			return err
+		}
+		if err := c.startRelays(p, h.broker, c.EventFlags, h.registry.Validator()); err != nil {
+			return err
+		}
+		h.open()
+		return nil
+	})
+}
+
+// nats starts the embedded server, unless another has been named.
+func (c serveCmd) nats(p *process, dir *dataDir) (broker.Config, error) {
+	if c.NATSURL != "" {
+		return c.brokerConfig("serve", p.log)
+	}
+	cfg := embedded.Config{Dir: dir.file("nats"), SyncEvery: time.Duration(c.Fsync), MinFree: uint64(c.MinFreeDisk), Log: p.log}
+	if c.NATSListen != "" {
+		// The server would only log that it cannot listen.
+		trial, err := config.ListenFlag("--nats-listen", c.NATSListen)
+		if err != nil {
+			return broker.Config{}, err
+		}
+		cfg.Listen = trial.Addr().String()
+		trial.Close()
+		password, err := dir.secret(c.NATSPassword, "nats-password", rand.Text, p.log)
+		if err != nil {
+			return broker.Config{}, err
+		}
+		cfg.Users = []embedded.User{{Name: c.user(), Password: password}}
+	}
+	server, err := embedded.Start(cfg)
+	if err != nil {
+		return broker.Config{}, err
+	}
+	p.onStop(server.Stop)
+	if cfg.Listen != "" {
+		p.log.Info("NATS is listening", "url", "nats://"+server.Addr(), "user", c.user())
+	}
+	p.run("storage", func(ctx context.Context) error {
+		for broker.Sleep(ctx, time.Second) {
+			if err := server.Failed(); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return server.BrokerConfig("outrider serve"), nil
+}
