@@ -18,13 +18,13 @@ import (
 	cloudevents "github.com/cloudevents/sdk-go/v2"
 	"github.com/cloudevents/sdk-go/v2/binding"
 	cehttp "github.com/cloudevents/sdk-go/v2/protocol/http"
-	_ "github.com/jackc/pgx/v5/stdlib"
 	"github.com/nats-io/nats.go"
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 	_ "modernc.org/sqlite"
 
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
+	"github.com/outrider-webhooks/outrider/internal/testenv/dbtest"
 )
 
 // awkward loses something to every careless JSON round trip: order, spacing, precision, escapes.
@@ -61,11 +61,8 @@ func verified(t testing.TB, secret string, r rig.Request) *cloudevents.Event {
 
 func TestCommittedRowBecomesSignedWebhookThroughProxy(t *testing.T) {
 	t.Parallel()
-	url := startPostgres(t)
+	url, db := dbtest.Database(t, dbtest.Postgres(t))
 	initOutbox(t, url)
-	db, err := sql.Open("pgx", url)
-	check(t, err)
-	defer func() { check(t, db.Close()) }()
 
 	sub := rig.NewTLSSubscriber(t, nil)
 	proxy := rig.Start(t, "egress", "--allow-cidr", "127.0.0.0/8")
@@ -277,7 +274,7 @@ func TestBadInputIsRefusedWithItsCause(t *testing.T) {
 	}{
 		{"/events", event, `{"specversion":"1.0","source":"/s","type":"t"}`, 400, `"id"`},
 		{"/events", event, `{"specversion":"1.0",`, 400, "JSON"},
-		{"/events", event, `{"data":"` + strings.Repeat("x", 1<<20) + `"}`, 413, "1 MiB"},
+		{"/events", event, `{"data":"` + strings.Repeat("x", 1<<20) + `"}`, 413, "1048576 bytes"},
 		{"/events", http.Header{"Authorization": nil}, `{}`, 401, "token"},
 		{"/endpoints", nil, `{"url":"https://10.0.0.1/","event_type":["a"]}`, 400, "event_types"},
 		{"/endpoints", nil, `{"url":"https://10.0.0.1/hook"}`, 400, "private"},

@@ -1,0 +1,28 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+
+.PHONY: build demo test lint bench
+
+build:
+	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
+
+demo: build
+	bin/outrider demo
+
+# RACE=1 adds the race detector, to the tests and to the binary that they run.
+test:
+	@skips=$$(mktemp); \
+	OUTRIDER_TEST_SKIPS=$$skips go test -count=1 -p 2 -parallel 4 -timeout 30m $(if $(RACE),-race) ./...; status=$$?; \
+	if [ -s $$skips ]; then printf '\n!!! SKIPPED, for want of a program:\n'; sort -u $$skips; fi; \
+	rm -f $$skips; exit $$status
+
+lint: $(GOLANGCI_LINT)
+	$(GOLANGCI_LINT) run --timeout 15m ./...
+
+$(GOLANGCI_LINT):
+	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	mv bin/golangci-lint $@
+
+bench: build
+	bin/outrider bench $(ARGS)
