@@ -92,7 +92,17 @@ type Hub struct {
 	*Process
 	Dir string
 
-	t        testing.TB
+	t testing.TB
+	*ledger
+}
+
+// For returns the same hub for use in a subtest, whose failures are then that subtest's.
+func (h *Hub) For(t testing.TB) *Hub {
+	return &Hub{Process: h.Process, Dir: h.Dir, t: t, ledger: h.ledger}
+}
+
+// ledger is what the closing checks need.
+type ledger struct {
 	ids      atomic.Int64
 	mu       sync.Mutex
 	accepted map[string]map[string]bool // webhook ids by tenant
@@ -109,7 +119,7 @@ func Serve(t testing.TB, args ...string) *Hub {
 // StartHub runs serve or hub with only a data directory and credentials added, and waits until it is ready.
 func StartHub(t testing.TB, env []string, command string, args ...string) *Hub {
 	t.Helper()
-	h := &Hub{t: t, Dir: t.TempDir(), accepted: map[string]map[string]bool{}}
+	h := &Hub{t: t, Dir: t.TempDir(), ledger: &ledger{accepted: map[string]map[string]bool{}}}
 	t.Cleanup(h.checkSecrets)
 	h.Process = StartWithEnv(t, env, append([]string{command, "--data-dir", h.Dir, "--admin-token", AdminToken, "--master-key", MasterKey}, args...)...)
 	t.Cleanup(h.checkAccounted)
