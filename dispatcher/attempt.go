@@ -35,7 +35,7 @@ func (l *lane) start(j job, now time.Time) {
 		l.progress = now
 	}
 	l.sending++
-	l.active = now
+	l.active, l.deadline = now, later(l.deadline, now.Add(j.ep.Timeout))
 	if l.spare != nil {
 		*l.spare, l.spare = j, nil
 	} else {
@@ -249,6 +249,9 @@ func (l *lane) recorded(results []*result) {
 			case r.item == nil:
 			case r.final():
 				r.session.remove(r.item, now)
+			case slices.Contains(l.hurried, r.item.seq): // its owner saw the failure before the lane saw it stored
+				r.item.due = time.Time{}
+				fallthrough
 			default:
 				r.session.admit(r.item, now)
 			}

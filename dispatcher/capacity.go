@@ -55,10 +55,11 @@ func newCapacity(limit int) *capacity {
 }
 
 // take gives room if the tenant holds less than four times what is free. So a tenant alone gets
-// four fifths of a pool, several get equal shares, and some is always left for a newcomer.
+// four fifths of a pool, several get equal shares, and some is always left for a newcomer. A large
+// request may overdraw the pool, or a steady flow of small ones would keep it waiting for ever.
 func (p *pool) take(index int, c claim) (slot, bool) {
 	units := min(c.units, max(p.size/8, 1))
-	if p.free < units || p.held[c.tenant] >= 4*p.free {
+	if p.held[c.tenant] >= 4*p.free {
 		return slot{}, false
 	}
 	p.free -= units

@@ -59,11 +59,14 @@ type lane struct {
 	sending, recording int
 	ramp               int       // the cap while recovering; 0 when not
 	rest               time.Time // end of a faultPause
-	barred             time.Time // until the last owner is done with the endpoint
+	deadline           time.Time // by which every request started so far has ended
 	active             time.Time // the last request, answer or delivery pulled
 	progress           time.Time // the last answer, or the start of a lone request
 	took               time.Duration
 	answering, hanging bool
+
+	bar    broker.Draining // an earlier owner's requests
+	barred time.Time       // until they are over
 
 	claimed bool // a claim waits for capacity
 	granted slot

@@ -80,7 +80,9 @@ func (s *session) Pulled(p broker.Pulled, last bool) {
 	if it != nil && it.delivery == nil && (it.stage == stageReady || it.stage == stageGated && s.kept < readAhead) {
 		s.keep(it, &p.Delivery)
 	}
-	l.step()
+	if l.step(); l.session != s {
+		return
+	}
 	// What was not sent at once stays in memory only within this endpoint's share of the limit.
 	if limit := l.d.cfg.MaxPrefetch; it != nil && it.stage != stageTaken && (s.bytes > limit/16 || l.d.prefetched.Load() > limit) {
 		s.keep(it, nil)

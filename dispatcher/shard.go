@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 const (
@@ -42,12 +41,12 @@ func (d *Dispatcher) own(ctx context.Context, lease *broker.Lease) {
 	s := &shard{d: d, lease: lease, since: time.Now(), ctx: ctx, lanes: map[string]*lane{}}
 	// The lanes of draining endpoints exist, barred, before any hint can open them.
 	for _, draining := range lease.Draining {
-		s.with(draining.Endpoint, true, func(l *lane) { l.barred = s.since.Add(draining.For) })
+		s.with(draining.Endpoint, true, func(l *lane) { l.bar, l.barred = draining, s.since.Add(draining.For) })
 	}
 	d.shards[lease.Shard].Store(s)
 	defer d.shards[lease.Shard].CompareAndSwap(s, nil)
 	for _, draining := range lease.Draining {
-		if d.freed.take(draining.Endpoint) {
+		if d.freed.has(draining.ID) {
 			s.with(draining.Endpoint, false, (*lane).unbar)
 		}
 	}
@@ -125,7 +124,7 @@ func (s *shard) handOver() {
 	}
 	patience, cancel := context.WithTimeout(context.Background(), handoverWait)
 	defer cancel()
-	var busy []*lane
+	busy := map[*lane]string{} // the id of each one's Draining
 	for _, l := range lanes {
 		select {
 		case <-l.done:
@@ -133,10 +132,13 @@ func (s *shard) handOver() {
 		}
 		l.mu.Lock()
 		if left := time.Until(l.barred); left > 0 { // an earlier owner is still at it
-			draining = append(draining, broker.Draining{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: left})
+			l.bar.For = left
+			draining = append(draining, l.bar)
 		} else if l.sending+l.recording > 0 {
-			busy = append(busy, l)
-			draining = append(draining, broker.Draining{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: registry.MaxTimeout + recordTime})
+			busy[l] = broker.NewID("")
+			draining = append(draining, broker.Draining{
+				ID: busy[l], Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: max(time.Until(l.deadline), 0) + recordTime,
+			})
 		}
 		l.mu.Unlock()
 	}
@@ -148,8 +150,8 @@ func (s *shard) handOver() {
 			case <-l.done:
 			case <-s.d.storing.Done():
 			}
-			if slices.Contains(busy, l) {
-				s.d.b.Hint(s.d.cfg.Region, broker.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: true})
+			if id := busy[l]; id != "" {
+				s.d.b.Hint(s.d.cfg.Region, broker.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: id})
 			}
 		})
 	}
@@ -161,14 +163,14 @@ func (d *Dispatcher) hinted(hints []broker.Hint) {
 		if h.Shard < 0 || h.Shard >= broker.Shards {
 			continue
 		}
-		if h.Freed { // it may have overtaken the lease
-			d.freed.add(h.Endpoint)
+		if h.Freed != "" { // it may have overtaken the lease
+			d.freed.add(h.Freed)
 		}
 		if s := d.shards[h.Shard].Load(); s != nil {
 			s.with(h.Endpoint, h.Work, func(l *lane) {
 				l.revision = max(l.revision, h.Revision)
 				l.work = l.work || h.Work
-				if h.Freed && !l.barred.IsZero() && d.freed.take(h.Endpoint) {
+				if h.Freed != "" && h.Freed == l.bar.ID {
 					l.unbar()
 				}
 			})
@@ -210,7 +212,7 @@ func (d *Dispatcher) sweep(ctx context.Context) {
 	}
 }
 
-// freedSet remembers for a few seconds which endpoints their last owner has finished with.
+// freedSet remembers for a few seconds the ids of the drainings that are over.
 type freedSet struct {
 	mu sync.Mutex // guards at
 	at map[string]time.Time
@@ -218,20 +220,19 @@ type freedSet struct {
 
 const freedMemory = 5 * time.Second
 
-func (f *freedSet) add(endpoint string) {
+func (f *freedSet) add(id string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.at == nil {
 		f.at = map[string]time.Time{}
 	}
 	maps.DeleteFunc(f.at, func(_ string, at time.Time) bool { return time.Since(at) > freedMemory })
-	f.at[endpoint] = time.Now()
+	f.at[id] = time.Now()
 }
 
-func (f *freedSet) take(endpoint string) bool {
+func (f *freedSet) has(id string) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	at, ok := f.at[endpoint]
-	delete(f.at, endpoint)
-	return ok && time.Since(at) <= freedMemory
+	_, ok := f.at[id]
+	return ok
 }

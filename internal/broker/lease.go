@@ -44,7 +44,7 @@ func (l *Lease) Release(draining ...Draining) {
 		g := l.group
 		l.lost.Store(true)
 		for i := range draining {
-			draining[i].Life = g.me.Life
+			draining[i].Life = orDefault(draining[i].Life, g.me.Life) // an earlier owner may be the one that sends
 		}
 		g.mu.Lock()
 		g.released[l.Shard] = draining

@@ -35,10 +35,12 @@ type Member struct {
 // Draining keeps a shard's next owner off one endpoint, so that a slow request delays the
 // handover of that endpoint only.
 type Draining struct {
+	// ID is repeated by the hint that ends it, so that the hint of an earlier handover cannot.
+	ID       string        `json:"id"`
 	Shard    int           `json:"shard"`
 	Endpoint string        `json:"endpoint"`
 	For      time.Duration `json:"for"`
-	// Life is the last owner's. The entry goes when that member does.
+	// Life is that of the member that sends. The entry goes when that member does.
 	Life string `json:"life"`
 }
 

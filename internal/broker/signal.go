@@ -21,8 +21,8 @@ type Hint struct {
 	Revision uint64
 	// Work says that deliveries were queued. Without it, only the endpoint has changed.
 	Work bool
-	// Freed says that the shard's last owner has no more requests under way to the endpoint.
-	Freed bool
+	// Freed is the id of a Draining that is over: its member has no more requests under way.
+	Freed string
 }
 
 func (h *Hint) fields(c *codec) {
@@ -30,7 +30,7 @@ func (h *Hint) fields(c *codec) {
 	c.string(&h.Endpoint)
 	c.uint(&h.Revision)
 	c.bool(&h.Work)
-	c.bool(&h.Freed)
+	c.string(&h.Freed)
 }
 
 // Hint sends hints to a region's dispatchers.

@@ -16,6 +16,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/egress"
@@ -76,7 +77,7 @@ type origin struct {
 }
 
 // exchange sends one request and fills in a. It returns an error only for a fault that is not
-// the subscriber's: the proxy is down, or ctx has ended.
+// the subscriber's: the proxy is down, no socket is left, or ctx has ended.
 func (c *Client) exchange(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Answer) error {
 	err := c.cfg.Policy.CheckScheme(to.scheme)
 	if err == nil {
@@ -90,7 +91,7 @@ func (a *Answer) fail(ctx context.Context, err error, deadline time.Time) error 
 	a.Duration = time.Since(a.At)
 	switch {
 	case err == nil:
-	case errors.Is(err, egress.ErrProxyDown):
+	case errors.Is(err, egress.ErrProxyDown), errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
 		return err
 	case ctx.Err() != nil:
 		return ctx.Err()

@@ -2,6 +2,7 @@ package send
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
@@ -34,6 +35,11 @@ func (c *Client) newTokenSource(auth registry.Auth) (*tokenSource, error) {
 	tlsConfig, _, err := c.tlsConfig(auth)
 	if err != nil {
 		return nil, err
+	}
+	if auth.CA != "" { // a subscriber with a private CA often has a public identity provider
+		if roots, err := x509.SystemCertPool(); err == nil && roots.AppendCertsFromPEM([]byte(auth.CA)) {
+			tlsConfig.RootCAs = roots
+		}
 	}
 	config := &clientcredentials.Config{ClientID: o.ClientID, ClientSecret: o.ClientSecret, TokenURL: o.TokenURL, Scopes: o.Scopes}
 	if o.Audience != "" {
