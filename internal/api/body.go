@@ -7,11 +7,15 @@ import (
 	"net/http"
 	"os"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
 	// maxBody bounds every body but that of events.
 	maxBody = 1 << 20
+	// otherMemory is their budget. It is apart from that of events, so no tenant can hold those up.
+	otherMemory = 32 * maxBody
 	// freeBody is read outside the shared budget, so that slow uploads cannot hold up ordinary
 	// requests. It is less than a connection's headers may take.
 	freeBody   = 32 << 10
@@ -19,9 +23,12 @@ const (
 	bodyTime   = 30 * time.Second
 )
 
-// readBody reads at most limit bytes. The caller releases held from s.bodies when it has finished
-// with the body, also after an error.
-func (s *Service) readBody(w http.ResponseWriter, r *http.Request, limit int64, cure string) (body []byte, held int64, err error) {
+// budget bounds the bytes of the large bodies that are being read or worked on.
+type budget struct{ *semaphore.Weighted }
+
+// read reads at most limit bytes. The caller releases held when it has finished with the body,
+// also after an error.
+func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, cure string) (body []byte, held int64, err error) {
 	tooLarge := func() error {
 		return refuse(http.StatusRequestEntityTooLarge, "", "the body is over the limit of %d bytes; %s", limit, cure)
 	}
@@ -44,7 +51,7 @@ func (s *Service) readBody(w http.ResponseWriter, r *http.Request, limit int64, 
 	if size > freeBody {
 		ctx, cancel := context.WithTimeout(r.Context(), budgetWait)
 		defer cancel()
-		if s.bodies.Acquire(ctx, size) != nil {
+		if b.Acquire(ctx, size) != nil {
 			return nil, 0, refuse(http.StatusServiceUnavailable, "", "too many large requests are being read; try again")
 		}
 		held = size
@@ -75,8 +82,8 @@ func unreadable(err error) error {
 	return refuse(http.StatusBadRequest, "", "the body was cut short; send it again")
 }
 
-func (s *Service) releaseBody(held int64) {
+func (b budget) release(held int64) {
 	if held > 0 {
-		s.bodies.Release(held)
+		b.Release(held)
 	}
 }

@@ -109,8 +109,7 @@ func (t Tenant) payload(ctx context.Context, seq uint64, endpoints []string) ([]
 	if err != nil {
 		return nil, err
 	}
-	// An alert is the system tenant's, and is also delivered to the tenant that it is about.
-	if stored.Tenant != t.name && !stored.Alert {
+	if stored.Tenant != t.name {
 		return nil, broker.ErrNotFound
 	}
 	return stored.Bytes, nil
@@ -178,7 +177,8 @@ func (t Tenant) Delivery(ctx context.Context, id string) (wire.Delivery, error) 
 	return deliveryView(d), nil
 }
 
-// DeliveryPayload returns the exact bytes of a delivery's event, which may be an alert.
+// DeliveryPayload returns the exact bytes of a delivery's event. Unlike a webhook id, a delivery
+// tells a late duplicate from the first event.
 func (t Tenant) DeliveryPayload(ctx context.Context, id string) ([]byte, error) {
 	d, err := t.findDelivery(ctx, id)
 	if err != nil {
@@ -230,7 +230,7 @@ func (s *Service) series(ctx context.Context, tenant string, q wire.SeriesQuery)
 		tenant = ep.Tenant
 	}
 	s.freshen(ctx)
-	buckets, err := s.deps.History.Series(ctx, history.SeriesQuery{Tenant: tenant, Endpoint: q.EndpointID, Since: since, Until: until, Step: time.Duration(q.Step)})
+	buckets, err := s.deps.History.Series(ctx, history.SeriesQuery{Tenant: tenant, Endpoint: q.EndpointID, Since: since, Until: until, Step: time.Duration(q.Step.Duration)})
 	ms := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 	return wire.Series{Buckets: each(buckets, func(b history.Bucket) wire.Bucket {
 		return wire.Bucket{Start: b.Start.UTC(), Events: b.Events, Attempts: b.Attempts, Successes: b.Successes, Failures: b.Failures,

@@ -1,9 +1,11 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
@@ -61,7 +63,8 @@ func rotate(ep *registry.Endpoint, secrets *registry.Secrets, secret string, ove
 			return "", err
 		}
 	} else if err := signature.CheckSecret(scheme, secret); err != nil {
-		return "", invalid("secret", "%v", err)
+		cause, cure, _ := strings.Cut(err.Error(), "; ")
+		return "", invalid("secret", "%s; %s", cause, cmp.Or(cure, "leave it out to have one generated"))
 	}
 	live := slices.Clone(ep.LiveKeys(now))
 	keepKeys(ep, secrets, func(k registry.Key) bool { return overlap > 0 && hasKey(live, k.ID) && secrets.Keys[k.ID] != secret })

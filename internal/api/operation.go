@@ -76,8 +76,8 @@ func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run 
 		if err := checkQuery(r, doc.Parameters); err != nil || !hasBody {
 			return c, err
 		}
-		raw, held, err := s.readBody(w, r, maxBody, "send less")
-		defer s.releaseBody(held)
+		raw, held, err := s.otherBodies.read(w, r, maxBody, "send less")
+		defer s.otherBodies.release(held)
 		if err == nil {
 			c.body, err = decode[Body](raw)
 		}

@@ -53,8 +53,8 @@ func (s *Service) acceptRequest(w http.ResponseWriter, r *http.Request) (status 
 	if isBatch(r.Header.Get("Content-Type")) {
 		limit, cure = s.cfg.Limits.MaxBatchBytes, "split the batch"
 	}
-	body, held, err := s.readBody(w, r, int64(limit), cure)
-	defer s.releaseBody(held)
+	body, held, err := s.eventBodies.read(w, r, int64(limit), cure)
+	defer s.eventBodies.release(held)
 	if err != nil {
 		return 0, err
 	}

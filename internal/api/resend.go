@@ -22,13 +22,17 @@ const (
 	maxReplays = 1000
 )
 
-// call asks an endpoint's dispatcher for something.
-func (s *Service) call(ctx context.Context, ep *registry.Endpoint, c broker.Call, timeout time.Duration) (broker.Answer, error) {
+// call asks an endpoint's dispatcher for something. Only an admin is told its fault, which may
+// name a proxy.
+func (t Tenant) call(ctx context.Context, ep *registry.Endpoint, c broker.Call, timeout time.Duration) (broker.Answer, error) {
 	c.Queue, c.Revision = ep.Queue(), ep.Revision
-	answer, err := s.deps.Broker.Call(ctx, c, timeout)
+	answer, err := t.s.deps.Broker.Call(ctx, c, timeout)
 	if answer.Fault != "" {
-		s.cfg.Log.Warn("a dispatcher could not serve a call", "endpoint", ep.ID, "error", err)
-		err = refuse(http.StatusServiceUnavailable, "", "the dispatcher of region %s cannot send now, through no fault of the endpoint's; try again, and see the hub's log for the cause", ep.Region)
+		t.s.cfg.Log.Warn("a dispatcher could not serve a call", "endpoint", ep.ID, "error", err)
+		if t.by.Role == wire.RoleAdmin {
+			return answer, refuse(http.StatusServiceUnavailable, "", "%v", err)
+		}
+		err = refuse(http.StatusServiceUnavailable, "", "Outrider cannot send just now, or another ping is under way; try again shortly")
 	}
 	return answer, err
 }
@@ -55,7 +59,7 @@ func (t Tenant) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	if err != nil {
 		return wire.Attempt{}, err
 	}
-	answer, err := t.s.call(ctx, ep, broker.Call{Ping: &broker.Event{
+	answer, err := t.call(ctx, ep, broker.Call{Ping: &broker.Event{
 		At: now, Tenant: t.name, WebhookID: envelope.WebhookID(t.name, event.Source(), event.ID()),
 		ID: event.ID(), Source: event.Source(), Type: event.Type(), Bytes: event.Bytes(),
 	}}, ep.Timeout+callTime)
@@ -77,7 +81,7 @@ func (t Tenant) Retry(ctx context.Context, id string) (wire.Delivery, error) {
 		return wire.Delivery{}, conflict("the delivery's endpoint has been deleted; create another, and replay that span of time to it")
 	}
 	if d.Status == broker.StatusPending || d.Status == broker.StatusRetrying {
-		_, err := t.s.call(ctx, ep, broker.Call{Hurry: d.Seq}, callTime)
+		_, err := t.call(ctx, ep, broker.Call{Hurry: d.Seq}, callTime)
 		return deliveryView(d), err
 	}
 	if _, err := t.payload(ctx, d.Seq, []string{ep.ID}); errors.Is(err, broker.ErrNotFound) {
@@ -86,7 +90,7 @@ func (t Tenant) Retry(ctx context.Context, id string) (wire.Delivery, error) {
 		return wire.Delivery{}, err
 	}
 	jobs, err := t.jobs(ctx)
-	if err != nil || slices.ContainsFunc(jobs, func(j *registry.Job) bool { return j.Endpoint == ep.ID && j.Seq == d.Seq && unfinished(j) }) {
+	if err != nil || slices.ContainsFunc(jobs, func(j *registry.Job) bool { return j.Endpoint == ep.ID && j.Seq == d.Seq && j.State == registry.JobScheduled }) {
 		return deliveryView(d), err // a second click
 	}
 	job := registry.NewJob(ep)
@@ -119,7 +123,6 @@ func (t Tenant) Discard(ctx context.Context, id string) (wire.Delivery, error) {
 	}
 	// The record comes first: after a failure in between, discarding again finishes the job.
 	outcome := letter.Outcome(broker.StatusCancelled, broker.ReasonDiscarded, time.Now().UTC())
-	outcome.Tenant = t.name
 	if err := t.s.deps.Broker.RecordOutcomes(ctx, q.Region, []broker.Outcome{outcome}); err != nil {
 		return wire.Delivery{}, err
 	}

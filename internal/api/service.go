@@ -45,7 +45,7 @@ type Config struct {
 	// AdminToken is required. It is never stored, and has no rate limit.
 	AdminToken string
 	Limits     envelope.Limits
-	// BodyMemory bounds the large request bodies being read at one time. Default: 128 MiB.
+	// BodyMemory bounds the large bodies of events being read at one time. Default: 128 MiB.
 	BodyMemory int64
 	// PublicURL is how browsers reach the hub. Default: the host of each request.
 	PublicURL string
@@ -70,7 +70,8 @@ type Service struct {
 	jobs      *registry.Collection[registry.Job]
 	validate  registry.Validator
 
-	bodies   *semaphore.Weighted
+	eventBodies, otherBodies budget
+
 	limiters limiters
 	catchUp  sharedSync
 	swept    atomic.Int64 // when lapsed portal tokens were last removed, in Unix seconds
@@ -103,13 +104,14 @@ func New(deps Deps, cfg Config) (*Service, error) {
 	l.MaxDepth = cmp.Or(max(l.MaxDepth, 0), envelope.DefaultMaxDepth)
 	l.MaxBatchEvents = cmp.Or(max(l.MaxBatchEvents, 0), envelope.DefaultMaxBatchEvents)
 	l.MaxBatchBytes = cmp.Or(max(l.MaxBatchBytes, 0), envelope.DefaultMaxBatchBytes)
-	cfg.BodyMemory = max(cmp.Or(cfg.BodyMemory, 128<<20), int64(l.MaxBytes), int64(l.MaxBatchBytes), maxBody)
+	cfg.BodyMemory = max(cmp.Or(cfg.BodyMemory, 128<<20), int64(l.MaxBytes), int64(l.MaxBatchBytes))
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 
 	s := &Service{
 		deps: deps, cfg: cfg, adminHash: registry.HashToken(cfg.AdminToken),
 		tokens: registry.Tokens(deps.Registry), types: registry.EventTypes(deps.Registry), jobs: registry.Jobs(deps.Registry),
-		validate: deps.Registry.Validator(), bodies: semaphore.NewWeighted(cfg.BodyMemory), metrics: newMetrics(cfg.Metrics),
+		validate: deps.Registry.Validator(), metrics: newMetrics(cfg.Metrics),
+		eventBodies: budget{semaphore.NewWeighted(cfg.BodyMemory)}, otherBodies: budget{semaphore.NewWeighted(otherMemory)},
 	}
 	s.routes()
 	return s, nil

@@ -19,6 +19,8 @@ const (
 	shownTrouble = 20
 	// agedQueues is how many queues, the longest, have their age read.
 	agedQueues = 500
+	// countedLetters is the most dead letters to count by endpoint, which means listing them all.
+	countedLetters = 100_000
 	// Work that has waited less is only on its way.
 	stuckEvent    = wire.Duration(5 * time.Second)
 	stuckDelivery = wire.Duration(time.Minute)
@@ -127,7 +129,11 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 	if err != nil {
 		return err
 	}
-	dead, err := s.deps.Broker.CountDeadLetters(ctx, "*")
+	var dead map[string]uint64
+	letters, err := s.deps.Broker.Span(ctx, broker.Dead)
+	if err == nil && letters.Messages <= countedLetters {
+		dead, err = s.deps.Broker.CountDeadLetters(ctx, "*")
+	}
 	if err != nil {
 		return err
 	}

@@ -94,10 +94,13 @@ type Attempt struct {
 
 // SeriesQuery selects the figures of a chart.
 type SeriesQuery struct {
-	EndpointID string   `query:"endpoint_id"`
-	Step       Duration `query:"step" doc:"Whole minutes. Default 1m, over the last hour."`
+	EndpointID string `query:"endpoint_id"`
+	Step       Step   `query:"step" doc:"Whole minutes. Default 1m, over the last hour."`
 	Span
 }
+
+// Step is a duration in a query, where huma would read a bare Duration as an integer.
+type Step struct{ Duration }
 
 // Series is figures over time, oldest first.
 type Series struct {

@@ -62,7 +62,7 @@ type Trouble struct {
 	Reason      string   `json:"reason"`
 	Backlog     uint64   `json:"backlog"`
 	OldestAge   Duration `json:"oldest_age"`
-	DeadLetters uint64   `json:"dead_letters"`
+	DeadLetters uint64   `json:"dead_letters,omitempty" doc:"Not counted while there are over 100,000 in all."`
 }
 
 // Outbox is what one relay says of one outbox.
