@@ -132,6 +132,18 @@ func appendRecord(buf []byte, r record) []byte {
 	return c.buf
 }
 
+// countRecords returns the number of whole records at the start of buf.
+func countRecords(buf []byte) (n int) {
+	for ; len(buf) >= recordHeader && buf[0] == binaryFormat; n++ {
+		size := recordHeader + uint64(binary.BigEndian.Uint32(buf[1:]))
+		if size > uint64(len(buf)) {
+			break
+		}
+		buf = buf[size:]
+	}
+	return n
+}
+
 // readRecord fills r from the start of buf and returns what follows it.
 func readRecord(buf []byte, r record) ([]byte, error) {
 	if len(buf) < recordHeader || buf[0] == 0 {

@@ -108,7 +108,7 @@ func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, erro
 
 // FollowEvents hands over the events from sequence from on, in order, until ctx ends or handle fails.
 func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*Event) error) error {
-	return b.follow(ctx, Events, from, func(msgs []delivered) error {
+	return b.follow(ctx, Events, from, followBatch, func(msgs []delivered) error {
 		events := make([]*Event, len(msgs))
 		for i, m := range msgs {
 			var err error

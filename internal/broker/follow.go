@@ -8,12 +8,17 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// followBatch is the most messages that a follower reads ahead, and so hands over at once.
-const followBatch = 1000
+// The most messages that a follower reads ahead, and so hands over at once. A page holds hundreds
+// of records, and a reader that is far behind has two such batches in memory.
+const (
+	followBatch     = 1000
+	followPageBatch = 32
+)
 
 // follower buffers one consumer's messages for the goroutine that follows the stream.
 type follower struct {
-	wake chan struct{}
+	wake  chan struct{}
+	batch int
 
 	mu      sync.Mutex // guards the rest
 	msgs    []delivered
@@ -39,7 +44,7 @@ func (f *follower) broken(err error) { f.update(func() { f.err = err }) }
 
 // follow hands every message from sequence from on to handle, in order, as many at a time as
 // have arrived. It outlasts every fault of NATS, and returns when ctx ends or handle fails.
-func (b *Broker) follow(ctx context.Context, s Stream, from uint64, handle func([]delivered) error) error {
+func (b *Broker) follow(ctx context.Context, s Stream, from uint64, batch int, handle func([]delivered) error) error {
 	from = max(from, 1)
 	for {
 		var (
@@ -47,7 +52,7 @@ func (b *Broker) follow(ctx context.Context, s Stream, from uint64, handle func(
 			c *consumer
 		)
 		err := Persist(ctx, b.cfg.Log, "read "+string(s), func() (err error) {
-			f = &follower{wake: make(chan struct{}, 1)}
+			f = &follower{wake: make(chan struct{}, 1), batch: batch}
 			c, err = b.consume(ctx, s, jetstream.ConsumerConfig{
 				Name: NewID("follow_"), Replicas: 1, AckPolicy: jetstream.AckNonePolicy, InactiveThreshold: time.Minute,
 				DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: from,
@@ -79,7 +84,7 @@ func (f *follower) drain(ctx context.Context, c *consumer, handle func([]deliver
 		f.msgs, f.pulling = nil, true
 		f.mu.Unlock()
 		if pull {
-			c.more(followBatch)
+			c.more(f.batch)
 		}
 		if len(msgs) > 0 {
 			if err := handle(msgs); err != nil {

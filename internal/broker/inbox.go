@@ -31,7 +31,7 @@ func (a Arrival) Region() string {
 // FollowInbox hands over what is in the inbox and what arrives, in order, until ctx ends or
 // handle fails. Whatever handle has taken is removed.
 func (b *Broker) FollowInbox(ctx context.Context, handle func([]Arrival) error) error {
-	return b.follow(ctx, Inbox, 1, func(msgs []delivered) error {
+	return b.follow(ctx, Inbox, 1, followBatch, func(msgs []delivered) error {
 		arrivals := make([]Arrival, len(msgs))
 		for i, m := range msgs {
 			arrivals[i] = Arrival{Position: m.Seq, At: m.Time.UTC(), Subject: m.Subject, Header: m.header, Body: m.Data}

@@ -143,7 +143,7 @@ func encodePages[T any, P recordOf[T]](subject string, records []T) []outgoing {
 }
 
 func decodePage[T any, P recordOf[T]](m stored) (Page[T], error) {
-	page := Page[T]{Seq: m.Seq, At: m.Time.UTC(), Records: make([]T, 0, len(m.Data)/192+1)}
+	page := Page[T]{Seq: m.Seq, At: m.Time.UTC(), Records: make([]T, 0, countRecords(m.Data))}
 	for rest := m.Data; len(rest) > 0; {
 		page.Records = append(page.Records, *new(T))
 		var err error
@@ -155,7 +155,7 @@ func decodePage[T any, P recordOf[T]](m stored) (Page[T], error) {
 }
 
 func followPages[T any, P recordOf[T]](ctx context.Context, b *Broker, s Stream, from uint64, handle func([]Page[T]) error) error {
-	return b.follow(ctx, s, from, func(msgs []delivered) error {
+	return b.follow(ctx, s, from, followPageBatch, func(msgs []delivered) error {
 		pages := make([]Page[T], len(msgs))
 		for i, m := range msgs {
 			page, err := decodePage[T, P](m.stored)

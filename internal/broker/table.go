@@ -123,7 +123,7 @@ func (t Table) Revision(ctx context.Context) (uint64, error) {
 
 // Follow hands over every key's value and then every change, in order of revision.
 func (t Table) Follow(ctx context.Context, handle func([]Entry) error) error {
-	return t.b.follow(ctx, t.stream, 1, func(msgs []delivered) error {
+	return t.b.follow(ctx, t.stream, 1, followBatch, func(msgs []delivered) error {
 		entries := make([]Entry, len(msgs))
 		for i, m := range msgs {
 			entries[i] = t.entry(m.stored)
