@@ -93,12 +93,12 @@ func (b *batch) recall(early table) {
 }
 
 // write applies b to the spans, and to next, which it leaves to the caller to store.
-func (b *batch) write(f *files, t catalogTx, next *catalog) error {
+func (b *batch) write(w *writer, f *files, t catalogTx, next *catalog) error {
 	b.recall(t.early)
 	if err := b.writeCancels(f, t, next); err != nil {
 		return err
 	}
-	w := &writer{gone: next.cancels}
+	w.gone, w.early = next.cancels, nil
 	queue := make([]*work, 0, len(b.work))
 	for _, block := range slices.Sorted(maps.Keys(b.work)) {
 		queue = append(queue, b.work[block])

@@ -101,6 +101,7 @@ func (l *load) benchmarkQueries(b *testing.B, r *rig) {
 		run("deliveries/"+name, want, func() int { return len(must(r.Deliveries(ctx, q)).Items) })
 	}
 	run("event", l.fanOut, func() int { return len(must(r.Event(ctx, "busy", e.WebhookID)).Endpoints) })
+	run("delivery", 1, func() int { return must(r.Delivery(ctx, e.Seq, e.Endpoints[0])).Attempts })
 	run("attempts", 1, func() int { return len(must(r.Attempts(ctx, e.Seq, e.Endpoints[0]))) })
 	run("series", 1440, func() int {
 		return len(must(r.Series(ctx, SeriesQuery{Tenant: "busy", Endpoint: e.Endpoints[0], Since: epoch, Until: epoch.Add(24 * time.Hour)})))

@@ -11,7 +11,7 @@ import (
 const (
 	// A batch is written when it is this old or this large, or sooner for Sync.
 	batchDelay = 500 * time.Millisecond
-	batchBytes = 6 << 20
+	batchBytes = 4 << 20
 	// checkEvery is how often the streams and the catalog's file are checked.
 	checkEvery = 5 * time.Second
 	// expireEvery is how often expired records are deleted, unless the retention is short.
@@ -23,9 +23,10 @@ type indexer struct {
 	h      *History
 	stored *catalog
 	// read is how far batch goes, and ends how far the streams went when last asked.
-	read  [2]position
-	ends  [2]broker.Span
-	batch *batch
+	read   [2]position
+	ends   [2]broker.Span
+	batch  *batch
+	writer writer
 	// opened is when batch got its first page, or zero.
 	opened time.Time
 	// rested is when the next write for Sync may start. It keeps a client that polls from making
@@ -173,6 +174,7 @@ func (x *indexer) check(ctx context.Context) error {
 		return err
 	}
 	x.aim(ends)
+	x.writer = writer{} // lets go of what a burst made it grow to
 	if x.expiryDue() {
 		return x.write()
 	}
@@ -189,7 +191,7 @@ func (x *indexer) write() error {
 	next := x.stored.next()
 	next.Streams, next.Complete = x.read, next.Complete || x.caughtUp()
 	err := h.files.withCatalog(x.stored, writing, func(t catalogTx) error {
-		if err := x.batch.write(&h.files, t, next); err != nil {
+		if err := x.batch.write(&x.writer, &h.files, t, next); err != nil {
 			return err
 		}
 		if expiring {

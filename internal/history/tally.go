@@ -129,16 +129,24 @@ func appendRow(out *encoder, r row, t *tally) {
 }
 
 // tallies collects the additions of one transaction, by minute.
-type tallies map[row]*tally
+type tallies struct {
+	index  map[row]int
+	values []tally
+	adds   []addition
+}
 
-func (ts tallies) of(scope, tenant term, at int64) *tally {
+// of returns a tally that is valid until the next call.
+func (ts *tallies) of(scope, tenant term, at int64) *tally {
 	r := row{at / minute, scope, tenant.print()}
-	t := ts[r]
-	if t == nil {
-		t = new(tally)
-		ts[r] = t
+	i, found := ts.index[r]
+	if !found {
+		if ts.index == nil {
+			ts.index = map[row]int{}
+		}
+		i, ts.values = len(ts.values), append(ts.values, tally{})
+		ts.index[r] = i
 	}
-	return t
+	return &ts.values[i]
 }
 
 type addition struct {
@@ -146,17 +154,19 @@ type addition struct {
 	*tally
 }
 
-func (ts tallies) store(s *spanTx) {
-	adds := make([]addition, 0, len(ts))
-	for r, t := range ts {
-		adds = append(adds, addition{r, t})
+// store adds the tallies to those of s, and empties ts.
+func (ts *tallies) store(s *spanTx) {
+	for r, i := range ts.index {
+		ts.adds = append(ts.adds, addition{r, &ts.values[i]})
 		s.info.Active.include(r.slot * minute)
 	}
-	storeSheets(s.tallies, minute, adds)
-	for i := range adds {
-		adds[i].slot /= hour / minute
+	storeSheets(s.tallies, minute, ts.adds)
+	for i := range ts.adds {
+		ts.adds[i].slot /= hour / minute
 	}
-	storeSheets(s.tallies, hour, adds)
+	storeSheets(s.tallies, hour, ts.adds)
+	clear(ts.index)
+	ts.values, ts.adds = ts.values[:0], ts.adds[:0]
 }
 
 func storeSheets(t table, width int64, adds []addition) {

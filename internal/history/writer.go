@@ -9,7 +9,8 @@ import (
 // transactionBytes bounds the memory of a transaction whose outcomes are scattered over many blocks.
 const transactionBytes = 4 << 20
 
-// writer merges records into blocks, and keeps the postings, marks and tallies in step.
+// writer merges records into blocks, and keeps the postings, marks and tallies in step. It reuses
+// its memory from one batch to the next.
 type writer struct {
 	gone cancels
 	// early collects the outcomes whose events are not known.
@@ -24,7 +25,7 @@ type writer struct {
 
 // write applies the work at the head of queue that fits one transaction on s, and returns the rest.
 func (w *writer) write(s *spanTx, queue []*work) []*work {
-	w.postings, w.tallies = postings{}, tallies{}
+	w.postings = postings{}
 	for size := 0; len(queue) > 0 && queue[0].block/spanBlocks == s.info.Number && size < transactionBytes; queue = queue[1:] {
 		size += w.writeBlock(s, queue[0])
 	}
