@@ -32,6 +32,7 @@ type root struct {
 
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`
+	Bench   benchCmd   `cmd:"" help:"Measure delivery on this machine."`
 	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
