@@ -85,6 +85,7 @@ func (c *proxyClient) down(cause error) error {
 }
 
 func (c *proxyClient) tunnel(ctx context.Context, t target) (net.Conn, error) {
+	asked := time.Now()
 	x, err := c.send(ctx, http.MethodConnect, t.String(), t.String())
 	if err != nil {
 		return nil, c.down(err)
@@ -92,7 +93,11 @@ func (c *proxyClient) tunnel(ctx context.Context, t target) (net.Conn, error) {
 	a, taken, err := x.await()
 	if err == nil && a.status/100 == 2 {
 		if conn, ok := x.detach(); ok {
-			return conn, nil
+			tunnel := &tunnelConn{Conn: conn, proxy: c}
+			if a.lifetime > 0 {
+				tunnel.retires = asked.Add(a.lifetime)
+			}
+			return tunnel, nil
 		}
 		taken, err = true, ctx.Err()
 	}
@@ -199,28 +204,12 @@ func (x *exchange) close() {
 	x.conn.Close()
 }
 
-// earlyConn is a tunnel whose first bytes arrived together with the proxy's answer.
-type earlyConn struct {
-	net.Conn
-	early []byte
-}
-
-func (c *earlyConn) NetConn() net.Conn { return c.Conn }
-
-func (c *earlyConn) Read(p []byte) (int, error) {
-	if len(c.early) == 0 {
-		return c.Conn.Read(p)
-	}
-	n := copy(p, c.early)
-	c.early = c.early[n:]
-	return n, nil
-}
-
 // answer is the head of a proxy's response.
 type answer struct {
-	status  int
-	reason  reason
-	message string
+	status   int
+	reason   reason
+	message  string
+	lifetime time.Duration
 }
 
 func readAnswer(r *bufio.Reader) (answer, error) {
@@ -236,7 +225,8 @@ func readAnswer(r *bufio.Reader) (answer, error) {
 		return answer{}, errors.New("it does not speak HTTP; check the scheme and port of --egress-url")
 	}
 	header, err := text.ReadMIMEHeader()
-	return answer{status, reason(printable(header.Get(reasonHeader))), printable(header.Get(messageHeader))}, err
+	lifetime, _ := time.ParseDuration(header.Get(lifetimeHeader)) // zero if the proxy does not say
+	return answer{status, reason(printable(header.Get(reasonHeader))), printable(header.Get(messageHeader)), lifetime}, err
 }
 
 func (a answer) unreachable(t target, cause error) error {

@@ -62,6 +62,7 @@ func NewDialer(policy *Policy, cfg DialerConfig) (*Dialer, error) {
 
 // DialContext connects to hostport. The connection is a [*net.TCPConn], or leads to one through
 // NetConn methods. An error that is neither [ErrDenied] nor [ErrProxyDown] is the subscriber's.
+// Reads and writes on a tunnel also fail with ErrProxyDown, if the proxy is what broke it.
 //
 // With proxies, the proxy resolves and judges the name. The dialer's own policy then only refuses
 // malformed hosts, and literal addresses in its Deny ranges.

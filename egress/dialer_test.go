@@ -79,9 +79,7 @@ func TestOnlyCheckedAddressesAreDialled(t *testing.T) {
 		wantBlame(t, dialError(t.Context(), d, "down.example:443"), "subscriber", "refused")
 		conn := open(t, d, "hook.example:443")
 		wantEcho(t, conn)
-		if _, ok := conn.(*net.TCPConn); !ok {
-			t.Errorf("the connection is a %T", conn)
-		}
+		wantSocket(t, conn)
 		r.want(t, publicB+":443", publicA+":443")
 	})
 }

@@ -19,7 +19,8 @@ var (
 	ErrDenied = errors.New("denied by egress policy")
 
 	// ErrProxyDown matches a dial that no proxy took: none was reachable, answered in time,
-	// accepted our credentials or had room. It says nothing about the subscriber.
+	// accepted our credentials or had room. It also matches a tunnel that its proxy broke.
+	// It says nothing about the subscriber.
 	ErrProxyDown = errors.New("egress proxy unavailable")
 )
 

@@ -266,6 +266,15 @@ func wantEcho(t *testing.T, conn net.Conn) {
 	}
 }
 
+func wantSocket(t *testing.T, conn net.Conn) {
+	t.Helper()
+	if wrapper, ok := conn.(interface{ NetConn() net.Conn }); ok {
+		wantSocket(t, wrapper.NetConn())
+	} else if _, ok := conn.(*net.TCPConn); !ok {
+		t.Errorf("the connection unwraps to a %T", conn)
+	}
+}
+
 type authority struct {
 	root tls.Certificate
 	pool *x509.CertPool

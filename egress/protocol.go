@@ -12,13 +12,15 @@ import (
 // and again every progressInterval until it has the final answer. Silence is the proxy's fault; a
 // wait filled with 102s is the subscriber's.
 //
-// Every final answer but 200 explains itself in reasonHeader and messageHeader.
+// Every final answer but 200 explains itself in reasonHeader and messageHeader. A 200 says in
+// lifetimeHeader how long the proxy will leave a busy tunnel alone.
 //
 // "OPTIONS *" asks whether the proxy is up and accepts the client, and dials nothing.
 const (
 	progressHeader = "Outrider-Egress-Progress"
 	reasonHeader   = "Outrider-Egress-Reason"
 	messageHeader  = "Outrider-Egress-Message"
+	lifetimeHeader = "Outrider-Egress-Lifetime"
 
 	progressInterval = 500 * time.Millisecond
 )

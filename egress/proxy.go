@@ -128,17 +128,24 @@ func (p *Proxy) Run(ctx context.Context, listener net.Listener) error {
 	}
 	var conns sync.WaitGroup
 	defer conns.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	context.AfterFunc(ctx, func() { listener.Close() })
+	// Connections learn of a stop only once the listener is closed, so a client whose tunnel it
+	// ends finds the proxy gone, and does not blame the subscriber.
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	draining, drain := context.WithCancel(context.WithoutCancel(ctx))
+	defer drain()
 
 	strangers := make(chan struct{}, maxStrangers)
 	for {
-		strangers <- struct{}{} // a stop ends every stranger's connection, so this cannot block it
+		select {
+		case strangers <- struct{}{}:
+		case <-ctx.Done():
+			listener.Close()
+			return nil
+		}
 		conn, err := listener.Accept()
 		switch {
 		case err == nil:
-			conns.Go(func() { p.serve(ctx, conn, func() { <-strangers }) })
+			conns.Go(func() { p.serve(draining, conn, func() { <-strangers }) })
 			continue
 		case ctx.Err() != nil:
 			return nil

@@ -121,9 +121,7 @@ func TestMutualTLS(t *testing.T) {
 	wantBlame(t, try(ca.client(ca.issue("", "us.example"))), "nobody")
 	conn := open(t, p.dialer(ca.client(ca.issue("EU"))), "hook.example:443")
 	wantEcho(t, conn)
-	if _, ok := conn.(interface{ NetConn() net.Conn }).NetConn().(*net.TCPConn); !ok {
-		t.Error("the tunnel does not unwrap to its socket")
-	}
+	wantSocket(t, conn)
 
 	// With tokens as well, either will do, but one is needed.
 	access.Clients = append(access.Clients, Client{Name: DefaultClient, Tokens: []string{"token"}})

@@ -99,7 +99,8 @@ func (v *visit) handle(ctx context.Context, req request) error {
 	}
 	defer subscriber.Close()
 	v.record(outcome{decision: decisionAllowed, reason: reasonOK})
-	if v.write("HTTP/1.1 200 Connection established\r\n\r\n") == nil {
+	lifetime := retirementAge(v.cfg.MaxTunnelTime).Milliseconds()
+	if v.write(fmt.Sprintf("HTTP/1.1 200 Connection established\r\n%s: %dms\r\n\r\n", lifetimeHeader, lifetime)) == nil {
 		v.carry(ctx, subscriber, req.early)
 	}
 	return nil

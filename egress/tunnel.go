@@ -146,7 +146,7 @@ func (t *tunnel) subscriberSpeaks() bool {
 // been reached, so the limits cost the bytes no timer and no system call.
 func (t *tunnel) watch(ctx context.Context, ended <-chan string, cfg *ProxyConfig) (cause string) {
 	limit := cfg.MaxTunnelTime
-	retireAt := limit - min(limit/4, longestNotice)
+	retireAt := retirementAge(limit)
 	cause = closedTooOld
 	stopping := ctx.Done()
 	timer := time.NewTimer(0)
@@ -184,6 +184,8 @@ func (t *tunnel) watch(ctx context.Context, ended <-chan string, cfg *ProxyConfi
 		}
 	}
 }
+
+func retirementAge(limit time.Duration) time.Duration { return limit - min(limit/4, longestNotice) }
 
 // closeWrite tells the peer that nothing more will come.
 func closeWrite(conn net.Conn) {

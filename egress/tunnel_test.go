@@ -58,6 +58,31 @@ func TestStopEndsRunWithConnectionsOpen(t *testing.T) {
 	p.awaitLog(t, "cause=stopping")
 }
 
+func TestBrokenTunnelBlamesWhoeverBrokeIt(t *testing.T) {
+	t.Parallel()
+	untilBroken := func(conn net.Conn) (err error) {
+		for err == nil {
+			err = roundTrip(conn)
+		}
+		return err
+	}
+	p := startProxy(t, PolicyConfig{Allow: prefixes("127.0.0.0/8")}, ProxyConfig{Dial: new(net.Dialer).DialContext})
+	d := p.dialer(DialerConfig{})
+	wantBlame(t, untilBroken(open(t, d, startServer(t, func(net.Conn) {}))), "subscriber")
+
+	slow := open(t, d, startServer(t, func(conn net.Conn) { _, _ = io.Copy(io.Discard, conn) }))
+	_ = slow.SetReadDeadline(time.Now())
+	wantBlame(t, roundTrip(slow), "subscriber", "timeout")
+	slow.Close()
+
+	busy := open(t, d, startServer(t, echo))
+	p.stop()
+	wantBlame(t, untilBroken(busy), "proxy")
+
+	shortLived := startProxy(t, PolicyConfig{}, ProxyConfig{MaxTunnelTime: 40 * time.Millisecond})
+	wantBlame(t, untilBroken(open(t, shortLived.dialer(DialerConfig{}), "hook.example:443")), "proxy", "--max-tunnel-time")
+}
+
 // timedTunnel is a tunnel over pipes, for tests on a fake clock.
 type timedTunnel struct {
 	t                  *testing.T
