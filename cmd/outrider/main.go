@@ -30,6 +30,8 @@ type root struct {
 	Egress     egressCmd     `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
 	Outbox     outboxCmd     `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
+	Permissions permissionsCmd `cmd:"" help:"Write the NATS permissions for a region, a relay or a producer."`
+
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`
 	Bench   benchCmd   `cmd:"" help:"Measure delivery on this machine."`

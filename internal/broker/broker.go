@@ -30,7 +30,7 @@ type Config struct {
 	Name string
 	// Domain is the hub's JetStream domain, needed when connecting through a leaf node.
 	Domain string
-	// Inbox prefixes the subjects on which replies arrive. Default: _INBOX.
+	// Inbox prefixes the subjects on which replies arrive. Default: a hub's.
 	Inbox string
 	TLS   *tls.Config
 	// Auth holds credentials that are not in the URL.
@@ -104,6 +104,7 @@ func Connect(cfg Config) (*Broker, error) {
 func (b *Broker) options() []nats.Option {
 	opts := []nats.Option{
 		nats.Name(b.cfg.Name),
+		nats.CustomInboxPrefix(orDefault(b.cfg.Inbox, hubInbox)),
 		nats.MaxReconnects(-1),
 		nats.RetryOnFailedConnect(true),
 		nats.IgnoreAuthErrorAbort(),
@@ -126,9 +127,6 @@ func (b *Broker) options() []nats.Option {
 	if b.cfg.InProcess != nil {
 		// There is no network to fail, and a busy process must not mistake itself for one.
 		opts = append(opts, nats.InProcessServer(b.cfg.InProcess), nats.PingInterval(time.Minute), nats.Timeout(time.Minute))
-	}
-	if b.cfg.Inbox != "" {
-		opts = append(opts, nats.CustomInboxPrefix(b.cfg.Inbox))
 	}
 	if b.cfg.TLS != nil {
 		opts = append(opts, nats.Secure(b.cfg.TLS))

@@ -5,11 +5,17 @@ type Permissions struct {
 	Publish, Subscribe []string
 }
 
-// RelayInbox is the Config.Inbox of a relay.
-const RelayInbox = "_INBOX_outrider.relay"
+const (
+	// InboxRoot starts each subject on which Outrider takes replies. They carry events and
+	// endpoints, so they keep clear of _INBOX, to which other clients are allowed to subscribe.
+	InboxRoot = "_INBOX_outrider"
+	// RelayInbox is the Config.Inbox of a relay.
+	RelayInbox = InboxRoot + ".relay"
+	hubInbox   = InboxRoot + ".hub"
+)
 
 // RegionInbox is the Config.Inbox of a region's dispatchers.
-func RegionInbox(region string) string { return "_INBOX_outrider.region." + region }
+func RegionInbox(region string) string { return InboxRoot + ".region." + region }
 
 // apiSubjects spells JetStream API subjects both ways: a leaf node's permissions are checked
 // before the domain is mapped away, and a direct client's after.
