@@ -90,7 +90,10 @@ func (t Tenant) Retry(ctx context.Context, id string) (wire.Delivery, error) {
 		return wire.Delivery{}, err
 	}
 	jobs, err := t.jobs(ctx)
-	if err != nil || slices.ContainsFunc(jobs, func(j *registry.Job) bool { return j.Endpoint == ep.ID && j.Seq == d.Seq && j.State == registry.JobScheduled }) {
+	again := slices.ContainsFunc(jobs, func(j *registry.Job) bool {
+		return j.Endpoint == ep.ID && j.Seq == d.Seq && j.State == registry.JobScheduled
+	})
+	if err != nil || again {
 		return deliveryView(d), err // a second click
 	}
 	job := registry.NewJob(ep)
