@@ -22,6 +22,7 @@ import (
 type root struct {
 	config.Common
 
+	Demo       demoCmd       `cmd:"" help:"See it work: a shop, three subscribers and a tally, in ten seconds."`
 	Serve      serveCmd      `cmd:"" help:"Run everything in one process."`
 	Hub        hubCmd        `cmd:"" help:"Run the API, portal, router and history against a NATS cluster."`
 	Relay      relayCmd      `cmd:"" help:"Move committed outbox rows into NATS."`
