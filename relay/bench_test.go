@@ -83,9 +83,9 @@ func BenchmarkDrain(b *testing.B) {
 func (g *rig) publishLoop(n int, body []byte, atomic bool) time.Duration {
 	const batch = 1000
 	t, ctx := g.t, g.t.Context()
-	server, url := g.spawnNATS()
-	defer server.kill()
-	nc := must(nats.Connect(url))(t)
+	server := g.spawnNATS()
+	defer server.Kill()
+	nc := must(nats.Connect(server.url()))(t)
 	defer nc.Close()
 	js := must(jetstream.New(nc))(t)
 	subject := must(js.Stream(ctx, string(broker.Events)))(t).CachedInfo().Config.Subjects[0]
@@ -149,13 +149,13 @@ func BenchmarkMemory(b *testing.B) {
 			b.Run(fmt.Sprint(tg.name, "/", rows), func(b *testing.B) {
 				g := tg.start(b).database(b)
 				g.init()
-				_, url := g.spawnNATS()
+				server := g.spawnNATS()
 				g.startSlot()
 				g.load(rows, 256, rows) // one transaction is the hardest case for log tailing
-				p := g.spawnRelay(url, 3*time.Second)
+				p := g.spawnRelay(server)
 				g.await(rows + 1)
 
-				status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
+				status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID()))
 				if err != nil {
 					b.Skip("peak memory is read from Linux's /proc: ", err)
 				}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	e2e "github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay/outbox"
 )
@@ -25,8 +26,8 @@ const (
 )
 
 // TestKillsLoseAndReorderNothing has writers commit and roll back while the relays, NATS and the
-// database are killed. What was committed is read from a ledger written in the same transactions,
-// since a writer whose server dies cannot know.
+// database are killed, and compares the stream and an ordered subscriber with what was committed. That
+// is read from a ledger written in the same transactions, since a writer whose server dies cannot know.
 func TestKillsLoseAndReorderNothing(t *testing.T) {
 	t.Parallel()
 	tests := map[string]func(*testing.T){}
@@ -45,7 +46,13 @@ func TestKillsLoseAndReorderNothing(t *testing.T) {
 
 type chaos struct {
 	*rig
+	subscriber         *e2e.Subscriber
 	commits, rollbacks atomic.Int64
+}
+
+type killable interface {
+	Kill()
+	Restart()
 }
 
 func (c *chaos) run() {
@@ -55,8 +62,11 @@ func (c *chaos) run() {
 	for k := range chaosKeys {
 		c.exec("INSERT INTO counters VALUES (?, 0)", k)
 	}
-	nats, url := c.spawnNATS()
-	relays := []*process{c.spawnRelay(url, 400*time.Millisecond), c.spawnRelay(url, 400*time.Millisecond)}
+	nats := c.spawnNATS()
+	c.subscriber = e2e.NewSubscriber(c.t, nil)
+	e2e.Serve(c.t, "--nats-url", nats.url()).Endpoint("acme", c.subscriber.URL, e2e.Object{"ordered": true})
+	eager := []string{"--outbox-lease=400ms", "--outbox-poll-interval=20ms"}
+	relays := []*e2e.Process{c.spawnRelay(nats, eager...), c.spawnRelay(nats, eager...)}
 
 	ctx, cancel := context.WithCancel(context.Background())
 	var writers sync.WaitGroup
@@ -67,7 +77,7 @@ func (c *chaos) run() {
 		writers.Go(func() { c.write(ctx, w) })
 	}
 
-	bounce := func(p *process) func() { return func() { p.kill(); c.written(); p.start() } }
+	bounce := func(p killable) func() { return func() { p.Kill(); c.written(); p.Restart() } }
 	faults := []func(){bounce(relays[0]), bounce(relays[1]), bounce(relays[0]), bounce(nats), bounce(nats)}
 	if c.server != nil {
 		faults = append(faults, func() { check(c.t, c.server.Kill()); check(c.t, c.server.Start()) }, func() { c.freezeActive(relays) })
@@ -136,17 +146,17 @@ func (c *chaos) relayed() {
 
 // freezeActive stops the active relay until the other has taken over, then lets it go on with
 // whatever it had in hand.
-func (c *chaos) freezeActive(relays []*process) {
+func (c *chaos) freezeActive(relays []*e2e.Process) {
 	var active int
 	testenv.Eventually(c.t, "an active relay", func() bool {
 		var holder string
 		_ = c.db.QueryRow("SELECT holder FROM outrider_outbox_relay").Scan(&holder)
-		active = slices.IndexFunc(relays, func(p *process) bool { return strings.Contains(holder, fmt.Sprintf("/%d/", p.cmd.Process.Pid)) })
+		active = slices.IndexFunc(relays, func(p *e2e.Process) bool { return strings.Contains(holder, fmt.Sprintf("/%d/", p.PID())) })
 		return active >= 0
 	})
-	check(c.t, relays[active].cmd.Process.Signal(syscall.SIGSTOP))
+	relays[active].Signal(syscall.SIGSTOP)
+	defer relays[active].Signal(syscall.SIGCONT)
 	c.relayed()
-	check(c.t, relays[active].cmd.Process.Signal(syscall.SIGCONT))
 }
 
 func (c *chaos) judge() {
@@ -155,7 +165,7 @@ func (c *chaos) judge() {
 		return c.db.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n) == nil && n == 0
 	})
 	committed, stored := map[string][]string{}, map[string][]string{}
-	rows := must(c.db.Query("SELECT k, token FROM ledger ORDER BY k, n"))(c.t) //nolint:rowserrcheck // checked below
+	rows := must(c.db.Query("SELECT k, token FROM ledger ORDER BY k, n"))(c.t)
 	for rows.Next() {
 		var k, token string
 		check(c.t, rows.Scan(&k, &token))
@@ -165,13 +175,32 @@ func (c *chaos) judge() {
 	for _, e := range c.events(0) {
 		stored[e.Key] = append(stored[e.Key], e.Subject)
 	}
-	for k := range chaosKeys {
-		if got, want := stored[fmt.Sprint(k)], committed[fmt.Sprint(k)]; !slices.Equal(got, want) {
-			c.t.Errorf("key %d:\nstored    %v\ncommitted %v", k, got, want)
+	c.compare("stored", stored, committed)
+
+	// A subscriber may be sent an event twice, and knows it by its webhook-id.
+	delivered, known, read := map[string][]string{}, map[string]bool{}, 0
+	testenv.Eventually(c.t, "every event to be delivered", func() bool {
+		for _, r := range c.subscriber.Requests()[read:] {
+			if id := r.Header.Get("webhook-id"); !known[id] {
+				event := r.Event()
+				key := event.String("partitionkey")
+				known[id], delivered[key] = true, append(delivered[key], event.String("subject"))
+			}
+			read++
 		}
-	}
+		return len(known) >= len(c.seen)
+	})
+	c.compare("delivered", delivered, committed)
 	if c.rollbacks.Load() == 0 || len(c.seen) < 100 {
 		c.t.Error("the load was too light to show anything")
 	}
 	c.t.Logf("%d events from %d commits; %d rollbacks", len(c.seen), c.commits.Load(), c.rollbacks.Load())
+}
+
+func (c *chaos) compare(what string, got, committed map[string][]string) {
+	for k := range chaosKeys {
+		if got, want := got[fmt.Sprint(k)], committed[fmt.Sprint(k)]; !slices.Equal(got, want) {
+			c.t.Errorf("key %d:\n%-9s %v\ncommitted %v", k, what, got, want)
+		}
+	}
 }
