@@ -32,6 +32,8 @@ type root struct {
 	Outbox     outboxCmd     `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
 	Permissions permissionsCmd `cmd:"" help:"Write the NATS permissions for a region, a relay or a producer."`
+	Backup      backupCmd      `cmd:"" help:"Copy every stream to a directory."`
+	Restore     restoreCmd     `cmd:"" help:"Fill an empty NATS server or data directory from a backup."`
 
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`

@@ -1,0 +1,117 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/backup"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
+	"github.com/outrider-webhooks/outrider/internal/config"
+)
+
+// connectPatience is how long a command that someone waits for tries to reach NATS.
+const connectPatience = 10 * time.Second
+
+// storeFlags name the streams of a NATS server, or those of a stopped `outrider serve`.
+type storeFlags struct {
+	DataDir string `default:"outrider-data" placeholder:"DIR" help:"Data directory of a stopped outrider serve. Used if there is no --nats-url."`
+	NATSFlags
+}
+
+func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, use func(*broker.Broker) error) error {
+	cfg, err := f.brokerConfig("backup", log)
+	if f.NATSURL == "" {
+		dir, err := openDataDir(f.DataDir)
+		if err != nil {
+			return err
+		}
+		defer dir.close()
+		server, err := embedded.Start(embedded.Config{Dir: dir.file("nats"), Log: log})
+		if err != nil {
+			return err
+		}
+		defer server.Stop()
+		cfg = server.BrokerConfig("outrider backup")
+	} else if err != nil {
+		return err
+	}
+	cfg.Replicas = replicas
+	b, err := broker.Connect(cfg)
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	for deadline := time.Now().Add(connectPatience); b.Connected() != nil; {
+		if time.Now().After(deadline) || !broker.Sleep(ctx, 50*time.Millisecond) {
+			return b.Connected()
+		}
+	}
+	if err = use(b); err != nil && ctx.Err() != nil { // unlike a server's, this exit is no success
+		return fmt.Errorf("interrupted: %s", err.Error())
+	}
+	return err
+}
+
+type backupCmd struct {
+	Dir string `arg:"" help:"A new directory for the backup."`
+	storeFlags
+}
+
+func (c backupCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) error {
+	if _, err := os.Stat(filepath.Join(c.DataDir, "nats")); c.NATSURL == "" && err != nil {
+		return config.Usagef("%s holds no streams; give the --data-dir of outrider serve, or --nats-url", c.DataDir)
+	}
+	return c.with(ctx, log, 1, func(b *broker.Broker) error {
+		m, err := backup.Take(ctx, b, c.Dir, log)
+		if err == nil {
+			fmt.Fprintf(stdout, "Backed up %s to %s.\nThe master key is not in the backup, and a restore is of no use without it.\n", describeBackup(m), c.Dir)
+		}
+		return err
+	})
+}
+
+type restoreCmd struct {
+	Dir      string `arg:"" help:"The directory that outrider backup wrote."`
+	Check    bool   `help:"Only check that the backup is whole."`
+	Replicas int    `group:"NATS" default:"1" help:"Copies of each stream; 3 on a cluster."`
+	storeFlags
+}
+
+func (c restoreCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) error {
+	if c.Replicas < 1 || c.Replicas > 5 || c.Replicas > 1 && c.NATSURL == "" {
+		return config.Usagef("--replicas must be from 1 to 5, and above 1 needs a cluster at --nats-url")
+	}
+	m, err := backup.Check(c.Dir)
+	if err != nil {
+		return err
+	}
+	if c.Check {
+		fmt.Fprintf(stdout, "%s is whole: %s.\n", c.Dir, describeBackup(m))
+		return nil
+	}
+	return c.with(ctx, log, c.Replicas, func(b *broker.Broker) error {
+		err := backup.Restore(ctx, b, c.Dir, m, log)
+		if err == nil {
+			fmt.Fprintf(stdout, "Restored %s.\nStart Outrider with the master key that it had then.\n", describeBackup(m))
+		}
+		return err
+	})
+}
+
+func describeBackup(m backup.Manifest) string {
+	var events, queued uint64
+	for _, p := range m.Streams {
+		if s := broker.Stream(p.Config.Name); s == broker.Events {
+			events = p.State.Msgs
+		} else if s.IsQueue() {
+			queued += p.State.Msgs
+		}
+	}
+	return fmt.Sprintf("%d events and %d queued deliveries in %d streams, as of %s", events, queued, len(m.Streams), m.Began.Format(time.RFC3339))
+}

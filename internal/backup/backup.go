@@ -1,0 +1,248 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// patience is how long a backup waits for the router to catch up, and for a quiet moment.
+	patience = 2 * time.Minute
+	// tries is how often the snapshot of one stream is begun, since a change of leader ends it.
+	tries = 3
+)
+
+var errDisturbed = errors.New("dead letters are being replayed or discarded, or an endpoint is moving to another region")
+
+type taker struct {
+	b     *broker.Broker
+	dir   string
+	log   *slog.Logger
+	reg   *registry.Registry
+	parts map[broker.Stream]Part
+}
+
+// Take writes a backup to dir, which must be empty or absent. It holds every event accepted
+// before the call. What is delivered while it runs may be delivered again after a restore.
+//
+// The streams are copied one after another, so their order matters. A delivery passes from the
+// inbox to a queue to the dead letters, and is copied in that order so that it cannot slip between
+// two copies. Routes go before the queues, so whatever the queues missed is routed again. Endpoints and
+// events go later still, so that nothing refers to one that the backup lacks.
+func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (Manifest, error) {
+	m := Manifest{Began: time.Now().UTC()}
+	if _, err := b.Span(ctx, broker.Events); errors.Is(err, broker.ErrNoStream) {
+		return m, errors.New("there is nothing to back up: no hub has stored anything here; check the address and the account")
+	} else if err != nil {
+		return m, err
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return m, err
+	}
+	if entries, err := os.ReadDir(dir); err != nil {
+		return m, err
+	} else if len(entries) > 0 {
+		return m, fmt.Errorf("%s is not empty; give a new directory for each backup", dir)
+	}
+	// No secret is opened, so any key will do.
+	reg, err := registry.New(b, registry.Config{Master: registry.Keyring{registry.NewSealKey()}, Log: log})
+	if err != nil {
+		return m, err
+	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	go func() { stop(reg.Run(ctx)) }()
+
+	t := &taker{b: b, dir: dir, log: log, reg: reg, parts: map[broker.Stream]Part{}}
+	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords} {
+		if err := step(ctx); err != nil {
+			return m, errors.Join(err, context.Cause(ctx))
+		}
+	}
+	for _, s := range slices.Sorted(maps.Keys(t.parts)) {
+		m.Streams = append(m.Streams, t.parts[s])
+	}
+	return m, m.write(dir)
+}
+
+// routing reports whether a hub is at work. Without one, nothing passes between queues.
+func (t *taker) routing(ctx context.Context) (bool, error) {
+	routers := t.b.Routers("")
+	before, err := routers.Roster(ctx)
+	if err != nil || len(before.Members) == 0 {
+		return false, err
+	}
+	for deadline := time.Now().Add(broker.LeaseTime); time.Now().Before(deadline) && broker.Sleep(ctx, 100*time.Millisecond); {
+		if now, err := routers.Roster(ctx); err != nil || !slices.Equal(now.Members, before.Members) {
+			return true, err
+		}
+	}
+	return false, ctx.Err()
+}
+
+// awaitRouter waits until what was accepted so far is in its queues. A routed event may be pruned
+// at once, and would otherwise be in neither copy.
+func (t *taker) awaitRouter(ctx context.Context) error {
+	deadline := time.Now().Add(patience)
+	for _, s := range []broker.Stream{broker.Inbox, broker.Events} {
+		start, err := t.b.Span(ctx, s)
+		if err != nil {
+			return err
+		}
+		for {
+			if done, err := t.passed(ctx, s); err != nil {
+				return err
+			} else if done >= start.Last {
+				break
+			}
+			if routing, err := t.routing(ctx); err != nil || !routing {
+				return err
+			}
+			if time.Now().After(deadline) {
+				return errors.New("the router is not catching up; see outrider status, or stop the hubs and try again")
+			}
+		}
+	}
+	return nil
+}
+
+// passed returns the last message of the inbox, or of the events, that the router is done with.
+func (t *taker) passed(ctx context.Context, s broker.Stream) (uint64, error) {
+	if s == broker.Events {
+		return t.b.LastRouted(ctx)
+	}
+	span, err := t.b.Span(ctx, s)
+	return span.Last - span.Messages, err
+}
+
+// copyWork copies what is still to be delivered. A replay or a move carries deliveries against the
+// order of copying, so after one it starts again.
+func (t *taker) copyWork(ctx context.Context) error {
+	for deadline := time.Now().Add(patience); ; {
+		err := t.copyWorkOnce(ctx)
+		if !errors.Is(err, errDisturbed) {
+			return err
+		}
+		t.log.Info("copying the queues again", "cause", err)
+		if time.Now().After(deadline) || !broker.Sleep(ctx, time.Second) {
+			return fmt.Errorf("%w; try again when that is over", err)
+		}
+	}
+}
+
+func (t *taker) copyWorkOnce(ctx context.Context) error {
+	before, err := t.observe(ctx)
+	if err != nil {
+		return err
+	}
+	if err := t.copy(ctx, broker.Inbox, broker.Routes); err != nil {
+		return err
+	}
+	streams, err := t.b.Streams(ctx)
+	if err != nil {
+		return err
+	}
+	only := func(keep func(broker.Stream) bool) []broker.Stream {
+		return slices.DeleteFunc(slices.Clone(streams), func(s broker.Stream) bool { return !keep(s) })
+	}
+	if err := t.copy(ctx, slices.Concat(only(broker.Stream.IsQueue), []broker.Stream{broker.Dead}, only(broker.Stream.IsTable))...); err != nil {
+		return err
+	}
+	after, err := t.observe(ctx)
+	if err != nil {
+		return err
+	}
+	return t.compare(ctx, before, after)
+}
+
+// view is what tells whether deliveries have changed places.
+type view struct {
+	unburied uint64 // dead letters ever removed
+	regions  map[string]string
+	moving   bool
+}
+
+func (t *taker) observe(ctx context.Context) (view, error) {
+	dead, err := t.b.Span(ctx, broker.Dead)
+	if err == nil {
+		err = t.reg.Sync(ctx)
+	}
+	v := view{unburied: dead.Last - dead.Messages, regions: map[string]string{}}
+	for _, ep := range t.reg.AllEndpoints() {
+		v.regions[ep.ID], v.moving = ep.Region, v.moving || ep.MoveTo != ""
+	}
+	return v, err
+}
+
+func (t *taker) compare(ctx context.Context, before, after view) error {
+	for id, region := range before.regions {
+		if now, ok := after.regions[id]; ok && now != region {
+			return errDisturbed
+		}
+	}
+	if before.unburied != after.unburied {
+		return errDisturbed
+	}
+	if !before.moving && !after.moving {
+		return nil
+	}
+	if routing, err := t.routing(ctx); err != nil || !routing {
+		return err
+	}
+	return errDisturbed
+}
+
+// copyRecords copies the logs, and notes the streams that were made meanwhile.
+func (t *taker) copyRecords(ctx context.Context) error {
+	if err := t.copy(ctx, broker.Rejected, broker.Attempts, broker.Events); err != nil {
+		return err
+	}
+	streams, err := t.b.Streams(ctx)
+	if err != nil {
+		return err
+	}
+	for _, s := range streams {
+		if _, copied := t.parts[s]; !copied {
+			shape, err := t.b.Shape(ctx, s)
+			if err != nil {
+				return fmt.Errorf("describe %s: %w", s, err)
+			}
+			t.parts[s] = Part{Shape: shape}
+		}
+	}
+	return nil
+}
+
+func (t *taker) copy(ctx context.Context, streams ...broker.Stream) error {
+	for _, s := range streams {
+		var (
+			p   Part
+			err error
+		)
+		for try := 1; ; try++ {
+			p.SHA256, err = writeFile(fileOf(t.dir, s), func(w io.Writer) (err error) {
+				p.Shape, err = t.b.Snapshot(ctx, s, w)
+				return err
+			})
+			if err == nil {
+				break
+			}
+			if try == tries || !broker.Sleep(ctx, time.Second) {
+				return fmt.Errorf("copy %s: %w", s, err)
+			}
+			t.log.Warn("copying a stream again", "stream", s, "error", err)
+		}
+		t.parts[s] = p
+	}
+	return nil
+}
