@@ -63,8 +63,8 @@ func (m *marker) mark(t table, number int, b *block, gone cancels) {
 func eachMark(t table, r rank, last int, among *blockSet) iter.Seq2[int, []byte] {
 	return func(yield func(int, []byte) bool) {
 		c := t.Cursor()
-		k, v := c.Seek(markKey(r, last+1))
-		if k == nil {
+		var k, v []byte
+		if beyond, _ := c.Seek(markKey(r, last+1)); beyond == nil {
 			k, v = c.Last()
 		} else {
 			k, v = c.Prev()

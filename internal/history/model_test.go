@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"net/http"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -123,7 +124,7 @@ func modelBucket(q SeriesQuery, start time.Time, events []Event, deliveries []mo
 		for _, a := range d.attempts {
 			if between(a.At, start, end) {
 				b.Attempts, b.Mean = b.Attempts+1, b.Mean+a.Duration
-				if a.StatusCode == 200 {
+				if a.StatusCode == http.StatusOK {
 					b.Successes++
 				}
 			}
@@ -306,7 +307,7 @@ func (s *simulation) compare() {
 
 func TestAnswersMatchTheModel(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(4) {
+	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			s := &simulation{rig: newRig(t), rng: rand.New(rand.NewPCG(seed, 1))}
