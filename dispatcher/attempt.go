@@ -236,7 +236,7 @@ func (l *lane) recoverByPing(now time.Time) {
 func (l *lane) record(r *result) {
 	r.lane = l
 	l.recording++
-	l.d.recorder.add(r)
+	l.d.recorder.add(r, l.ep.Ordered || l.recording == recordWindow)
 }
 
 // recorded takes results that are stored, and out of the queue if they are final.

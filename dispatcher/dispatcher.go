@@ -132,7 +132,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		creating: make(chan struct{}, 8), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, 256),
 	}
-	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1)}
+	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1)}
 	return d, nil
 }
 

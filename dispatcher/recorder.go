@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 )
@@ -35,17 +36,28 @@ type recorder struct {
 	d       *Dispatcher
 	journal *journal
 	wake    chan struct{}
+	urge    chan struct{} // cuts a linger short
 
 	mu      sync.Mutex // guards pending
 	pending []*result
 }
 
-func (rec *recorder) add(r *result) {
+// linger is how long results gather under load, unless a lane is waiting for one.
+const linger = 10 * time.Millisecond
+
+// add queues a result. urgent says that its lane cannot go on until it is stored.
+func (rec *recorder) add(r *result, urgent bool) {
 	rec.mu.Lock()
 	rec.pending = append(rec.pending, r)
 	rec.mu.Unlock()
+	if signal(rec.wake); urgent {
+		signal(rec.urge)
+	}
+}
+
+func signal(ch chan<- struct{}) {
 	select {
-	case rec.wake <- struct{}{}:
+	case ch <- struct{}{}:
 	default:
 	}
 }
@@ -54,16 +66,27 @@ func (rec *recorder) run(ctx context.Context) {
 	var settling sync.WaitGroup
 	defer settling.Wait()
 	defer rec.savePending()
+	var (
+		load broker.Busy
+		busy bool
+	)
 	for {
 		select {
 		case <-rec.wake:
 		case <-ctx.Done():
 			return
 		}
+		if busy {
+			select {
+			case <-rec.urge:
+			case <-time.After(linger):
+			}
+		}
 		rec.mu.Lock()
 		batch := rec.pending
 		rec.pending = make([]*result, 0, len(batch))
 		rec.mu.Unlock()
+		busy = load.Add(len(batch))
 		if err := rec.store(ctx, batch); err != nil {
 			return
 		}

@@ -3,6 +3,7 @@ package router
 import (
 	"context"
 	"crypto/sha256"
+	"math/bits"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -15,6 +16,9 @@ const (
 	roundBytes      = 32 << 20
 	// finishTime is how long a stop waits for the round under way, which would otherwise be routed twice.
 	finishTime = 3 * time.Second
+	// lingerPerShard is how long events gather under load, for each stream that a round writes to.
+	lingerPerShard = time.Millisecond
+	maxLinger      = 50 * time.Millisecond
 )
 
 // route queues events for their endpoints and then records that it has. A crash in between
@@ -27,6 +31,7 @@ func (t *term) route(ctx context.Context, events []*broker.Event) error {
 	finishing, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(finishTime, cancel) })()
+	busy, full, began := t.load.Add(len(events)), len(events) >= roundDeliveries/4, time.Now()
 	for len(events) > 0 && ctx.Err() == nil {
 		routes, err := t.queueRound(finishing, events)
 		if err == nil {
@@ -38,6 +43,9 @@ func (t *term) route(ctx context.Context, events []*broker.Event) error {
 		events = events[len(routes):]
 		t.routed.Store(routes[len(routes)-1].Seq)
 		t.metrics.routed.Add(float64(len(routes)))
+	}
+	if busy && !full {
+		broker.Sleep(ctx, min(time.Duration(t.spread+2)*lingerPerShard, maxLinger)-time.Since(began))
 	}
 	return ctx.Err()
 }
@@ -68,6 +76,11 @@ func (t *term) queueRound(ctx context.Context, events []*broker.Event) ([]broker
 			break
 		}
 	}
+	var shards uint64
+	for i := range deliveries {
+		shards |= 1 << deliveries[i].Queue.Shard
+	}
+	t.spread = bits.OnesCount64(shards)
 	deliveries, err := t.shedOverflow(ctx, deliveries)
 	if err != nil {
 		return nil, err

@@ -87,6 +87,9 @@ type term struct {
 	*Router
 	lease  *broker.Lease
 	routed atomic.Uint64 // sequence of the last event routed
+	// load and spread, the shards that the last round wrote to, belong to the goroutine that routes.
+	load   broker.Busy
+	spread int
 
 	// queues is held from looking an endpoint up to writing its queue. So nothing is ever queued
 	// behind a cancellation or a move. It also guards the rest.
