@@ -152,7 +152,16 @@ func (c *consumer) ended(m *nats.Msg) {
 		c.mu.Unlock()
 		return
 	}
-	whole := m.Header.Get("Nats-Pending-Messages") == strconv.Itoa(c.owed)
+	unsent, err := strconv.Atoi(m.Header.Get("Nats-Pending-Messages"))
+	if err == nil && unsent < c.owed {
+		// A replicated consumer holds messages back until they have a quorum, and the status
+		// overtakes them. The last of them ends the pull.
+		c.owed -= unsent
+		c.deadline.Reset(pullGrace)
+		c.mu.Unlock()
+		return
+	}
+	whole := err == nil && unsent == c.owed
 	c.owed = 0
 	c.deadline.Stop()
 	c.mu.Unlock()
