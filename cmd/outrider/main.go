@@ -35,6 +35,15 @@ type root struct {
 	Backup      backupCmd      `cmd:"" help:"Copy every stream to a directory."`
 	Restore     restoreCmd     `cmd:"" help:"Fill an empty NATS server or data directory from a backup."`
 
+	Endpoint cli.Endpoint `cmd:"" help:"Create, change, test and replay endpoints."`
+	Event    cli.Event    `cmd:"" help:"Send events, and find what became of one."`
+	Delivery cli.Delivery `cmd:"" help:"See why a delivery failed, and send it again."`
+	Type     cli.Type     `cmd:"" help:"Keep the catalogue of event types."`
+	Token    cli.Token    `cmd:"" help:"Make and revoke API tokens and portal links."`
+	Status   cli.Status   `cmd:"" help:"Say what is stuck, why, and what to do."`
+
+	Completion cli.Completion `cmd:"" help:"Print the completion script for a shell."`
+
 	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`
 	Bench   benchCmd   `cmd:"" help:"Measure delivery on this machine."`
@@ -64,8 +73,8 @@ func newParser(cli *root, stdout, stderr io.Writer) (*kong.Kong, error) {
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	var cli root
-	parser, err := newParser(&cli, stdout, stderr)
+	var commands root
+	parser, err := newParser(&commands, stdout, stderr)
 	if err != nil {
 		fmt.Fprintln(stderr, "outrider:", err)
 		return exitFailure
@@ -77,13 +86,16 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	command.BindTo(ctx, (*context.Context)(nil))
 	command.BindTo(stdout, (*io.Writer)(nil))
-	err = command.Run(cli.Logger(stderr))
+	err = command.Run(commands.Logger(stderr))
 	if err == nil || ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		return exitOK
 	}
 	fmt.Fprintln(stderr, "outrider:", err)
 	if errors.As(err, new(config.UsageError)) {
 		return exitUsage
+	}
+	if failure, ok := errors.AsType[*cli.Failure](err); ok {
+		return failure.Code
 	}
 	return exitFailure
 }

@@ -32,7 +32,7 @@ func (s *stage) keep(ctx context.Context, cfg Config, out io.Writer) error {
 		return fmt.Errorf("make a portal link: %w", err)
 	}
 	fmt.Fprintf(out, `
-The shop stays open, and some deliveries fail. Ctrl-C stops it and removes its data.
+The shop stays open, and some deliveries fail. Ctrl-C stops and removes it all.
 
 The portal, as the tenant %[1]s sees it (the link lasts %[2]s):
   %[3]s
