@@ -38,7 +38,7 @@ type parcel struct {
 }
 
 // pipe relays until ctx ends or something fails.
-func (r *Relay) pipe(ctx context.Context, table *store.Table) error {
+func (r *Relay) pipe(ctx context.Context, table *store.Table, started func()) error {
 	work, abandon := context.WithCancel(context.WithoutCancel(ctx))
 	defer abandon()
 	broken, fail := context.WithCancelCause(context.Background())
@@ -63,7 +63,7 @@ func (r *Relay) pipe(ctx context.Context, table *store.Table) error {
 
 	reading, stop := p.unlessBroken(ctx)
 	defer stop()
-	err := r.read(reading, table, p)
+	err := r.read(reading, table, p, started)
 	if broken.Err() != nil {
 		err = context.Cause(broken)
 	}

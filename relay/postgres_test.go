@@ -47,7 +47,10 @@ func (g *rig) slotPassed(lsn string) bool {
 
 func slotFollowsJetStream(t *testing.T, s site) {
 	g := s.rig(t)
-	r := g.run()
+	r := g.run().ready()
+	if g.number("SELECT count(confirmed_flush_lsn)"+ourSlot) != 1 {
+		t.Error("the relay was ready before its slot")
+	}
 	g.insert("a")
 	g.drained()
 

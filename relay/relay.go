@@ -181,16 +181,18 @@ func (r *Relay) lead(ctx context.Context, table *store.Table, doubt time.Duratio
 	defer r.active.Store(false)
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		if broker.Sleep(ctx, doubt) {
-			r.setTrouble(nil)
-			r.log.Info("relaying", "mode", r.db.mode)
-		}
-		return nil
-	})
+	started := func() {
+		group.Go(func() error {
+			if broker.Sleep(ctx, doubt) {
+				r.setTrouble(nil)
+				r.log.Info("relaying", "mode", r.db.mode)
+			}
+			return nil
+		})
+	}
 	group.Go(func() error { return repeat(ctx, r.cfg.Lease/3, r.renew) })
 	group.Go(func() error { return repeat(ctx, time.Second, r.retryRequeued) })
-	group.Go(func() error { return r.pipe(ctx, table) })
+	group.Go(func() error { return r.pipe(ctx, table, started) })
 	err := group.Wait()
 	if errors.Is(err, errStandby) {
 		r.log.Info("standing by: another relay has taken over")
@@ -206,16 +208,17 @@ func (r *Relay) resign(ctx context.Context) {
 	}
 }
 
-// read feeds sink with rows until ctx ends or something fails.
-func (r *Relay) read(ctx context.Context, table *store.Table, sink store.Sink) error {
-	switch r.db.mode {
-	case WAL:
-		return r.db.postgres.Tail(ctx, table, sink, r.log)
-	case Notify:
-		return r.db.postgres.Listen(ctx, table, sink, r.cfg.PollInterval)
-	default:
-		return table.Poll(ctx, sink, r.cfg.PollInterval, nil)
+// read feeds sink with rows until ctx ends or something fails. It calls started once no row that
+// commits can be missed.
+func (r *Relay) read(ctx context.Context, table *store.Table, sink store.Sink, started func()) error {
+	if r.db.mode == WAL {
+		return r.db.postgres.Tail(ctx, table, sink, started, r.log)
 	}
+	started()
+	if r.db.mode == Notify {
+		return r.db.postgres.Listen(ctx, table, sink, r.cfg.PollInterval)
+	}
+	return table.Poll(ctx, sink, r.cfg.PollInterval, nil)
 }
 
 func repeat(ctx context.Context, pause time.Duration, do func(context.Context) error) error {

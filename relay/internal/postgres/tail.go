@@ -40,7 +40,8 @@ type tail struct {
 }
 
 // Tail relays rows in commit order as the write-ahead log brings them, until ctx ends or something fails.
-func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, log *slog.Logger) (err error) {
+// It calls started once the slot exists.
+func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, started func(), log *slog.Logger) (err error) {
 	t := &tail{db: db, table: table, sink: sink}
 	if err := db.checkWALLevel(ctx); err != nil {
 		return err
@@ -60,6 +61,7 @@ func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, log
 	if err := db.ensureSlot(ctx, t.conn, t.slot, log); err != nil {
 		return err
 	}
+	started()
 	if err := t.start(ctx); err != nil {
 		return err
 	}
