@@ -1,0 +1,271 @@
+package dispatcher
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/egress"
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// lull is how long a test watches for a request that must not come.
+const lull = 300 * time.Millisecond
+
+// held is a subscriber that answers once it has been opened.
+type held struct {
+	url      string
+	requests atomic.Int64
+	open     func()
+}
+
+func (w *world) hold(status int) *held {
+	opened := make(chan struct{})
+	h := &held{open: sync.OnceFunc(func() { close(opened) })}
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		h.requests.Add(1)
+		<-opened
+		w.WriteHeader(status)
+	}))
+	w.Cleanup(func() { h.open(); server.Close() })
+	h.url = server.URL
+	return h
+}
+
+func (w *world) waitRequests(h *held, n int64) {
+	w.Helper()
+	w.until("requests", func() bool { return h.requests.Load() >= n })
+}
+
+func (w *world) stays(h *held, n int64) {
+	w.Helper()
+	if time.Sleep(lull); h.requests.Load() != n {
+		w.Fatalf("%d requests, want %d", h.requests.Load(), n)
+	}
+}
+
+func patient(ep *registry.Endpoint, _ *registry.Secrets) {
+	ep.Timeout, ep.RetrySchedule = registry.MaxTimeout, []time.Duration{time.Hour}
+}
+
+func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
+	w := newWorld(t)
+	subs := map[broker.Status]*held{broker.StatusDelivered: w.hold(200), broker.StatusDead: w.hold(400), broker.StatusRetrying: w.hold(500)}
+	eps := map[broker.Status]*registry.Endpoint{}
+	for status, sub := range subs {
+		eps[status] = w.endpoint(sub.url, patient)
+	}
+	cfg := Config{ID: "edge", Journal: filepath.Join(t.TempDir(), "journal"), Drain: time.Millisecond}
+	d, first := w.dispatcher(cfg)
+	w.send("a", "b", "c")
+	for _, sub := range subs {
+		w.waitRequests(sub, 3)
+	}
+	w.nats.Stop()
+	for _, sub := range subs {
+		sub.open()
+	}
+	w.until("the journal to hold every result", func() bool {
+		results, err := d.recorder.journal.read()
+		return err == nil && len(results) == 9
+	})
+	first.stop()
+
+	d, _ = w.dispatcher(cfg)
+	w.nats.Restart()
+	for status, ep := range eps {
+		for _, o := range w.waitRecorded(ep, 3) {
+			if o.Status != status || o.Attempts != 1 || o.Attempt.StatusCode == 0 {
+				t.Errorf("want %s after one attempt: %+v", status, o)
+			}
+		}
+	}
+	w.until("the dispatcher to work", func() bool { return d.Ready(t.Context()) == nil })
+	for status, sub := range subs {
+		if w.stays(sub, 3); w.drained(eps[status]) != (status != broker.StatusRetrying) {
+			t.Errorf("the wrong deliveries have left the queue of those that are %s", status)
+		}
+	}
+	letters, err := w.b.DeadLetters(t.Context(), eps[broker.StatusDead].Queue(), 1, 10)
+	if check(t, err); len(letters) != 3 || !strings.Contains(string(letters[0].Event.Bytes), "specversion") {
+		t.Errorf("dead letters: %+v", letters)
+	}
+	if left, err := d.recorder.journal.read(); err != nil || len(left) > 0 {
+		t.Errorf("%d results are still in the journal: %v", len(left), err)
+	}
+}
+
+func TestDamagedJournalSaysWhatToDo(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "journal")
+	check(t, os.WriteFile(path, []byte(strings.Repeat("junk", 4096)), 0o600))
+	if _, err := openJournal(path); err == nil || !strings.Contains(err.Error(), "delete it") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestSlowAnswerOutlastsTheAckWaitWithOneRequest(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hold(200)
+	ep := w.endpoint(sub.url, patient)
+	w.dispatcher(Config{})
+	w.send("a")
+	w.waitRequests(sub, 1)
+
+	nc, err := nats.Connect(w.nats.URL())
+	check(t, err)
+	defer nc.Close()
+	js, err := jetstream.New(nc)
+	check(t, err)
+	stream, err := js.Stream(t.Context(), string(ep.Queue().Stream()))
+	check(t, err)
+	var consumer jetstream.Consumer
+	for info := range stream.ListConsumers(t.Context()).Info() {
+		info.Config.AckWait = 50 * time.Millisecond
+		consumer, err = stream.UpdateConsumer(t.Context(), info.Config)
+		check(t, err)
+	}
+	w.until("the server to hand the delivery out again", func() bool {
+		info, err := consumer.Info(t.Context())
+		return err == nil && info.Delivered.Consumer >= 4
+	})
+	sub.open()
+	w.until("the queue to empty", func() bool { return w.drained(ep) })
+	w.stays(sub, 1)
+}
+
+func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
+	w := newWorld(t)
+	slow, quick := w.hold(200), w.hold(200)
+	quick.open()
+	ep := w.endpoint(slow.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.Ordered = true })
+	w.endpoint(quick.url, func(other *registry.Endpoint, _ *registry.Secrets) { other.Shard = ep.Shard })
+	_, first := w.dispatcher(Config{Drain: time.Minute})
+	w.send("a")
+	w.waitRequests(slow, 1)
+	first.cancel()
+	// The shard changes hands twice, and is without an owner in between, while the request lasts.
+	for n := int64(2); n <= 3; n++ {
+		_, next := w.dispatcher(Config{})
+		w.send("a")
+		w.waitRequests(quick, n)
+		if w.stays(slow, 1); n == 2 {
+			next.stop()
+		}
+	}
+	slow.open()
+	w.until("the queue to empty", func() bool { return w.drained(ep) })
+	w.stays(slow, 3)
+}
+
+func TestSweepFindsWorkWhoseHintWasLost(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hold(200)
+	sub.open()
+	ep := w.endpoint(sub.url, nil)
+	d, _ := w.dispatcher(Config{Sweep: 100 * time.Millisecond})
+	w.until("the dispatcher to work", func() bool { return d.shards[ep.Shard].Load() != nil })
+	time.Sleep(lull)
+	// A move fills a queue without a hint.
+	from := broker.Queue{Region: "elsewhere", Shard: ep.Shard, Endpoint: ep.ID}
+	check(t, w.b.EnsureQueue(t.Context(), from))
+	_, err := w.b.Enqueue(t.Context(), []broker.Delivery{{Queue: from, Event: &broker.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
+	check(t, err)
+	_, err = w.b.MoveQueue(t.Context(), from, ep.Queue(), 1, 10)
+	check(t, err)
+	w.waitRequests(sub, 1)
+}
+
+func TestPrefetchStaysWithinItsLimit(t *testing.T) {
+	w := newWorld(t)
+	const size, limit = 100 << 10, 2 << 20
+	sub := w.hold(200)
+	var eps []*registry.Endpoint
+	for range 30 {
+		eps = append(eps, w.endpoint(sub.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.MaxConcurrency = 1 }))
+	}
+	d, _ := w.dispatcher(Config{MaxPrefetch: limit})
+	for _, id := range []string{"a", "b", "c"} {
+		ev, err := envelope.Limits{}.Parse([]byte(`{"specversion":"1.0","id":"` + id + `","source":"/s","type":"t","data":"` + strings.Repeat("x", size) + `"}`))
+		check(t, err)
+		_, err = w.b.AcceptOne(t.Context(), broker.Incoming{Tenant: "acme", Event: ev})
+		check(t, err)
+	}
+	w.waitRequests(sub, 30)
+	w.until("some events to be pulled ahead, within the limit", func() bool {
+		time.Sleep(lull)
+		n := d.prefetched.Load()
+		return n > 0 && n <= limit
+	})
+	sub.open()
+	for _, ep := range eps {
+		w.until("the queue to empty", func() bool { return w.drained(ep) })
+	}
+	if w.stays(sub, 90); d.prefetched.Load() != 0 {
+		t.Errorf("%d bytes are still counted", d.prefetched.Load())
+	}
+}
+
+type noNames struct{}
+
+func (noNames) LookupNetIP(context.Context, string, string) ([]netip.Addr, error) {
+	return nil, errors.New("no such host")
+}
+
+// The API refuses these URLs, but a hub may have had another policy than the edge.
+func TestDeniedAddressIsAFailedAttemptWithNoDial(t *testing.T) {
+	w := newWorld(t)
+	policy, err := egress.NewPolicy(egress.PolicyConfig{Resolver: noNames{}})
+	check(t, err)
+	dialer, err := egress.NewDialer(policy, egress.DialerConfig{Dial: func(_ context.Context, _, address string) (net.Conn, error) {
+		t.Errorf("dialled %s", address)
+		return nil, errors.New("this dialer only records")
+	}})
+	check(t, err)
+	var eps []*registry.Endpoint
+	for _, url := range []string{"https://[::1]/", "https://[::ffff:10.0.0.1]/", "https://[::ffff:7f00:1]:8443/", "https://2130706433/", "https://localhost/", "http://example.com/"} {
+		eps = append(eps, w.endpoint(url, patient))
+	}
+	w.dispatcher(Config{Policy: policy, Dialer: dialer})
+	w.send("a")
+	for _, ep := range eps {
+		if o := w.waitRecorded(ep, 1)[0]; o.Status != broker.StatusRetrying || !strings.Contains(o.Attempt.Error, egress.ErrDenied.Error()) {
+			t.Errorf("%s: %+v", ep.URL, o)
+		}
+	}
+}
+
+func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hold(200)
+	sub.open()
+	ep := w.endpoint(sub.url, nil)
+	next := registry.NewSealKey().ForRegion(broker.DefaultRegion)
+	check(t, w.b.SetSealKey(t.Context(), broker.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
+	d, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
+	w.send("a")
+	w.until("the dispatcher to find the work", func() bool {
+		s := d.shards[ep.Shard].Load()
+		return s != nil && len(s.snapshot()) > 0
+	})
+	w.stays(sub, 0)
+	early.stop()
+	w.dispatcher(Config{Keys: append(w.master.ForRegion(broker.DefaultRegion), next)})
+	if o := w.waitRecorded(ep, 1)[0]; o.Status != broker.StatusDelivered || o.Attempts != 1 {
+		t.Errorf("got %+v", o)
+	}
+}

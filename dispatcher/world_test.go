@@ -1,0 +1,193 @@
+package dispatcher
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/outrider-webhooks/outrider/egress"
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/envelope/signature"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/router"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
+)
+
+func TestMain(m *testing.M) {
+	// A NATS server that stops while it opens a store leaves that store's goroutines behind.
+	const server = "github.com/nats-io/nats-server/v2/server"
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction(server+".(*fileStore).flushStreamStateLoop"),
+		goleak.IgnoreAnyFunction(server+".(*msgBlock).flushLoop"), goleak.IgnoreAnyFunction(server+"/ats.Register.func1"))
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// world is a hub without its API: NATS, the registry and the router, and a reader of the outcomes.
+type world struct {
+	*testing.T
+	log    *slog.Logger
+	nats   *brokertest.Server
+	b      *broker.Broker
+	master registry.Keyring
+	reg    *registry.Registry
+	router *part
+	events int
+
+	mu       sync.Mutex
+	outcomes []broker.Outcome
+}
+
+// part is something that runs until it is stopped, or the test ends.
+type part struct {
+	cancel context.CancelFunc
+	done   chan struct{}
+}
+
+func (p *part) stop() { p.cancel(); <-p.done }
+
+func (w *world) run(run func(context.Context) error) *part {
+	ctx, cancel := context.WithCancel(context.Background())
+	p := &part{cancel, make(chan struct{})}
+	go func() {
+		defer close(p.done)
+		if err := run(ctx); err != nil && ctx.Err() == nil {
+			w.Error(err)
+		}
+	}()
+	w.Cleanup(p.stop)
+	return p
+}
+
+func newWorld(t *testing.T) *world {
+	t.Parallel()
+	w := &world{T: t, log: slog.New(slog.DiscardHandler), nats: brokertest.Start(t), master: registry.Keyring{registry.NewSealKey()}}
+	if os.Getenv("OUTRIDER_TEST_LOG") != "" {
+		w.log = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	w.b = w.nats.Connect()
+	var err error
+	w.reg, err = registry.New(w.b, registry.Config{Master: w.master, Log: w.log})
+	check(t, err)
+	w.run(w.reg.Run)
+	w.startRouter()
+	w.run(func(ctx context.Context) error {
+		return w.b.FollowOutcomes(ctx, 1, func(pages []broker.Page[broker.Outcome]) error {
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			for _, page := range pages {
+				w.outcomes = append(w.outcomes, page.Records...)
+			}
+			return nil
+		})
+	})
+	return w
+}
+
+func (w *world) startRouter() {
+	w.router = w.run(router.New(w.b, w.reg, router.Config{ID: "hub", Log: w.log}).Run)
+}
+
+// dispatcher runs one on a connection of its own. Unless cfg says otherwise it may reach
+// loopback, and never sweeps, so that a lost wake-up shows.
+func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
+	var err error
+	if cfg.Policy == nil {
+		cfg.Policy, err = egress.NewPolicy(egress.PolicyConfig{Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}, AllowHTTP: true})
+		check(w, err)
+		cfg.Dialer, err = egress.NewDialer(cfg.Policy, egress.DialerConfig{})
+		check(w, err)
+	}
+	if cfg.Sweep == 0 {
+		cfg.Sweep = time.Hour
+	}
+	if cfg.Keys == nil {
+		cfg.Keys = w.master.ForRegion(broker.DefaultRegion)
+	}
+	cfg.Log, cfg.LogSuccesses = w.log.With("dispatcher", cfg.ID), 1
+	b := w.nats.Connect()
+	d, err := New(b, cfg)
+	check(w, err)
+	return d, w.run(func(ctx context.Context) error {
+		defer b.Close()
+		return d.Run(ctx)
+	})
+}
+
+func (w *world) until(what string, done func() bool) { w.Helper(); testenv.Eventually(w, what, done) }
+
+// persist rides out a restart of NATS.
+func (w *world) persist(op func(context.Context) error) {
+	w.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+	defer cancel()
+	check(w, broker.Persist(ctx, w.log, "use the hub", func() error { return op(ctx) }))
+}
+
+func (w *world) endpoint(url string, change func(*registry.Endpoint, *registry.Secrets)) *registry.Endpoint {
+	secret, err := signature.Generate(signature.Standard)
+	check(w, err)
+	ep, secrets := registry.NewEndpoint("acme"), registry.Secrets{URL: url, Keys: map[string]string{"key": secret}}
+	if ep.Keys = []registry.Key{{ID: "key"}}; change != nil {
+		change(&ep, &secrets)
+	}
+	made, err := w.reg.Create(w.Context(), ep, secrets)
+	check(w, err)
+	return made
+}
+
+// send has an event accepted for each key, and returns their sequences.
+func (w *world) send(keys ...string) (seqs []uint64) {
+	events := make([]broker.Incoming, len(keys))
+	for i, key := range keys {
+		w.events++
+		ev, err := envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"%d","source":"/s","type":"t","subject":%q}`, w.events, key))
+		check(w, err)
+		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
+	}
+	w.persist(func(ctx context.Context) error {
+		accepted, err := w.b.Accept(ctx, events)
+		for _, a := range accepted {
+			seqs = append(seqs, a.Seq)
+		}
+		return err
+	})
+	return seqs
+}
+
+// recorded returns an endpoint's outcomes so far, less the attempts that were stored twice.
+func (w *world) recorded(ep *registry.Endpoint) []broker.Outcome {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	seen := map[string]bool{}
+	return slices.DeleteFunc(slices.Clone(w.outcomes), func(o broker.Outcome) bool {
+		twice := o.Attempt.ID != "" && seen[o.Attempt.ID]
+		seen[o.Attempt.ID] = true
+		return twice || o.Endpoint != ep.ID
+	})
+}
+
+func (w *world) waitRecorded(ep *registry.Endpoint, n int) []broker.Outcome {
+	w.Helper()
+	w.until(fmt.Sprint(n, " outcomes"), func() bool { return len(w.recorded(ep)) >= n })
+	return w.recorded(ep)
+}
+
+func (w *world) drained(ep *registry.Endpoint) bool {
+	backlog, err := w.b.Backlog(w.Context(), ep.Queue())
+	return err == nil && backlog.Count == 0
+}

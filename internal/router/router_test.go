@@ -1,0 +1,265 @@
+package router
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
+)
+
+var quiet = slog.New(slog.DiscardHandler)
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// hub has no dispatcher, so what is routed stays in its queue.
+type hub struct {
+	*testing.T
+	server *brokertest.Server
+	b      *broker.Broker
+	master registry.Keyring
+	reg    *registry.Registry
+	sent   []uint64
+}
+
+func newHub(t *testing.T) *hub {
+	t.Parallel()
+	h := &hub{T: t, server: brokertest.Start(t), master: registry.Keyring{registry.NewSealKey()}}
+	h.b = h.server.Connect()
+	h.reg = h.registry(h.b)
+	return h
+}
+
+func (h *hub) run(run func(context.Context) error) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error, 1)
+	go func() { done <- run(ctx) }()
+	stop = sync.OnceFunc(func() {
+		cancel()
+		if err := <-done; err != nil {
+			h.Error(err)
+		}
+	})
+	h.Cleanup(stop)
+	return stop
+}
+
+func (h *hub) registry(b *broker.Broker) *registry.Registry {
+	reg, err := registry.New(b, registry.Config{Master: h.master, Log: quiet})
+	check(h, err)
+	h.run(reg.Run)
+	return reg
+}
+
+// router runs one as another node would, with its own connection and view of the registry.
+func (h *hub) router(cfg Config) (stop func()) {
+	b := h.server.Connect()
+	cfg.Log = quiet
+	return h.run(New(b, h.registry(b), cfg).Run)
+}
+
+func (h *hub) endpoint(change func(*registry.Endpoint)) *registry.Endpoint {
+	ep := registry.NewEndpoint("acme")
+	if change != nil {
+		change(&ep)
+	}
+	made, err := h.reg.Create(h.Context(), ep, registry.Secrets{URL: "https://shop.example/"})
+	check(h, err)
+	return made
+}
+
+func (h *hub) send(n int) {
+	events := make([]broker.Incoming, n)
+	for i := range events {
+		ev, err := envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"%d","source":"/s","type":"t"}`, len(h.sent)+i))
+		check(h, err)
+		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
+	}
+	h.until("events to be accepted", func() bool {
+		accepted, err := h.b.Accept(h.Context(), events)
+		for _, a := range accepted {
+			h.sent = append(h.sent, a.Seq)
+		}
+		return err == nil
+	})
+}
+
+func (h *hub) until(what string, done func() bool) { h.Helper(); testenv.Eventually(h, what, done) }
+
+func (h *hub) waitRouted() {
+	h.Helper()
+	h.until("every event to be routed", func() bool {
+		last, err := h.b.LastRouted(h.Context())
+		return err == nil && last >= slices.Max(h.sent)
+	})
+}
+
+func (h *hub) requireQueued(q broker.Queue, want []uint64) {
+	h.Helper()
+	queued, err := h.b.QueuedFrom(h.Context(), q, 1, len(want)+1)
+	check(h, err)
+	var got []uint64
+	for _, d := range queued {
+		got = append(got, d.Event.Seq)
+	}
+	if !slices.Equal(got, want) {
+		h.Errorf("the queue holds %v, want %v", got, want)
+	}
+}
+
+// alerts counts the alerts of a type that have become events of a tenant.
+func (h *hub) alerts(tenant, kind string) int {
+	events, err := h.b.EventsFrom(h.Context(), 1, 1000)
+	check(h, err)
+	return len(slices.DeleteFunc(events, func(ev *broker.Event) bool { return ev.Tenant != tenant || ev.Type != kind }))
+}
+
+func TestEachEventIsQueuedOnceAndInOrderWhileRoutersChange(t *testing.T) {
+	h := newHub(t)
+	eps := []*registry.Endpoint{h.endpoint(nil), h.endpoint(nil), h.endpoint(nil)}
+	stop := h.router(Config{})
+	for i := range 6 {
+		h.send(50)
+		next := h.router(Config{})
+		h.send(50)
+		if stop(); i == 3 {
+			h.waitRouted()
+			h.send(50)
+			h.server.Restart()
+			h.send(1)
+			h.waitRouted()
+		}
+		stop = next
+	}
+	h.waitRouted()
+	for _, ep := range eps {
+		h.requireQueued(ep.Queue(), h.sent)
+	}
+}
+
+func TestEndpointMadeOnAnotherHubGetsTheVeryNextEvent(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{})
+	var eps []*registry.Endpoint
+	for range 30 {
+		eps = append(eps, h.endpoint(func(ep *registry.Endpoint) { ep.Shard = 0 }))
+		h.send(1)
+		h.waitRouted()
+	}
+	for i, ep := range eps {
+		h.requireQueued(ep.Queue(), h.sent[i:])
+	}
+}
+
+func TestOverflowHitsOnlyTheFullEndpoint(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{MaxBacklog: 10})
+	full := h.endpoint(nil)
+	h.send(8)
+	h.waitRouted()
+	neighbour := h.endpoint(func(ep *registry.Endpoint) { ep.Shard = full.Shard })
+	h.send(5)
+	h.waitRouted()
+	h.requireQueued(full.Queue(), h.sent[:10])
+	h.requireQueued(neighbour.Queue(), h.sent[8:])
+	dead, err := h.b.CountDeadLetters(t.Context(), "*")
+	if check(t, err); len(dead) != 1 || dead[full.ID] != 3 {
+		t.Errorf("dead letters: %v", dead)
+	}
+}
+
+func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
+	h := newHub(t)
+	ep := registry.NewEndpoint("acme")
+	check(t, h.reg.SetUpRegion(t.Context(), ep.Region))
+	value, err := broker.Marshal(ep)
+	check(t, err)
+	// Its queue does not exist yet, so routing cannot get past it.
+	_, err = h.b.Registry().Swap(t.Context(), broker.Entry{Key: "endpoint.default." + ep.ID, Value: value})
+	check(t, err)
+	h.router(Config{Payloads: time.Nanosecond, Watch: 10 * time.Millisecond})
+	h.send(5)
+	kept := func() uint64 {
+		span, err := h.b.Span(t.Context(), broker.Events)
+		check(t, err)
+		return span.Messages
+	}
+	if time.Sleep(500 * time.Millisecond); kept() != 5 {
+		t.Fatalf("%d of 5 unrouted events are kept", kept())
+	}
+	check(t, h.b.EnsureQueue(t.Context(), ep.Queue()))
+	h.until("the routed events to go", func() bool { return kept() == 0 })
+	h.requireQueued(ep.Queue(), h.sent)
+}
+
+func TestWatchRaisesEachAlertOnce(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{Watch: 10 * time.Millisecond})
+	h.endpoint(func(ep *registry.Endpoint) {
+		ep.Keys = []registry.Key{{ID: "soon", ExpiresAt: time.Now().Add(keyNotice - time.Hour)}, {ID: "later", ExpiresAt: time.Now().Add(keyNotice + time.Hour)}}
+	})
+	h.send(1)
+	counts := func() []int {
+		return []int{h.alerts(broker.SystemTenant, broker.AlertKeyExpiring), h.alerts(broker.SystemTenant, broker.AlertRegionUnserved)}
+	}
+	h.until("both alerts", func() bool { return slices.Min(counts()) > 0 })
+	if time.Sleep(300 * time.Millisecond); slices.Max(counts()) != 1 {
+		t.Errorf("alerts of an expiring key and an unserved region: %v", counts())
+	}
+}
+
+func TestEdgeReachesATenantOnlyAboutItsOwnEndpointsInThatRegion(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{})
+	names := func(ep *registry.Endpoint) { ep.EventTypes = []string{broker.AlertSuspended} }
+	ep := h.endpoint(names)
+	h.endpoint(func(other *registry.Endpoint) { names(other); other.Tenant = "other" })
+	for i, c := range [][3]string{
+		{"eu-west", "acme", broker.AlertSuspended}, {"default", "other", broker.AlertSuspended},
+		{"default", "acme", "order.paid"}, {"default", "acme", broker.AlertSuspended},
+	} {
+		alert := broker.Alert{ID: fmt.Sprint(i), Type: c[2], Data: broker.AlertData{Tenant: c[1], Endpoint: ep.ID}}
+		check(t, h.b.RaiseFrom(t.Context(), c[0], alert, alert))
+	}
+	h.until("the inbox to empty", func() bool {
+		span, err := h.b.Span(t.Context(), broker.Inbox)
+		return err == nil && span.Messages == 0
+	})
+	got := []int{h.alerts(broker.SystemTenant, broker.AlertSuspended), h.alerts("acme", broker.AlertSuspended), h.alerts("other", broker.AlertSuspended), h.alerts("acme", "order.paid")}
+	if want := []int{3, 1, 0, 0}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestQueueMovesThereAndBackWhileEventsArrive(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{})
+	ep := h.endpoint(nil)
+	for _, region := range []string{"eu-west", "default", "eu-west"} {
+		from := ep.Queue()
+		h.send(250)
+		_, err := h.reg.Update(t.Context(), ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error { ep.Region = region; return nil })
+		check(t, err)
+		h.until("the move to end", func() bool {
+			h.send(1)
+			ep, _ = h.reg.Endpoint(ep.ID)
+			return ep.Region == region
+		})
+		h.waitRouted()
+		h.requireQueued(from, nil)
+	}
+	h.requireQueued(ep.Queue(), h.sent)
+}
