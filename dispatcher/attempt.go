@@ -206,13 +206,13 @@ func (l *lane) observePace(answer send.Answer, c class, now time.Time) {
 
 // noteHealth adds a change of health, and its alert, to a result.
 func (l *lane) noteHealth(before standing, alert string, r *result, now time.Time) {
-	h := l.standing.Health
-	if rate := l.ep.Rate(); h != before.Health || rate > 0 && rate <= 1 {
-		kept := h
-		r.Changes = append(r.Changes, broker.StateChange{Endpoint: l.q.Endpoint, Health: &kept})
-	}
 	if before.probing() && !l.standing.probing() {
 		l.reopened()
+	}
+	h := l.standing.Health
+	if rate := l.ep.Rate(); h != before.Health || l.unsaved || rate > 0 && rate <= 1 {
+		kept := h
+		r.Changes, l.unsaved = append(r.Changes, broker.StateChange{Endpoint: l.q.Endpoint, Health: &kept}), false
 	}
 	if alert != "" {
 		r.Alerts = append(r.Alerts, broker.Alert{

@@ -269,3 +269,21 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 		t.Errorf("got %+v", o)
 	}
 }
+
+// Otherwise every later lane would find the old suspension, and ramp up from one request again.
+func TestResumeIsStoredWithTheNextAttempt(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hold(200)
+	sub.open()
+	ep := w.endpoint(sub.url, nil)
+	suspended := broker.Health{Suspended: true, Since: time.Now(), Probe: time.Now().Add(time.Hour)}
+	check(t, w.b.ChangeState(t.Context(), ep.Region, []broker.StateChange{{Endpoint: ep.ID, Health: &suspended}}))
+	_, err := w.reg.Resume(t.Context(), ep.ID)
+	check(t, err)
+	w.dispatcher(Config{})
+	w.send("a")
+	w.waitRecorded(ep, 1)
+	if h, err := w.b.Health(t.Context(), ep.Queue()); err != nil || h != (broker.Health{Resumes: 1}) {
+		t.Errorf("got %+v, %v", h, err)
+	}
+}

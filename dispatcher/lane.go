@@ -39,6 +39,7 @@ type lane struct {
 	stale    bool   // read the endpoint again
 	behind   time.Time
 	standing standing
+	unsaved  bool // the stored health may still show a hold that the owner has lifted
 	retries  map[round]broker.Retry
 	// succeeded is the last success, and lastFirst the latest first attempt of any retry.
 	succeeded, lastFirst time.Time

@@ -102,7 +102,7 @@ func (l *lane) restore(ep *registry.Endpoint, state broker.State) {
 	l.standing.Health = ep.Current(state.Health)
 	l.succeeded = state.Health.Succeeded
 	if !state.Health.Since.IsZero() && !l.standing.probing() {
-		l.ramp = 1 // resumed while it had no lane
+		l.reopened() // resumed while it had no lane
 	}
 	// A slow rate is stored. For the others it is enough to leave one gap after the last owner.
 	switch rate := ep.Rate(); {
@@ -154,7 +154,7 @@ func (l *lane) edited(ep *registry.Endpoint, now time.Time) {
 
 // reopened starts an endpoint that is back on one request at a time, oldest first.
 func (l *lane) reopened() {
-	if l.ramp = 1; l.session != nil {
+	if l.ramp, l.unsaved = 1, true; l.session != nil {
 		l.session.sortReady()
 	}
 }

@@ -165,16 +165,7 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.
 		return err
 	}
 	next, now := events[len(events)-1].Seq+1, time.Now()
-	var matched []*registry.Endpoint
-	t.queues.Lock()
-	events = slices.DeleteFunc(events, func(ev *broker.Event) bool {
-		if ev.Seq > job.Last || ev.Tenant != ep.Tenant {
-			return true
-		}
-		matched = t.match(matched[:0], ev, now)
-		return !slices.ContainsFunc(matched, func(e *registry.Endpoint) bool { return e.ID == ep.ID })
-	})
-	t.queues.Unlock()
+	events = slices.DeleteFunc(events, func(ev *broker.Event) bool { return ev.Seq > job.Last || !t.matches(ep, ev, now) })
 	if err := t.replayEvents(ctx, job, ep, events); err != nil {
 		return err
 	}

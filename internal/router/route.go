@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -111,19 +112,36 @@ func (t *term) enqueue(ctx context.Context, deliveries []broker.Delivery) error 
 
 // match appends the endpoints that take an event. It is called with t.queues held.
 func (t *term) match(dst []*registry.Endpoint, ev *broker.Event, now time.Time) []*registry.Endpoint {
-	// A tenant gets alerts about its endpoints only where it has asked for them by name.
-	dst = t.reg.Subscribed(dst, ev.Tenant, ev.Type, ev.Alert && ev.Tenant != broker.SystemTenant)
+	dst = t.reg.Subscribed(dst, ev.Tenant, ev.Type, onlyByName(ev))
 	var input *registry.FilterInput
 	kept := dst[:0]
 	for _, ep := range dst {
-		if ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
-			continue
-		}
-		if ep.Filter == "" || t.passes(ep, ev, &input) {
+		if t.takes(ep, ev, now, &input) {
 			kept = append(kept, ep)
 		}
 	}
 	return kept
+}
+
+// matches is match for one endpoint. Routing waits for it for one filter's time at most.
+func (t *term) matches(ep *registry.Endpoint, ev *broker.Event, now time.Time) bool {
+	if ev.Tenant != ep.Tenant || !registry.TypeMatches(ep.EventTypes, ev.Type) || onlyByName(ev) && !slices.Contains(ep.EventTypes, ev.Type) {
+		return false
+	}
+	t.queues.Lock()
+	defer t.queues.Unlock()
+	return t.takes(ep, ev, now, new(*registry.FilterInput))
+}
+
+// onlyByName is true of a tenant's copy of an alert, which goes only where it is asked for by name.
+func onlyByName(ev *broker.Event) bool { return ev.Alert && ev.Tenant != broker.SystemTenant }
+
+// takes reports whether an endpoint takes an event of a type that it is subscribed to.
+func (t *term) takes(ep *registry.Endpoint, ev *broker.Event, now time.Time, input **registry.FilterInput) bool {
+	if ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
+		return false
+	}
+	return ep.Filter == "" || t.passes(ep, ev, input)
 }
 
 // maxFilters bounds the compiled filters that are kept.

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
@@ -262,4 +264,32 @@ func TestQueueMovesThereAndBackWhileEventsArrive(t *testing.T) {
 		h.requireQueued(from, nil)
 	}
 	h.requireQueued(ep.Queue(), h.sent)
+}
+
+func TestReplayRunsOnlyItsOwnEndpointsFilter(t *testing.T) {
+	h := newHub(t)
+	r := New(h.b, h.reg, Config{Log: quiet})
+	h.run(r.Run)
+	h.send(5)
+	h.waitRouted()
+	h.endpoint(func(ep *registry.Endpoint) { ep.Filter = "data.missing" }) // each run of it is counted as an error
+	ep := h.endpoint(func(ep *registry.Endpoint) { ep.Filter = `id != "0"` })
+	h.until("the router to know how far it is", func() bool { return count(t, r.metrics.routed) == 5 })
+	job, jobs := registry.NewJob(ep), registry.Jobs(h.reg)
+	check(t, jobs.Put(t.Context(), job.ID, job))
+	h.until("the replay to end", func() bool {
+		stored, err := jobs.Get(job.ID)
+		return err == nil && stored.State == registry.JobDone
+	})
+	if h.requireQueued(ep.Queue(), h.sent[1:]); count(t, r.metrics.filterErrors) != 0 {
+		t.Error("another endpoint's filter was run, while routing waited")
+	}
+}
+
+func count(t *testing.T, counter prometheus.Counter) float64 {
+	reg := prometheus.NewRegistry()
+	reg.MustRegister(counter)
+	families, err := reg.Gather()
+	check(t, err)
+	return families[0].GetMetric()[0].GetCounter().GetValue()
 }
