@@ -1,0 +1,231 @@
+package cluster
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/nats-io/nats-server/v2/server"
+
+	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
+)
+
+const (
+	domain   = "hub"
+	password = "password-for-tests"
+)
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func run(t testing.TB, args ...string) string {
+	t.Helper()
+	out, code := rig.Run(t, args...)
+	if code != 0 {
+		t.Fatalf("outrider %s: exit %d: %s", strings.Join(args, " "), code, out)
+	}
+	return out
+}
+
+var outputs sync.Map
+
+// output is run for a command that always prints the same.
+func output(t testing.TB, args ...string) string {
+	t.Helper()
+	key := strings.Join(args, " ")
+	if out, ok := outputs.Load(key); ok {
+		return out.(string)
+	}
+	out := run(t, args...)
+	outputs.Store(key, out)
+	return out
+}
+
+var takenPorts sync.Map
+
+// routePort picks a port that the servers must know before it is opened. It lies below the range
+// from which the system gives ports out.
+func routePort() int {
+	for {
+		port := 20000 + rand.N(10000)
+		if _, taken := takenPorts.LoadOrStore(port, true); taken {
+			continue
+		}
+		if l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
+			l.Close()
+			return port
+		}
+	}
+}
+
+// serverLog keeps what a server complains of.
+type serverLog struct {
+	mu    sync.Mutex
+	lines []string
+}
+
+func (l *serverLog) Warnf(format string, v ...any) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lines = append(l.lines, fmt.Sprintf(format, v...))
+}
+func (l *serverLog) Errorf(format string, v ...any) { l.Warnf(format, v...) }
+func (l *serverLog) Fatalf(format string, v ...any) { l.Warnf(format, v...) }
+func (*serverLog) Noticef(string, ...any)           {}
+func (*serverLog) Debugf(string, ...any)            {}
+func (*serverLog) Tracef(string, ...any)            {}
+
+func (l *serverLog) with(text string) []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(l.lines), func(line string) bool { return !strings.Contains(line, text) })
+}
+
+// cluster is three NATS servers. Its users are hub, relay, shop (a producer), eu and us.
+type cluster struct {
+	t       testing.TB
+	dir     string
+	servers []*server.Server
+	log     serverLog
+	// refusalsWanted turns off the closing check that no server refused a subject.
+	refusalsWanted bool
+}
+
+func newCluster(t testing.TB) *cluster {
+	c := &cluster{t: t, dir: t.TempDir()}
+	users := fmt.Sprintf("{user: hub, password: %q}\n", password)
+	for user, args := range map[string][]string{
+		"eu": {"region", "eu"}, "us": {"region", "us"}, "relay": {"relay"}, "shop": {"producer", "acme"},
+	} {
+		c.write(user+".conf", output(t, append([]string{"permissions", "--nats-domain", domain}, args...)...))
+		users += fmt.Sprintf("{user: %s, password: %q\ninclude %[1]s.conf\n}\n", user, password)
+	}
+	t.Cleanup(func() {
+		if refusals := c.log.with("Violation"); len(refusals) > 0 && !c.refusalsWanted {
+			t.Errorf("the permissions refused something: %q", refusals[:min(len(refusals), 5)])
+		} else if lines := c.log.with(""); t.Failed() {
+			lines = slices.DeleteFunc(lines, func(line string) bool { return strings.Contains(line, "snapshot") })
+			t.Logf("the servers' last complaints:\n%s", strings.Join(lines[max(len(lines)-8, 0):], "\n"))
+		}
+	})
+	ports := []any{routePort(), routePort(), routePort()}
+	routes := fmt.Sprintf(`"nats://127.0.0.1:%d", "nats://127.0.0.1:%d", "nats://127.0.0.1:%d"`, ports...)
+	for i, port := range ports {
+		name := fmt.Sprint("nats-", i)
+		c.servers = append(c.servers, c.start(name, fmt.Sprintf(`
+			jetstream { store_dir: %q, domain: %s }
+			cluster { name: outrider, listen: "127.0.0.1:%d", routes: [%s], no_advertise: true }
+			leafnodes { listen: "127.0.0.1:-1", no_advertise: true }
+			accounts { OUTRIDER { jetstream: enabled, users: [%s] } }`, filepath.Join(c.dir, name), domain, port, routes, users)))
+	}
+	testenv.Eventually(t, "the cluster to form", func() bool {
+		return slices.ContainsFunc(c.servers, func(s *server.Server) bool { return len(s.JetStreamClusterPeers()) == len(c.servers) })
+	})
+	return c
+}
+
+func (c *cluster) write(name, text string) string {
+	path := filepath.Join(c.dir, name)
+	check(c.t, os.WriteFile(path, []byte(text), 0o600))
+	return path
+}
+
+func (c *cluster) start(name, config string) *server.Server {
+	opts, err := server.ProcessConfigFile(c.write(name+".conf", "server_name: "+name+"\nlisten: \"127.0.0.1:-1\"\nmax_payload: 8MB\n"+config))
+	check(c.t, err)
+	opts.NoSigs = true
+	s, err := server.NewServer(opts)
+	check(c.t, err)
+	s.SetLogger(&c.log, false, false)
+	s.Start()
+	c.t.Cleanup(func() {
+		s.Shutdown()
+		s.WaitForShutdown()
+	})
+	if !s.ReadyForConnections(testenv.Patience) {
+		c.t.Fatalf("%s did not start", name)
+	}
+	return s
+}
+
+// access is a way for a process to reach the cluster.
+type access struct {
+	url, user, domain string
+	// link carries all of its traffic to the cluster. It is nil if there are several ways.
+	link *link
+}
+
+func (a access) flags() []string {
+	flags := []string{"--nats-url", a.url}
+	if a.user != "" {
+		flags = append(flags, "--nats-user", a.user, "--nats-password", password)
+	}
+	if a.domain != "" {
+		flags = append(flags, "--nats-domain", a.domain)
+	}
+	return flags
+}
+
+func (c *cluster) direct(user string) access {
+	var urls []string
+	for _, s := range c.servers {
+		urls = append(urls, s.ClientURL())
+	}
+	return access{url: strings.Join(urls, ","), user: user}
+}
+
+// overLink is direct access over one line that can be cut.
+func (c *cluster) overLink(user string) access {
+	l := newLink(c.t, c.servers[0].Addr().String())
+	return access{url: "nats://" + l.addr(), user: user, link: l}
+}
+
+// leaf starts a leaf node that joins the cluster as user, and admits any local client.
+func (c *cluster) leaf(user string) access {
+	varz, err := c.servers[1].Varz(nil)
+	check(c.t, err)
+	l := newLink(c.t, fmt.Sprint("127.0.0.1:", varz.LeafNode.Port))
+	s := c.start("leaf-"+user, fmt.Sprintf(`leafnodes { remotes: [{url: "nats-leaf://%s:%s@%s"}] }`, user, password, l.addr()))
+	testenv.Eventually(c.t, "the leaf node to join", func() bool { return s.NumLeafNodes() == 1 })
+	return access{url: s.ClientURL(), domain: domain, link: l}
+}
+
+func (c *cluster) hub(args ...string) *rig.Hub {
+	c.t.Helper()
+	return rig.StartHub(c.t, nil, "hub", slices.Concat([]string{"--replicas", "3"}, c.direct("hub").flags(), rig.Loopback, args)...)
+}
+
+func (c *cluster) dispatcher(region string, via access, args ...string) *rig.Process {
+	c.t.Helper()
+	key := strings.TrimSpace(output(c.t, "region-key", region, "--master-key", rig.MasterKey))
+	p := rig.Start(c.t, slices.Concat([]string{
+		"dispatcher", "--region", region, "--region-key", key, "--data-dir", c.t.TempDir(), "--direct-egress", "--log-successes", "0",
+	}, via.flags(), rig.Loopback, args)...)
+	p.WaitReady()
+	return p
+}
+
+// consumers counts the consumers of the queues.
+func (c *cluster) consumers() (n int) {
+	info, err := c.servers[0].Jsz(&server.JSzOptions{Accounts: true, Streams: true})
+	check(c.t, err)
+	for _, account := range info.AccountDetails {
+		for _, stream := range account.Streams {
+			if strings.HasPrefix(stream.Name, "OUTRIDER_QUEUE_") {
+				n += stream.State.Consumers
+			}
+		}
+	}
+	return n
+}
