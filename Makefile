@@ -1,8 +1,9 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
-.PHONY: build demo test lint bench
+.PHONY: build demo test lint bench dist
 
 build:
 	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -26,3 +27,6 @@ $(GOLANGCI_LINT):
 
 bench: build
 	bin/outrider bench $(ARGS)
+
+dist:
+	.ci/dist $(VERSION) $(PLATFORMS)
