@@ -37,7 +37,8 @@ The shop stays open, and some deliveries fail. Ctrl-C stops and removes it all.
 The portal, as the tenant %[1]s sees it (the link lasts %[2]s):
   %[3]s
 The operator's side:
-  %[4]s/portal/   with the admin token %[5]s
+  %[4]s/portal/operator
+  admin token: %[5]s
 From another terminal:
   export OUTRIDER_URL=%[4]s OUTRIDER_TENANT=%[1]s OUTRIDER_TOKEN=%[5]s
   %[6]s status
