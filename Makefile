@@ -3,7 +3,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
-.PHONY: build demo test lint bench dist
+.PHONY: build demo test lint bench dist docs
 
 build:
 	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -17,6 +17,10 @@ test:
 	OUTRIDER_TEST_SKIPS=$$skips go test -count=1 -p 2 -parallel 4 -timeout 30m $(if $(RACE),-race) ./...; status=$$?; \
 	if [ -s $$skips ]; then printf '\n!!! SKIPPED, for want of a program:\n'; sort -u $$skips; fi; \
 	rm -f $$skips; exit $$status
+
+# Rewrites docs/flags.md from the commands' definitions.
+docs:
+	go test ./cmd/outrider -run TestFlagReference -update
 
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run --timeout 15m ./...
