@@ -84,7 +84,7 @@ func (s *Service) liveToken(ctx context.Context, secret, hash string) (*registry
 	if err == nil && t.Parent != "" {
 		_, err = s.tokens.Get(t.Parent)
 	}
-	if errors.Is(err, registry.ErrNotFound) || err == nil && t.Expired(time.Now()) {
+	if errors.Is(err, registry.ErrNotFound) || err == nil && (t.Expired(time.Now()) || s.outlivedAdminToken(t, secret)) {
 		return nil, nil
 	}
 	return t, err

@@ -1,0 +1,55 @@
+package api
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// SignIn exchanges an admin token for a session of twelve hours, so that no cookie holds the
+// token. The session ends with the token.
+func (s *Service) SignIn(ctx context.Context, token string) (Session, error) {
+	p, err := s.Authenticate(ctx, token)
+	if err != nil {
+		return Session{}, err
+	}
+	if _, err := s.Operator(p); err != nil {
+		return Session{}, err
+	}
+	session := Session{Secret: newSecret()}
+	t := &registry.Token{Kind: registry.TokenSession, Role: string(wire.RoleAdmin), ExpiresAt: earlier(time.Now().UTC().Add(sessionTime), p.ExpiresAt)}
+	switch maker := p.token; {
+	case maker == nil:
+		t.Salt = s.adminProof(session.Secret)
+	case maker.Kind != registry.TokenAPI:
+		return Session{}, forbidden("a portal session cannot extend itself; use an admin token")
+	default:
+		t.Parent, t.RateLimit = maker.Hash, maker.RateLimit
+	}
+	if err := (Tenant{s: s, by: p}).tidyLinks(ctx); err != nil {
+		return Session{}, err
+	}
+	if err := s.storeToken(ctx, session.Secret, t); err != nil {
+		return Session{}, err
+	}
+	session.Principal, err = s.Authenticate(ctx, session.Secret)
+	return session, err
+}
+
+// adminProof ties a session to the configured admin token. Its key is the session's secret, which
+// is never stored, so the record is no help in guessing the token.
+func (s *Service) adminProof(secret string) string {
+	mac := hmac.New(sha256.New, []byte(secret))
+	mac.Write([]byte(s.adminHash))
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+// outlivedAdminToken reports whether t is a session of an admin token that has been replaced.
+func (s *Service) outlivedAdminToken(t *registry.Token, secret string) bool {
+	return t.Kind == registry.TokenSession && t.Role == string(wire.RoleAdmin) && t.Parent == "" && t.Salt != s.adminProof(secret)
+}
