@@ -1,0 +1,139 @@
+package portal
+
+import (
+	"net/url"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+)
+
+const (
+	deliveriesPerPage = 50
+	attemptsPerPage   = 50
+)
+
+type deliveryTable struct {
+	Base  string
+	Items []wire.Delivery
+	// Names are the endpoints' names by id. Without them the table has no such column.
+	Names map[string]string
+}
+
+func (v *visit) allEndpoints() ([]wire.Endpoint, error) {
+	return all(func(page wire.Page) (wire.List[wire.Endpoint], error) { return v.tenant.Endpoints(v.ctx, page) })
+}
+
+// endpointField chooses one of the endpoints, or all.
+func endpointField(eps []wire.Endpoint) field {
+	f := field{Name: "endpoint_id", Label: "Endpoint", Options: []option{{Label: "All endpoints"}}}
+	for _, ep := range eps {
+		f.Options = append(f.Options, option{Value: ep.ID, Label: endpointName(ep)})
+	}
+	return f
+}
+
+func namesByID(eps []wire.Endpoint) map[string]string {
+	names := map[string]string{}
+	for _, ep := range eps {
+		names[ep.ID] = endpointName(ep)
+	}
+	return names
+}
+
+var deliveryFilters = []field{
+	{Name: "status", Label: "Status", Options: []option{{Label: "Any status"}, {Value: "delivered", Label: "Delivered"}, {Value: "pending", Label: "Pending"},
+		{Value: "retrying", Label: "Retrying"}, {Value: "dead", Label: "Dead"}, {Value: "cancelled", Label: "Cancelled"}}},
+	{Name: "since", Label: "Time", Options: []option{{Label: "Any time"}, {Value: "1h", Label: "Last hour"}, {Value: "24h", Label: "Last day"},
+		{Value: "7d", Label: "Last week"}, {Value: "30d", Label: "Last 30 days"}}},
+}
+
+func (v *visit) deliveries() error {
+	eps, err := v.allEndpoints()
+	if err != nil {
+		return err
+	}
+	f := newForm(v.r.URL.Query())
+	filter := wire.DeliveryFilter{EndpointID: f.get("endpoint_id"), EventID: f.get("event_id"), Status: f.get("status"), Span: wire.Span{Since: f.moment("since")}}
+	var list wire.List[wire.Delivery]
+	if !v.unreadable(f) {
+		if list, err = v.tenant.Deliveries(v.ctx, filter, v.page(deliveriesPerPage)); err != nil {
+			v.refuse(f, err, "event_id", "endpoint_id", "status", "since")
+		}
+	}
+	search := field{Name: "event_id", Label: "Event id", Type: "search", Placeholder: "An event's id or its webhook-id"}
+	v.Title, v.Tab, v.Live = "Deliveries", "deliveries", !f.Failed()
+	return render(v, "deliveries", struct {
+		Form                   *form
+		Fields                 []field
+		Filter                 wire.DeliveryFilter
+		Filtered, HasEndpoints bool
+		Table                  deliveryTable
+		Pager                  pager
+	}{f, f.fill(append([]field{search, endpointField(eps)}, deliveryFilters...)...), filter, filter != wire.DeliveryFilter{}, len(eps) > 0,
+		deliveryTable{v.Base, list.Items, namesByID(eps)}, v.pager(list.NextCursor)})
+}
+
+// aboutDelivery returns the id in the path, and has the visit lead back to that delivery.
+func (v *visit) aboutDelivery() string {
+	id := v.r.PathValue("id")
+	v.back = v.Base + "/deliveries/" + url.PathEscape(id)
+	return id
+}
+
+func (v *visit) delivery() error {
+	id := v.r.PathValue("id")
+	d, err := v.tenant.Delivery(v.ctx, id)
+	if err != nil {
+		return err
+	}
+	var (
+		attempts wire.List[wire.Attempt]
+		payload  []byte        // nil once it is no longer kept
+		ep       wire.Endpoint // zero if it has been deleted
+		g        errgroup.Group
+	)
+	optional := func(err error) error {
+		if missing(err) {
+			return nil
+		}
+		return err
+	}
+	g.Go(func() (err error) { attempts, err = v.tenant.Attempts(v.ctx, id, v.page(attemptsPerPage)); return err })
+	g.Go(func() (err error) { payload, err = v.tenant.DeliveryPayload(v.ctx, id); return optional(err) })
+	g.Go(func() (err error) { ep, err = v.tenant.Endpoint(v.ctx, d.EndpointID); return optional(err) })
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	v.Title, v.Tab, v.Live = d.EventType, "deliveries", true
+	return render(v, "delivery", struct {
+		Delivery wire.Delivery
+		Endpoint wire.Endpoint
+		Attempts []wire.Attempt
+		Payload  []byte
+		Queued   bool
+		Pager    pager
+	}{d, ep, attempts.Items, payload, d.Status == "pending" || d.Status == "retrying", v.pager(attempts.NextCursor)})
+}
+
+// payload gives the exact bytes as a download, which no browser interprets.
+func (v *visit) payload() error {
+	payload, err := v.tenant.DeliveryPayload(v.ctx, v.aboutDelivery())
+	if err != nil {
+		return err
+	}
+	v.w.Header().Set("Content-Type", "application/json")
+	v.w.Header().Set("Content-Disposition", `attachment; filename="event.json"`)
+	_, _ = v.w.Write(payload) // it fails only if the browser has gone
+	return nil
+}
+
+func (v *visit) resend() error {
+	_, err := v.tenant.Retry(v.ctx, v.aboutDelivery())
+	return v.done("resent", err)
+}
+
+func (v *visit) discard() error {
+	_, err := v.tenant.Discard(v.ctx, v.aboutDelivery())
+	return v.done("discarded", err)
+}

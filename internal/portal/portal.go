@@ -1,0 +1,127 @@
+// Package portal is the web interface in which tenants look after their endpoints and operators
+// see what is stuck. It turns forms into calls of [api.Service] and answers into pages: every rule
+// is the API's, and it keeps no state, so any hub can serve any request.
+package portal
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"html/template"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strings"
+
+	"github.com/outrider-webhooks/outrider/internal/api"
+)
+
+// Config holds the portal's settings.
+type Config struct {
+	// Name is the product's name. Default: Outrider.
+	Name string
+	// Logo is an SVG, PNG, JPEG, GIF or WebP image. Default: Outrider's mark.
+	Logo []byte
+	// EmbedOrigins may show a tenant's pages in a frame. Default: none.
+	EmbedOrigins []string
+	Log          *slog.Logger
+}
+
+// Portal serves /portal/. It is safe for concurrent use and has nothing to run.
+type Portal struct {
+	api       *api.Service
+	cfg       Config
+	ancestors string // the sources of frame-ancestors on a tenant's pages
+	assets    assets
+	pages     map[string]*template.Template
+	mux       *http.ServeMux
+}
+
+// Check says what is wrong with the settings.
+func (c Config) Check() error {
+	_, originErr := ancestors(c.EmbedOrigins)
+	_, logoErr := logoType(c.Logo)
+	return errors.Join(originErr, logoErr)
+}
+
+// New validates cfg and builds the routes.
+func New(service *api.Service, cfg Config) (*Portal, error) {
+	cfg.Name, cfg.Log = cmp.Or(strings.TrimSpace(cfg.Name), "Outrider"), cmp.Or(cfg.Log, slog.Default())
+	p := &Portal{api: service, cfg: cfg, mux: http.NewServeMux()}
+	var err error
+	if p.ancestors, err = ancestors(cfg.EmbedOrigins); err != nil {
+		return nil, err
+	}
+	if p.assets, err = loadAssets(cfg.Logo); err != nil {
+		return nil, err
+	}
+	if p.pages, err = parsePages(); err != nil {
+		return nil, err
+	}
+	p.routes()
+	return p, nil
+}
+
+func (p *Portal) routes() {
+	p.mux.Handle("GET /portal/assets/{name}", p.assets)
+	p.open("/", (*visit).notFound)
+	p.open("GET /{$}", (*visit).home)
+	p.open("GET /enter", (*visit).enter)
+	p.open("GET /login", (*visit).loginForm)
+	p.open("POST /login", (*visit).login)
+	p.open("GET /signed-out", (*visit).signedOut)
+
+	p.forTenant("GET /{$}", func(v *visit) error { return v.redirect(v.Base + "/endpoints") })
+	p.forTenant("GET /endpoints", (*visit).endpoints)
+	p.forTenant("GET /endpoints/new", (*visit).newEndpoint)
+	p.forTenant("POST /endpoints/new", (*visit).createEndpoint)
+	p.forTenant("GET /endpoints/{id}", func(v *visit) error { return v.endpoint(nil) })
+	p.forTenant("GET /endpoints/{id}/edit", (*visit).editEndpoint)
+	p.forTenant("POST /endpoints/{id}/edit", (*visit).updateEndpoint)
+	p.forTenant("POST /endpoints/{id}/ping", (*visit).ping)
+	p.forTenant("POST /endpoints/{id}/pause", (*visit).pause)
+	p.forTenant("POST /endpoints/{id}/resume", (*visit).resume)
+	p.forTenant("POST /endpoints/{id}/rotate", (*visit).rotate)
+	p.forTenant("POST /endpoints/{id}/keys/{key}/retire", (*visit).retireKey)
+	p.forTenant("POST /endpoints/{id}/delete", (*visit).deleteEndpoint)
+	p.forTenant("GET /deliveries", (*visit).deliveries)
+	p.forTenant("GET /deliveries/{id}", (*visit).delivery)
+	p.forTenant("GET /deliveries/{id}/payload", (*visit).payload)
+	p.forTenant("POST /deliveries/{id}/resend", (*visit).resend)
+	p.forTenant("POST /deliveries/{id}/discard", (*visit).discard)
+	p.forTenant("GET /replays", func(v *visit) error { return v.replays(nil) })
+	p.forTenant("POST /replays", (*visit).startReplay)
+	p.forTenant("POST /replays/{id}/cancel", (*visit).cancelReplay)
+	p.forTenant("GET /event-types", (*visit).catalogue)
+	p.forTenant("POST /logout", (*visit).logout)
+
+	p.forOperator("GET /operator", (*visit).overview)
+	p.forOperator("GET /operator/tenants", (*visit).tenants)
+	p.forOperator("GET /operator/rejected", (*visit).rejected)
+	p.forOperator("POST /operator/logout", (*visit).logout)
+}
+
+// ServeHTTP serves the paths under /portal/.
+func (p *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request) { p.mux.ServeHTTP(w, r) }
+
+// Redirect sends a browser to the portal's first page.
+func (p *Portal) Redirect(w http.ResponseWriter, r *http.Request) {
+	http.Redirect(w, r, p.newVisit(w, r).Root+"/", http.StatusFound)
+}
+
+var hostSource = regexp.MustCompile(`^(\*\.)?[a-z0-9-]+(\.[a-z0-9-]+)*(:[0-9]{1,5})?$`)
+
+// ancestors writes origins as the sources of a Content-Security-Policy directive.
+func ancestors(origins []string) (string, error) {
+	var sources []string
+	for _, origin := range origins {
+		source := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(origin)), "/")
+		u, err := url.Parse(source)
+		if err != nil || u.Scheme != "https" && u.Scheme != "http" || source != u.Scheme+"://"+u.Host || !hostSource.MatchString(u.Host) {
+			return "", fmt.Errorf("%q is not an origin that may embed the portal; write it like https://app.example.com or https://*.example.com, with no path", origin)
+		}
+		sources = append(sources, source)
+	}
+	return cmp.Or(strings.Join(sources, " "), noFrames), nil
+}

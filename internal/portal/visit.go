@@ -1,0 +1,268 @@
+package portal
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"html/template"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"path"
+	"strconv"
+	"strings"
+
+	"github.com/outrider-webhooks/outrider/internal/api"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+)
+
+const (
+	noFrames = "'none'"
+	maxForm  = 1 << 20
+)
+
+// frame is what the layout needs of every page.
+type frame struct {
+	Product, AssetVersion string
+	// Root is the path of the portal. Base is that of the tenant's or the operator's pages, and is
+	// empty without a session.
+	Root, Base string
+	Tenant     string
+	Operator   bool
+	Framed     bool
+	CSRF       string
+
+	Title, Tab string
+	// Address is where a GET finds this page, or the next best one after a POST.
+	Address string
+	// Live has the browser keep the page's live regions up to date.
+	Live     bool
+	Notice   string
+	Warnings []string
+}
+
+// visit is one request on its way to an answer.
+type visit struct {
+	frame
+	p      *Portal
+	w      http.ResponseWriter
+	r      *http.Request
+	ctx    context.Context
+	secure bool
+	// status is that of the page, and back is where the page of a refusal leads.
+	status int
+	back   string
+
+	session  session
+	tenant   api.Tenant
+	operator api.Operator
+}
+
+func (p *Portal) newVisit(w http.ResponseWriter, r *http.Request) *visit {
+	v := &visit{p: p, w: w, r: r, ctx: r.Context(), status: http.StatusOK}
+	v.Product, v.AssetVersion, v.Root = p.cfg.Name, p.assets.version, "/portal"
+	if public, err := url.Parse(p.api.BaseURL(r)); err == nil { // a proxy may serve the hub under a path
+		v.Root, v.secure = public.EscapedPath()+v.Root, public.Scheme == "https"
+	}
+	v.Address = v.Root + strings.TrimPrefix(r.URL.EscapedPath(), "/portal")
+	query := r.URL.Query()
+	v.Notice = notices[query.Get("done")]
+	query.Del("done")
+	if query.Del("link"); len(query) > 0 {
+		v.Address += "?" + query.Encode()
+	}
+	v.Framed = r.Header.Get("Sec-Fetch-Dest") == "iframe"
+	return v
+}
+
+// notices are chosen by a key in the address, so that no link can put words on a page.
+var notices = map[string]string{
+	"saved":     "Your changes are saved.",
+	"paused":    "The endpoint is paused.",
+	"resumed":   "The endpoint is resumed.",
+	"deleted":   "The endpoint is deleted.",
+	"retired":   "The key is retired.",
+	"resent":    "The delivery is queued. Its next attempt will appear below.",
+	"discarded": "The dead letter is discarded.",
+	"replaying": "The replay has started.",
+	"no-dead":   "There are no dead letters to replay.",
+	"cancelled": "The replay is cancelled. What it had queued stays queued.",
+}
+
+var sameOrigin http.CrossOriginProtection
+
+// open adds a route that needs no session. The pattern's path is relative to /portal.
+func (p *Portal) open(pattern string, serve func(*visit) error) {
+	p.mux.HandleFunc(strings.Replace(pattern, "/", "/portal/", 1), func(w http.ResponseWriter, r *http.Request) {
+		v := p.newVisit(w, r)
+		h := w.Header()
+		h.Set("Cache-Control", "no-store")
+		h.Set("X-Content-Type-Options", "nosniff")
+		h.Set("Referrer-Policy", "same-origin") // with no-referrer, forms would have no Origin
+		v.allowFrames(p.ancestors)
+		err := v.readForm()
+		if err == nil {
+			err = serve(v)
+		}
+		if err != nil {
+			v.fail(err)
+		}
+	})
+}
+
+func (v *visit) allowFrames(ancestors string) {
+	v.w.Header().Set("Content-Security-Policy",
+		"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors "+ancestors)
+}
+
+func (v *visit) readForm() error {
+	if v.r.Method != http.MethodPost {
+		return nil
+	}
+	if sameOrigin.Check(v.r) != nil {
+		return &wire.Problem{Status: http.StatusForbidden, Detail: "the form came from another site, so nothing was changed"}
+	}
+	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, maxForm)
+	if v.r.ParseForm() != nil {
+		return &wire.Problem{Status: http.StatusBadRequest, Detail: "the form is damaged or over 1 MiB; go back and shorten it"}
+	}
+	return nil
+}
+
+func (v *visit) query(name string) string { return strings.TrimSpace(v.r.URL.Query().Get(name)) }
+
+func (v *visit) redirect(to string) error {
+	http.Redirect(v.w, v.r, to, http.StatusSeeOther)
+	return nil
+}
+
+// done ends an action: it leads back, with one of the notices.
+func (v *visit) done(notice string, err error) error {
+	if err != nil {
+		return err
+	}
+	return v.redirect(v.back + "?done=" + notice)
+}
+
+// with is the page's address with one parameter changed, or removed if value is empty.
+func (v *visit) with(name, value string) string {
+	address, _, _ := strings.Cut(v.Address, "?")
+	query := v.r.URL.Query()
+	query.Del("done")
+	if query.Set(name, value); value == "" {
+		query.Del(name)
+	}
+	return strings.TrimSuffix(address+"?"+query.Encode(), "?")
+}
+
+// pager holds the links under a list.
+type pager struct{ Newest, Older string }
+
+func (v *visit) page(limit int) wire.Page { return wire.Page{Limit: limit, Cursor: v.query("cursor")} }
+
+func (v *visit) pager(next string) (p pager) {
+	if v.query("cursor") != "" {
+		p.Newest = v.with("cursor", "")
+	}
+	if next != "" {
+		p.Older = v.with("cursor", next)
+	}
+	return p
+}
+
+// all reads every page of a list.
+func all[T any](read func(wire.Page) (wire.List[T], error)) (items []T, err error) {
+	for page := (wire.Page{Limit: 1000}); ; {
+		list, err := read(page)
+		if items = append(items, list.Items...); err != nil || list.NextCursor == "" {
+			return items, err
+		}
+		page.Cursor = list.NextCursor
+	}
+}
+
+// parsePages gives each page its own copy of the layout and the parts, whose files begin with _.
+func parsePages() (map[string]*template.Template, error) {
+	shared, err := template.New("").Funcs(functions).ParseFS(files, "templates/_*.html")
+	if err != nil {
+		return nil, err
+	}
+	names, err := fs.Glob(files, "templates/[a-z]*.html")
+	if err != nil {
+		return nil, err
+	}
+	pages := map[string]*template.Template{}
+	for _, name := range names {
+		page, err := shared.Clone()
+		if err == nil {
+			_, err = page.ParseFS(files, name)
+		}
+		if err != nil {
+			return nil, err
+		}
+		pages[strings.TrimSuffix(path.Base(name), ".html")] = page
+	}
+	return pages, nil
+}
+
+// render answers with a page, or with nothing of it.
+func render[T any](v *visit, name string, data T) error {
+	var page bytes.Buffer
+	err := v.p.pages[name].ExecuteTemplate(&page, "layout", struct {
+		frame
+		Page T
+	}{v.frame, data})
+	if err != nil {
+		v.p.cfg.Log.Error("cannot render a portal page", "page", name, "error", err)
+		http.Error(v.w, "This page cannot be shown. The hub's log has the cause.", http.StatusInternalServerError)
+		return nil
+	}
+	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	v.w.WriteHeader(v.status)
+	_, _ = page.WriteTo(v.w) // it fails only if the browser has gone
+	return nil
+}
+
+type message struct{ Text, Link, LinkText string }
+
+// say answers with a page that has nothing but a message.
+func (v *visit) say(status int, title string, m message) error {
+	v.status, v.Title, v.Live, v.Notice, v.Address = status, title, false, "", ""
+	return render(v, "message", m)
+}
+
+func (v *visit) notFound() error {
+	m := message{Text: "It may have been deleted, or the address may be mistyped.", Link: v.Root + "/", LinkText: "Go to the first page"}
+	if v.Tenant != "" {
+		m.Link, m.LinkText = v.Base+"/endpoints", "Go to the endpoints"
+	}
+	return v.say(http.StatusNotFound, "There is nothing here", m)
+}
+
+func (v *visit) fail(err error) {
+	problem := v.p.api.Problem(err)
+	if problem.Status == http.StatusNotFound {
+		_ = v.notFound() // rendering reports its own failure
+		return
+	}
+	title, m := "That did not work", message{Text: sentence(problem.Detail), Link: v.back, LinkText: "Go back"}
+	if m.Link == "" && v.Base != "" {
+		m.Link = v.Base + "/endpoints"
+		if v.Tenant == "" {
+			m.Link = v.Base
+		}
+	}
+	if problem.RetryAfter > 0 {
+		v.w.Header().Set("Retry-After", strconv.Itoa(problem.RetryAfter))
+		if title = "Please try again in a moment"; v.r.Method != http.MethodPost {
+			m.Link, m.LinkText = v.Address, "Try again"
+		}
+	}
+	_ = v.say(problem.Status, title, m) // as above
+}
+
+// missing reports whether err says that something does not exist, or no longer.
+func missing(err error) bool {
+	var problem *wire.Problem
+	return errors.As(err, &problem) && (problem.Status == http.StatusNotFound || problem.Status == http.StatusGone)
+}
