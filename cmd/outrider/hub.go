@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/portal"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
 )
@@ -50,6 +51,7 @@ type hub struct {
 	p        *process
 	dir      *dataDir
 	policy   *egress.Policy
+	portal   portal.Config
 	listener net.Listener
 	url      string
 
@@ -69,6 +71,9 @@ func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error
 		return nil, err
 	}
 	if h.policy, err = policy.Policy(); err != nil {
+		return nil, err
+	}
+	if h.portal, err = flags.portalConfig(p.log); err != nil {
 		return nil, err
 	}
 	if h.dir, err = openDataDir(flags.DataDir); err != nil {
@@ -161,8 +166,8 @@ func (h *hub) start(nats broker.Config) (err error) {
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	h.routes = service.Handler()
-	return nil
+	h.routes, err = withPortal(service.Handler(), service, h.portal)
+	return err
 }
 
 // standing tells a replay where a delivery stands.

@@ -24,6 +24,7 @@ type HubFlags struct {
 	Replicas       int     `group:"NATS" default:"1" help:"Copies of each stream; 3 on a cluster. Raising it grows the existing streams."`
 	TokenRateLimit float64 `group:"Limits" placeholder:"N" help:"Requests a second that each token but the admin's may make of one hub. Default: any."`
 
+	PortalFlags
 	EventFlags
 	MaxBatchEvents int             `group:"Limits" default:"1000" help:"Most events in a batch."`
 	MaxBatchSize   config.ByteSize `group:"Limits" default:"16MiB" help:"Largest batch."`
