@@ -61,6 +61,8 @@ type hub struct {
 	routes   http.Handler
 	opened   chan struct{}
 	stopHTTP func()
+	// stopWebSub comes before the dispatcher stops, which the last verifications need.
+	stopWebSub func()
 }
 
 // openHub does what needs no NATS, so that mistakes show at once.
@@ -119,6 +121,7 @@ func (h *hub) serveWhenOpen(w http.ResponseWriter, r *http.Request) {
 // open lets requests in. The listener is then the first part to stop, since it feeds the others.
 func (h *hub) open() {
 	close(h.opened)
+	h.p.onStop(h.stopWebSub)
 	h.p.onStop(h.stopHTTP)
 	h.p.log.Info("ready", "url", h.url, "version", buildVersion())
 }
@@ -159,15 +162,24 @@ func (h *hub) start(nats broker.Config) (err error) {
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 
-	service, err := api.New(api.Deps{Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy}, api.Config{
+	std, err := h.newStandards(index)
+	if err != nil {
+		return err
+	}
+	service, err := api.New(api.Deps{
+		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: std.handshakes.Verify, TopicChanged: std.websub.Follow,
+	}, api.Config{
 		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), RateLimit: h.TokenRateLimit,
 		Settings: h.settings(), Tracer: p.tracer, Log: p.log, Metrics: p.ops.Registry,
 	})
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	h.routes, err = withPortal(service.Handler(), service, h.portal)
-	return err
+	if h.routes, err = withPortal(service.Handler(), service, h.portal); err != nil {
+		return err
+	}
+	h.startStandards(std, service)
+	return nil
 }
 
 // standing tells a replay where a delivery stands.

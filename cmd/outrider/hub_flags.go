@@ -37,6 +37,8 @@ type HubFlags struct {
 	StorePayloads         bool          `group:"Retention" default:"true" negatable:"" help:"Keep events after they are routed. If false, only the SHA-256 stays once they are delivered."`
 	AttemptRetention      time.Duration `group:"Retention" default:"1096d" help:"How long attempt records are kept."`
 	AllowShortAttemptLife bool          `name:"allow-short-attempt-retention" group:"Retention" help:"Confirm an --attempt-retention of under three years, which deletes older records for good."`
+
+	StandardsFlags
 }
 
 // threeYears is the shortest spelling of the default that needs no confirmation.

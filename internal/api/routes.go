@@ -29,6 +29,7 @@ func (s *Service) routes() {
 	s.routeHistory()
 	s.routeResend()
 	s.routeCatalogue()
+	s.routeTopics()
 	s.routeAccess()
 	s.routeOperator()
 }

@@ -38,6 +38,9 @@ type Deps struct {
 	// Verify, if set, is told when an endpoint with verify has been created, changed or resumed.
 	// The answer waits for it, and shows any consent that it has stored by then.
 	Verify func(context.Context, *registry.Endpoint)
+	// TopicChanged, if set, brings a tenant's WebSub subscriptions into line with its topics. The
+	// answer waits for it.
+	TopicChanged func(ctx context.Context, tenant string) error
 }
 
 // Config holds the API's settings.
@@ -68,6 +71,7 @@ type Service struct {
 	tokens    *registry.Collection[registry.Token]
 	types     *registry.Collection[registry.EventType]
 	jobs      *registry.Collection[registry.Job]
+	topics    *registry.Collection[registry.Topic]
 	validate  registry.Validator
 
 	eventBodies, otherBodies budget
@@ -110,7 +114,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 	s := &Service{
 		deps: deps, cfg: cfg, adminHash: registry.HashToken(cfg.AdminToken),
 		tokens: registry.Tokens(deps.Registry), types: registry.EventTypes(deps.Registry), jobs: registry.Jobs(deps.Registry),
-		validate: deps.Registry.Validator(), metrics: newMetrics(cfg.Metrics),
+		topics: registry.Topics(deps.Registry), validate: deps.Registry.Validator(), metrics: newMetrics(cfg.Metrics),
 		eventBodies: budget{semaphore.NewWeighted(cfg.BodyMemory)}, otherBodies: budget{semaphore.NewWeighted(otherMemory)},
 	}
 	s.routes()

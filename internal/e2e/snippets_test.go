@@ -54,7 +54,7 @@ func TestListenVerifiesRealDeliveriesInEachScheme(t *testing.T) {
 			check(t, err)
 		}
 		listen, tenant := rig.Start(t, "listen", "--scheme", string(scheme), "--secret", key), string(scheme)
-		ep := hub.Endpoint(tenant, listen.URL, rig.Object{"secret": secret, "signature": scheme})
+		ep := hub.Endpoint(tenant, listen.URL, rig.Object{"secret": secret, "signature": scheme, "verify": true})
 		accepted := hub.Post(tenant, hub.Event(nil))
 		hub.WaitDelivery(ep, accepted.String("id"), "delivered")
 		testenv.Eventually(t, "listen to print the event", func() bool {

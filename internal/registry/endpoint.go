@@ -62,6 +62,8 @@ type Endpoint struct {
 	// Verify holds deliveries until there is Consent.
 	Verify  bool     `json:"verify,omitempty"`
 	Consent *Consent `json:"consent,omitempty"`
+	// Handshake is set while consent is being sought.
+	Handshake *Handshake `json:"handshake,omitempty"`
 	// WebSub is set on a WebSub subscription.
 	WebSub *WebSub `json:"websub,omitempty"`
 
@@ -110,6 +112,19 @@ type Consent struct {
 	At        time.Time `json:"at"`
 }
 
+// Handshake is how far the asking for Consent has come.
+type Handshake struct {
+	// Round is the endpoint's Edits plus its Resumes when the asking began.
+	Round uint64 `json:"round"`
+	// Origin is the name that was given to the subscriber.
+	Origin string `json:"origin"`
+	// Due is when any hub may ask again.
+	Due      time.Time `json:"due"`
+	Refusals int       `json:"refusals,omitempty"`
+	// Failure tells the owner why the last request brought no consent.
+	Failure string `json:"failure,omitempty"`
+}
+
 // WebSub makes an endpoint a subscription to a topic. It gets each event's data alone, is signed
 // only if it has a key, and is never suspended.
 type WebSub struct {
@@ -117,6 +132,8 @@ type WebSub struct {
 	TopicURL string    `json:"topic_url"`
 	HubURL   string    `json:"hub_url"`
 	Until    time.Time `json:"until"`
+	// WithToken is set if the subscriber showed its tenant's token, which a private topic requires.
+	WithToken bool `json:"with_token,omitempty"`
 }
 
 // NewEndpoint returns an endpoint with a new id and the default settings.
@@ -207,7 +224,11 @@ func (e *Endpoint) State(h broker.Health) (State, string) {
 	case !e.PausedAt.IsZero():
 		return Paused, "paused by its owner"
 	case e.Verify && e.Consent == nil:
-		return Unverified, "the subscriber has not consented to the CloudEvents handshake"
+		reason := "the subscriber has not consented to the CloudEvents handshake"
+		if e.Handshake != nil && e.Handshake.Failure != "" {
+			reason += ": " + e.Handshake.Failure
+		}
+		return Unverified, reason
 	case h.Disabled:
 		return Disabled, h.Reason
 	case h.Suspended:

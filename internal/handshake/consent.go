@@ -1,0 +1,90 @@
+package handshake
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	requestOrigin   = "WebHook-Request-Origin"
+	requestRate     = "WebHook-Request-Rate"
+	requestCallback = "WebHook-Request-Callback"
+	allowedOrigin   = "WebHook-Allowed-Origin"
+	allowedRate     = "WebHook-Allowed-Rate"
+)
+
+// wantedRate is the owner's limit in requests a minute, or 0 if there is none.
+func wantedRate(ep *registry.Endpoint) int { return int(math.Ceil(ep.RateLimit * 60)) }
+
+// judge reads the answer to an OPTIONS request. Its status is no evidence: many servers answer
+// 200 to anything.
+func judge(answer broker.Answer, origin string, wanted int) (*registry.Consent, error) {
+	switch {
+	case answer.Attempt.StatusCode == 0:
+		return nil, fmt.Errorf("the OPTIONS request failed: %.300s", answer.Attempt.Error)
+	case answer.Header.Get(allowedOrigin) == "":
+		return nil, fmt.Errorf("it answered OPTIONS with %d and no %s: %s", answer.Attempt.StatusCode, allowedOrigin, origin)
+	}
+	return granted(answer.Header, origin, wanted)
+}
+
+// granted reads the terms of a consent. Where they name no rate, the wanted one applies.
+func granted(h http.Header, origin string, wanted int) (*registry.Consent, error) {
+	if got := h.Get(allowedOrigin); got != "" && got != "*" && !strings.EqualFold(got, origin) {
+		return nil, fmt.Errorf("%s is %.80q, and must be %s or *", allowedOrigin, got, origin)
+	}
+	consent := &registry.Consent{Origin: origin, At: time.Now().UTC()}
+	switch rate := h.Get(allowedRate); rate {
+	case "":
+		consent.PerMinute = wanted
+	case "*":
+	default:
+		n, err := strconv.ParseUint(rate, 10, 31) // out of range gives the largest
+		if n == 0 || err != nil && !errors.Is(err, strconv.ErrRange) {
+			return nil, fmt.Errorf("%s is %.40q, and must be * or the requests a minute, above 0", allowedRate, rate)
+		}
+		consent.PerMinute = int(n)
+	}
+	return consent, nil
+}
+
+// mute reports an answer that says nothing at all. The CloudEvents Go SDK gives one whenever it is
+// offered a callback, even if it is set up never to call it.
+func mute(answer broker.Answer) bool {
+	return answer.Attempt.StatusCode/100 == 2 && answer.Header.Get(allowedOrigin) == "" && answer.Header.Get("Allow") == ""
+}
+
+// backoff is the wait after a number of refusals.
+func backoff(refusals int) time.Duration {
+	wait := 2 * time.Second
+	for ; refusals > 1 && wait < time.Hour; refusals-- {
+		wait *= 3
+	}
+	return min(wait, time.Hour)
+}
+
+// current returns the state of the endpoint's handshake, or nil if its owner has changed or resumed
+// it since, which starts the handshake afresh.
+func current(ep *registry.Endpoint) *registry.Handshake {
+	if h := ep.Handshake; h != nil && h.Round == round(ep) {
+		return h
+	}
+	return nil
+}
+
+func round(ep *registry.Endpoint) uint64 { return ep.Edits + ep.Resumes }
+
+func waiting(ep *registry.Endpoint) bool { return ep.Verify && ep.Consent == nil }
+
+func due(ep *registry.Endpoint, now time.Time) bool {
+	h := current(ep)
+	return waiting(ep) && (h == nil || !now.Before(h.Due))
+}

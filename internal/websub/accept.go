@@ -1,0 +1,144 @@
+package websub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+)
+
+const (
+	formType = "application/x-www-form-urlencoded"
+	maxForm  = 32 << 10
+)
+
+// refusal is an error that the caller may read.
+type refusal struct {
+	status     int
+	text       string
+	retryAfter int
+}
+
+func (r *refusal) Error() string { return r.text }
+
+func refuse(status int, format string, args ...any) *refusal {
+	return &refusal{status: status, text: fmt.Sprintf(format, args...)}
+}
+
+// fail answers in plain text, as the specification asks, and returns the status.
+func (h *Hub) fail(w http.ResponseWriter, err error) int {
+	var (
+		r       *refusal
+		problem *wire.Problem
+	)
+	switch {
+	case errors.As(err, &r):
+	case errors.As(err, &problem):
+		r = &refusal{problem.Status, problem.Detail, problem.RetryAfter}
+	default:
+		if !errors.Is(err, context.Canceled) {
+			h.logFailure("cannot answer a WebSub request", err)
+		}
+		r = &refusal{http.StatusServiceUnavailable, "the store cannot be read now; try again", 1}
+	}
+	if r.retryAfter > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(r.retryAfter))
+	}
+	http.Error(w, r.text, r.status)
+	return r.status
+}
+
+// serveHub answers before it looks at the topic, so the answer says nothing of it.
+func (h *Hub) serveHub(w http.ResponseWriter, r *http.Request) {
+	req, err := h.admit(w, r)
+	status := http.StatusAccepted
+	switch {
+	case err != nil:
+		status = h.fail(w, err)
+	case req.mode == publish: // each event was distributed when it was accepted
+		status = http.StatusNoContent
+		w.WriteHeader(status)
+	default:
+		w.Header().Set("Content-Length", "0")
+		w.WriteHeader(status)
+		_ = http.NewResponseController(w).Flush() // so that it precedes the verification, if the client is still there
+		h.errands <- errand{key: pairKey(req.topic, req.callback), run: func(ctx context.Context) {
+			defer func() { <-h.pending }()
+			h.verifications.WithLabelValues(h.settle(ctx, req)).Inc()
+		}}
+	}
+	h.requests.WithLabelValues(strconv.Itoa(status)).Inc()
+}
+
+func pairKey(topic topicRef, callback string) string {
+	return topic.tenant + "/" + topic.name + "/" + callback
+}
+
+// admit reads a request. One that needs verifying has a place in h.pending when it is returned.
+func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err error) {
+	if r.Method != http.MethodPost {
+		w.Header().Set("Allow", http.MethodPost)
+		return req, refuse(http.StatusMethodNotAllowed, "this is a WebSub hub; POST a form with hub.mode, hub.topic and hub.callback")
+	}
+	sender := clientOf(r, h.cfg.ClientHeader)
+	if err := h.clients.check(sender, "from one address"); err != nil {
+		return req, err
+	}
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != formType && kind != "" {
+		return req, refuse(http.StatusUnsupportedMediaType, "the body must be a form; send it as %s", formType)
+	}
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxForm))
+	if tooLarge := (*http.MaxBytesError)(nil); errors.As(err, &tooLarge) {
+		return req, refuse(http.StatusRequestEntityTooLarge, "the form is over the limit of %d bytes", maxForm)
+	} else if err != nil {
+		return req, faulty("the form did not arrive whole; send it again")
+	}
+	if req, err = parseRequest(string(body), h.deps.BaseURL(r), h.cfg.MaxLease); err != nil || req.mode == publish {
+		return req, err
+	}
+	host, err := h.checkCallback(r.Context(), req.callback)
+	if err != nil {
+		return req, err
+	}
+	req.sender = sender
+	if req.withToken, err = h.deps.Reaches(r, req.topic.tenant); err != nil {
+		return req, err
+	}
+	if req.withToken { // strangers who name the same host must not be able to keep its owner from renewing
+		host += " " + req.topic.tenant
+	}
+	if err := h.hosts.check(host, "for one callback host"); err != nil {
+		return req, err
+	}
+	select {
+	case h.pending <- struct{}{}:
+		return req, nil
+	default:
+		return req, &refusal{http.StatusServiceUnavailable, fmt.Sprintf("%d requests already await verification; try again", h.cfg.MaxPending), 10}
+	}
+}
+
+// checkCallback refuses what the egress policy is sure to, and returns the host. A name is left for
+// the edge to judge: a refusal here would tell strangers which names resolve to inside addresses.
+func (h *Hub) checkCallback(ctx context.Context, callback string) (string, error) {
+	u, err := url.Parse(callback)
+	if err != nil {
+		return "", faulty("hub.callback is not a URL")
+	}
+	if _, notLiteral := netip.ParseAddr(u.Hostname()); notLiteral != nil {
+		err = h.deps.Policy.CheckScheme(u.Scheme)
+	} else {
+		_, err = h.deps.Policy.CheckURL(ctx, callback)
+	}
+	if err != nil {
+		return "", faulty("hub.callback: %v", err)
+	}
+	return hostOf(u), nil
+}

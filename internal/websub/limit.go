@@ -1,0 +1,114 @@
+package websub
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"net/netip"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// maxBuckets bounds a limiter's memory. Beyond it, new keys share one bucket.
+const maxBuckets = 100_000
+
+// limiter holds a bucket of one minute's requests for each key in use.
+type limiter struct {
+	perMinute int
+
+	mu      sync.Mutex // guards the rest
+	buckets map[string]*rate.Limiter
+	tidied  time.Time
+}
+
+func newLimiter(perMinute int) *limiter {
+	return &limiter{perMinute: perMinute, buckets: map[string]*rate.Limiter{}}
+}
+
+func (l *limiter) allow(key string, now time.Time) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if now.Sub(l.tidied) > time.Minute { // a full bucket is as good as none
+		maps.DeleteFunc(l.buckets, func(_ string, b *rate.Limiter) bool { return b.TokensAt(now) >= float64(l.perMinute) })
+		l.tidied = now
+	}
+	if l.buckets[key] == nil && len(l.buckets) >= maxBuckets {
+		key = ""
+	}
+	if l.buckets[key] == nil {
+		l.buckets[key] = rate.NewLimiter(rate.Limit(l.perMinute)/60, l.perMinute)
+	}
+	return l.buckets[key].AllowN(now, 1)
+}
+
+// check counts a request, and refuses it if the key is over its limit.
+func (l *limiter) check(key, what string) error {
+	if l.allow(key, time.Now()) {
+		return nil
+	}
+	r := refuse(http.StatusTooManyRequests, "over the limit of %d requests a minute %s; slow down", l.perMinute, what)
+	r.retryAfter = (60 + l.perMinute - 1) / l.perMinute
+	return r
+}
+
+// clientOf names who sent a request. An IPv6 client has a whole /64 to itself. Of a proxy's header
+// only the last entry counts: the client writes the others.
+func clientOf(r *http.Request, header string) string {
+	text := r.RemoteAddr
+	if all := strings.Join(r.Header.Values(header), ","); all != "" {
+		text = strings.TrimSpace(all[strings.LastIndexByte(all, ',')+1:])
+	}
+	addr, err := netip.ParseAddr(text)
+	if err != nil {
+		withPort, _ := netip.ParseAddrPort(text) // all that is no address counts as one client
+		addr = withPort.Addr()
+	}
+	if addr = addr.Unmap(); addr.Is6() {
+		return netip.PrefixFrom(addr, 64).Masked().String()
+	}
+	return addr.String()
+}
+
+// slots is a semaphore for each key in use.
+type slots struct {
+	size int
+
+	mu   sync.Mutex // guards keys and their users
+	keys map[string]*slot
+}
+
+type slot struct {
+	taken chan struct{}
+	users int
+}
+
+func newSlots(size int) *slots { return &slots{size: size, keys: map[string]*slot{}} }
+
+// with runs work once one of the key's slots is free.
+func (s *slots) with(ctx context.Context, key string, work func() error) error {
+	s.mu.Lock()
+	own := s.keys[key]
+	if own == nil {
+		own = &slot{taken: make(chan struct{}, s.size)}
+		s.keys[key] = own
+	}
+	own.users++
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if own.users--; own.users == 0 {
+			delete(s.keys, key)
+		}
+	}()
+	select {
+	case own.taken <- struct{}{}:
+		defer func() { <-own.taken }()
+		return work()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
