@@ -70,7 +70,7 @@ func (h *Hub) serveHub(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(status)
 		_ = http.NewResponseController(w).Flush() // so that it precedes the verification, if the client is still there
 		h.errands <- errand{key: pairKey(req.topic, req.callback), run: func(ctx context.Context) {
-			defer func() { <-h.pending }()
+			defer h.pending.leave(req.sender)
 			h.verifications.WithLabelValues(h.settle(ctx, req)).Inc()
 		}}
 	}
@@ -117,12 +117,7 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 	if err := h.hosts.check(host, "for one callback host"); err != nil {
 		return req, err
 	}
-	select {
-	case h.pending <- struct{}{}:
-		return req, nil
-	default:
-		return req, &refusal{http.StatusServiceUnavailable, fmt.Sprintf("%d requests already await verification; try again", h.cfg.MaxPending), 10}
-	}
+	return req, h.pending.enter(sender)
 }
 
 // checkCallback refuses what the egress policy is sure to, and returns the host. A name is left for

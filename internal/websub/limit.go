@@ -2,6 +2,7 @@ package websub
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"net/http"
 	"net/netip"
@@ -70,6 +71,44 @@ func clientOf(r *http.Request, header string) string {
 		return netip.PrefixFrom(addr, 64).Masked().String()
 	}
 	return addr.String()
+}
+
+// backlog counts the requests that await verification. One sender may have only a share of them,
+// or its silent callbacks would shut everybody else out.
+type backlog struct {
+	limit, share int
+
+	mu       sync.Mutex // guards the rest
+	total    int
+	bySender map[string]int
+}
+
+func newBacklog(limit int) *backlog {
+	return &backlog{limit: limit, share: max(limit/4, 16), bySender: map[string]int{}}
+}
+
+func (b *backlog) enter(sender string) error {
+	const retryAfter = 10
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.total >= b.limit:
+		return &refusal{http.StatusServiceUnavailable, fmt.Sprintf("%d requests already await verification; try again", b.limit), retryAfter}
+	case b.bySender[sender] >= b.share:
+		return &refusal{http.StatusTooManyRequests, fmt.Sprintf("%d requests from this address await verification; slow down", b.share), retryAfter}
+	}
+	b.total++
+	b.bySender[sender]++
+	return nil
+}
+
+func (b *backlog) leave(sender string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.total--
+	if b.bySender[sender]--; b.bySender[sender] == 0 {
+		delete(b.bySender, sender)
+	}
 }
 
 // slots is a semaphore for each key in use.

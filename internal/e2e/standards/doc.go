@@ -1,0 +1,2 @@
+// Package standards tests the built binary as a WebSub hub, and as a sender in the CloudEvents handshake.
+package standards
