@@ -172,6 +172,22 @@ func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
 	w.stays(slow, 3)
 }
 
+func TestNoWakeUpIsMissedAsAConsumerGoes(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hold(200)
+	sub.open()
+	for range 4 {
+		w.endpoint(sub.url, nil)
+	}
+	w.dispatcher(Config{ConsumerIdle: 10 * time.Millisecond})
+	for i := range int64(100) {
+		w.send("a")
+		w.waitRequests(sub, 4*(i+1))
+		time.Sleep(time.Duration(i%25) * 500 * time.Microsecond)
+	}
+	w.stays(sub, 400)
+}
+
 func TestSweepFindsWorkWhoseHintWasLost(t *testing.T) {
 	w := newWorld(t)
 	sub := w.hold(200)

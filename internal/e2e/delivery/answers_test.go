@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -47,8 +48,11 @@ func TestAnswerTable(t *testing.T) {
 		})
 	}
 	run("a refused connection is retried and opens the breaker", func(s scene) {
-		// No other test listens on this address, whichever port it is given.
-		s.failsTwice(s.endpoint("http://"+strings.Replace(freeAddr(s), "127.0.0.1", "127.0.0.77", 1), often("100ms"), breaker(2, "5m")), 0, "connect")
+		// The near end of a connection is a port that this test holds and does not listen on.
+		conn, err := net.Dial("tcp", rig.NewSubscriber(s, nil).Listener.Addr().String())
+		check(s, err)
+		defer conn.Close()
+		s.failsTwice(s.endpoint("http://"+conn.LocalAddr().String(), often("100ms"), breaker(2, "5m")), 0, "connect")
 	})
 	run("a TLS error is retried and opens the breaker", func(s scene) {
 		sub := rig.NewTLSSubscriber(s, nil)

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
 // startDNS serves the names in a map from name to address, and returns where it listens.
@@ -37,7 +38,9 @@ func startDNS(t *testing.T, names *sync.Map) string {
 // inside listens on a loopback address that the policy does not allow, and counts connections.
 func inside(s scene) (port string, dials *atomic.Int64) {
 	l, err := net.Listen("tcp", "127.0.0.2:0")
-	check(s, err)
+	if err != nil {
+		testenv.Missing(s, "the loopback address 127.0.0.2", "sudo ifconfig lo0 alias 127.0.0.2")
+	}
 	s.Cleanup(func() { l.Close() })
 	dials = new(atomic.Int64)
 	go func() {

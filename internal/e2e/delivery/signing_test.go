@@ -59,7 +59,7 @@ func (s scene) load() (stop func() int) {
 	done, accepted := make(chan struct{}), make(chan int)
 	go func() {
 		n := 0
-		for event := s.hub.Event(nil); n < 5000; time.Sleep(5 * time.Millisecond) {
+		for event := s.hub.Event(nil); n < 50_000; time.Sleep(10 * time.Millisecond) {
 			if r, err := s.hub.TryPost(s.tenant, event); err == nil && r.Status < 300 {
 				n, event = n+1, s.hub.Event(nil)
 				select {

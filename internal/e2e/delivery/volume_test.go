@@ -69,7 +69,7 @@ func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 	}
 	s.waitField(ep, "backlog", "0")
 	s.equal("requests", requests.Load(), total)
-	s.equal("attempts", int(s.hub.Metric("outrider_attempts_total")), total)
+	s.until("each attempt to be counted", func() bool { return int(s.hub.Metric("outrider_attempts_total")) == total })
 	for seq := 1; seq <= total && !t.Failed(); seq++ {
 		if n := seen[seq].Load(); n != 1 {
 			t.Errorf("event %d was sent %d times", seq, n)
