@@ -218,8 +218,10 @@ func TestPrefetchStaysWithinItsLimit(t *testing.T) {
 	for _, id := range []string{"a", "b", "c"} {
 		ev, err := envelope.Limits{}.Parse([]byte(`{"specversion":"1.0","id":"` + id + `","source":"/s","type":"t","data":"` + strings.Repeat("x", size) + `"}`))
 		check(t, err)
-		_, err = w.b.AcceptOne(t.Context(), broker.Incoming{Tenant: "acme", Event: ev})
-		check(t, err)
+		w.persist(func(ctx context.Context) error {
+			_, err := w.b.AcceptOne(ctx, broker.Incoming{Tenant: "acme", Event: ev})
+			return err
+		})
 	}
 	w.waitRequests(sub, 30)
 	w.until("some events to be pulled ahead, within the limit", func() bool {

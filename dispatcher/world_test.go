@@ -130,7 +130,7 @@ func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
 
 func (w *world) until(what string, done func() bool) { w.Helper(); testenv.Eventually(w, what, done) }
 
-// persist rides out a restart of NATS.
+// persist rides out a restart of NATS, and a machine too busy to answer in time.
 func (w *world) persist(op func(context.Context) error) {
 	w.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
@@ -145,8 +145,13 @@ func (w *world) endpoint(url string, change func(*registry.Endpoint, *registry.S
 	if ep.Keys = []registry.Key{{ID: "key"}}; change != nil {
 		change(&ep, &secrets)
 	}
-	made, err := w.reg.Create(w.Context(), ep, secrets)
-	check(w, err)
+	var made *registry.Endpoint
+	w.persist(func(ctx context.Context) (err error) {
+		if made, _ = w.reg.Endpoint(ep.ID); made == nil { // a write that timed out may have been stored
+			made, err = w.reg.Create(ctx, ep, secrets)
+		}
+		return err
+	})
 	return made
 }
 

@@ -144,7 +144,7 @@ func TestConnectionThatWentBadWhileIdleIsNotUsed(t *testing.T) {
 			check(t, err)
 			spoil(<-served)
 			time.Sleep(50 * time.Millisecond) // for loopback to carry it
-			if a, err := target.Deliver(t.Context(), event, 1, ""); err != nil || a.StatusCode != 200 {
+			if a, err := target.Deliver(t.Context(), event, 1, ""); err != nil || a.StatusCode != http.StatusOK {
 				t.Errorf("got %+v, %v", a, err)
 			}
 		})

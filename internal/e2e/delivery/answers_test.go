@@ -36,7 +36,7 @@ func TestAnswerTable(t *testing.T) {
 		"503 alone": {rig.Status(503), 503, ""}, "503 with junk": {retryAfter(503, "soon"), 503, ""},
 		"timeout":  {rig.Hang, 0, "timeout"},
 		"hang-up":  {func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, 0, "closed"},
-		"redirect": {http.RedirectHandler(elsewhere.URL, 302).ServeHTTP, 302, "redirect"},
+		"redirect": {http.RedirectHandler(elsewhere.URL, http.StatusFound).ServeHTTP, 302, "redirect"},
 	} {
 		run(name+" is retried and opens the breaker", func(s scene) {
 			_, ep := s.subscribe(c.answer, often("100ms"), breaker(2, "5m"))

@@ -82,8 +82,6 @@ func breaker(failures int, cooldown string) obj {
 	return obj{"breaker": obj{"failures": failures, "cooldown": cooldown}}
 }
 
-var noBreaker = breaker(0, "1s")
-
 func (s scene) send() string { s.Helper(); return s.hub.Send(s.tenant, nil) }
 
 // burst posts n events at once and returns their ids in order.
