@@ -226,7 +226,8 @@ func (l *lane) noteHealth(before standing, alert string, r *result, now time.Tim
 func (l *lane) recoverByPing(now time.Time) {
 	l.pinged = false
 	if before := l.standing; before.probing() {
-		r, alert := &result{Queue: l.q}, ""
+		r := &result{Queue: l.q}
+		var alert string
 		l.standing, alert = before.recovered()
 		l.noteHealth(before, alert, r, now)
 		l.record(r)

@@ -212,7 +212,7 @@ func TestPrefetchStaysWithinItsLimit(t *testing.T) {
 	sub := w.hold(200)
 	var eps []*registry.Endpoint
 	for range 30 {
-		eps = append(eps, w.endpoint(sub.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.MaxConcurrency = 1 }))
+		eps = append(eps, w.endpoint(sub.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.MaxConcurrency, ep.Shard = 1, 0 }))
 	}
 	d, _ := w.dispatcher(Config{MaxPrefetch: limit})
 	for _, id := range []string{"a", "b", "c"} {
