@@ -10,6 +10,10 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 )
 
+// maxOpenBatches keeps one connection well inside what a stream takes at once: 50 atomic batches,
+// and an inbound queue of 100,000 messages or 128 MiB. Past those, the server refuses or drops.
+const maxOpenBatches = 8
+
 // Incoming is an event on its way in.
 type Incoming struct {
 	Tenant string
@@ -45,7 +49,7 @@ func (b *Broker) Fits(ev *envelope.Event) error {
 	const overhead = 2048 // the records and headers that travel with it
 	size := overhead + len(ev.Bytes()) + len(ev.ID()) + len(ev.Source()) + len(ev.Type()) + len(ev.Subject()) +
 		len(ev.Key()) + len(ev.Attribute("apiversion")) + len(ev.Attribute("traceparent"))
-	if limit := b.nc.MaxPayload(); limit > 0 && int64(size) > limit {
+	if limit := b.conn().MaxPayload(); limit > 0 && int64(size) > limit {
 		return fmt.Errorf("%w: %w", nats.ErrMaxPayload, &envelope.Error{TooLarge: true, Reason: fmt.Sprintf(
 			"the event takes %d bytes when stored, over the NATS server's max_payload of %d; set max_payload: 8MB there", size, limit)})
 	}
@@ -82,6 +86,12 @@ func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, err
 
 // acceptBatch must learn which events are duplicates, which a fast batch does not tell.
 func (b *Broker) acceptBatch(ctx context.Context, msgs []outgoing) ([]pubAck, error) {
+	select {
+	case b.batches <- struct{}{}:
+		defer func() { <-b.batches }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 	// A few round trips to a server in this process cost less than staging a batch.
 	if len(msgs) > 1 && (b.cfg.InProcess == nil || len(msgs) >= atomicWorthwhile) {
 		if acks, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {

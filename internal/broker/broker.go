@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/url"
 	"strings"
 	"sync"
 	"time"
@@ -49,11 +48,11 @@ type Config struct {
 // Broker is one connection to NATS. It reconnects for ever, and is safe for concurrent use.
 type Broker struct {
 	cfg     Config
-	nc      *nats.Conn
-	js      jetstream.JetStream
+	link    link
 	api     string // prefix of the JetStream API, with its final dot
 	replies *replies
 	intake  intake
+	batches chan struct{} // holds a token for each batch of events on its way
 
 	ensured  sync.Map // names of streams known to exist
 	doubtful sync.Map // names of streams whose last append failed
@@ -72,31 +71,21 @@ func Connect(cfg Config) (*Broker, error) {
 		cfg.Log = slog.Default()
 	}
 	cfg.Replicas = max(cfg.Replicas, 1)
-	b := &Broker{cfg: cfg, api: jetstream.DefaultAPIPrefix, down: make(chan struct{})}
-	var err error
-	if b.nc, err = nats.Connect(cfg.URL, b.options()...); err != nil {
-		var bad *url.Error // its text would repeat the URL, password included
-		if errors.As(err, &bad) {
-			return nil, errors.New("the NATS URL is malformed; write it as nats://user:password@host:4222")
-		}
-		return nil, fmt.Errorf("connect to NATS: %w", err)
-	}
-	if cfg.Domain == "" {
-		b.js, err = jetstream.New(b.nc)
-	} else {
+	b := &Broker{cfg: cfg, api: jetstream.DefaultAPIPrefix, batches: make(chan struct{}, maxOpenBatches), down: make(chan struct{})}
+	if cfg.Domain != "" {
 		b.api = "$JS." + cfg.Domain + ".API."
-		b.js, err = jetstream.NewWithDomain(b.nc, cfg.Domain)
 	}
-	if err == nil {
-		b.replies, err = newReplies(b.nc)
+	if err := b.dial(); err != nil {
+		return nil, err
 	}
-	if err != nil {
-		b.nc.Close()
-		return nil, fmt.Errorf("set up JetStream: %w", err)
+	b.replies = newReplies(b.conn().NewInbox())
+	if _, err := b.keep(&subscription{subject: b.replies.prefix + ">", handle: b.replies.route, unbounded: true}); err != nil {
+		b.Close()
+		return nil, err
 	}
-	if !b.nc.IsConnected() {
+	if !b.conn().IsConnected() {
 		cfg.Log.Warn("waiting for NATS; check that it runs with JetStream, and the address and credentials in --nats-url",
-			"servers", b.servers(), "error", b.nc.LastError())
+			"servers", b.servers(), "error", b.conn().LastError())
 	}
 	return b, nil
 }
@@ -112,9 +101,12 @@ func (b *Broker) options() []nats.Option {
 		nats.PingInterval(2 * time.Second),
 		nats.MaxPingsOutstanding(3),
 		nats.FlusherTimeout(2 * requestTimeout),
+		// A write that fails drops what was buffered, and only a reconnection tells its senders.
+		nats.ReconnectOnFlusherError(),
 		// Nothing is buffered while disconnected: a late write could overtake its own retry.
 		nats.ReconnectBufSize(-1),
 		nats.NoCallbacksAfterClientClose(),
+		nats.ClosedHandler(func(nc *nats.Conn) { go b.redial(nc.LastError()) }),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
 			b.cfg.Log.Warn("lost the connection to NATS; reconnecting", "connection", b.cfg.Name, "error", err)
 			b.dropped()
@@ -135,7 +127,7 @@ func (b *Broker) options() []nats.Option {
 }
 
 // servers lists the known servers without their credentials.
-func (b *Broker) servers() string { return strings.Join(b.nc.Servers(), ",") }
+func (b *Broker) servers() string { return strings.Join(b.conn().Servers(), ",") }
 
 func (b *Broker) dropped() {
 	b.mu.Lock()
@@ -153,10 +145,10 @@ func (b *Broker) Dropped() <-chan struct{} {
 
 // Connected returns nil while the connection is up, and otherwise says what it is waiting for.
 func (b *Broker) Connected() error {
-	if b.nc.IsConnected() {
+	if b.conn().IsConnected() {
 		return nil
 	}
-	if err := b.nc.LastError(); err != nil {
+	if err := b.conn().LastError(); err != nil {
 		return fmt.Errorf("%w at %s: %w", ErrDisconnected, b.servers(), err)
 	}
 	return fmt.Errorf("%w at %s", ErrDisconnected, b.servers())
@@ -186,7 +178,7 @@ func (b *Broker) Replicas() int { return b.cfg.Replicas }
 
 // Close ends the connection and fails whatever waits on it.
 func (b *Broker) Close() {
-	b.nc.Close()
+	b.link.close()
 	b.dropped()
 }
 

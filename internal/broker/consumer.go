@@ -81,8 +81,8 @@ func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerCo
 	if _, err := b.askRaw(ctx, "CONSUMER.CREATE."+string(s)+"."+cfg.Name, body); err != nil {
 		return nil, err
 	}
-	c := &consumer{b: b, stream: s, name: cfg.Name, inbox: b.nc.NewInbox() + ".", sink: to, closed: make(chan struct{})}
-	if c.sub, err = b.nc.Subscribe(c.inbox+"*", c.receive); err != nil {
+	c := &consumer{b: b, stream: s, name: cfg.Name, inbox: b.conn().NewInbox() + ".", sink: to, closed: make(chan struct{})}
+	if c.sub, err = b.conn().Subscribe(c.inbox+"*", c.receive); err != nil {
 		return nil, fmt.Errorf("subscribe to %s: %w", c.name, err)
 	}
 	c.deadline = time.AfterFunc(time.Hour, func() { c.fail(errors.New("the server did not end a pull")) })

@@ -56,7 +56,7 @@ type Rejection struct {
 // Reject keeps an arrival in the Rejected stream: a line of JSON, and then its body.
 func (b *Broker) Reject(ctx context.Context, r Rejection) error {
 	head, err := Marshal(r)
-	if room := int(b.nc.MaxPayload()) - len(head) - 256; err == nil && room > 0 && len(r.Body) > room {
+	if room := int(b.conn().MaxPayload()) - len(head) - 256; err == nil && room > 0 && len(r.Body) > room {
 		r.Body, r.Cut = r.Body[:room], true
 		head, err = Marshal(r)
 	}

@@ -28,13 +28,8 @@ type replies struct {
 	waiting map[string]chan *nats.Msg
 }
 
-func newReplies(nc *nats.Conn) (*replies, error) {
-	r := &replies{prefix: nc.NewInbox() + ".", waiting: map[string]chan *nats.Msg{}}
-	sub, err := nc.Subscribe(r.prefix+">", r.route)
-	if err != nil {
-		return nil, err
-	}
-	return r, sub.SetPendingLimits(-1, -1)
+func newReplies(inbox string) *replies {
+	return &replies{prefix: inbox + ".", waiting: map[string]chan *nats.Msg{}}
 }
 
 func (r *replies) route(m *nats.Msg) {
@@ -102,11 +97,11 @@ func status(m *nats.Msg) string { return m.Header.Get("Status") }
 
 // send publishes without waiting for anything.
 func (b *Broker) send(m *nats.Msg) error {
-	err := b.nc.PublishMsg(m)
+	err := b.conn().PublishMsg(m)
 	switch {
-	case errors.Is(err, nats.ErrMaxPayload) && b.nc.IsConnected():
-		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), b.nc.MaxPayload())
-	case err != nil && !b.nc.IsConnected():
+	case errors.Is(err, nats.ErrMaxPayload) && b.conn().IsConnected():
+		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), b.conn().MaxPayload())
+	case err != nil && !b.conn().IsConnected():
 		return ErrDisconnected
 	}
 	return err

@@ -52,15 +52,6 @@ func (b *Broker) hintWork(revisions map[Queue]uint64) {
 	}
 }
 
-// subscribe calls handle for each message on subject, one at a time, until stop is called.
-func (b *Broker) subscribe(subject string, handle func(*nats.Msg)) (stop func(), err error) {
-	sub, err := b.nc.Subscribe(subject, handle)
-	if err != nil {
-		return nil, fmt.Errorf("subscribe to %s: %w", subject, err)
-	}
-	return func() { _ = sub.Unsubscribe() }, nil // it fails only on a closed connection
-}
-
 // OnHints calls handle with a region's hints until stop is called.
 func (b *Broker) OnHints(region string, handle func([]Hint)) (stop func(), err error) {
 	return b.subscribe(regionSubject(region, "hints"), func(m *nats.Msg) {
@@ -133,7 +124,7 @@ func (b *Broker) Call(ctx context.Context, call Call, timeout time.Duration) (An
 	}
 	// The answer comes in the region's namespace, the only one where an edge may publish.
 	reply := regionSubject(call.Queue.Region, "answers."+NewID(""))
-	sub, err := b.nc.SubscribeSync(reply)
+	sub, err := b.conn().SubscribeSync(reply)
 	if err != nil {
 		return Answer{}, err
 	}

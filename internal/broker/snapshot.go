@@ -138,7 +138,7 @@ func (b *Broker) Restore(ctx context.Context, shape Shape, r io.Reader) error {
 func (b *Broker) Replicated(ctx context.Context, s Stream) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	stream, err := b.js.Stream(ctx, string(s))
+	stream, err := b.jetStream().Stream(ctx, string(s))
 	if err != nil {
 		return err
 	}

@@ -135,9 +135,9 @@ func (b *Broker) ensure(ctx context.Context, want jetstream.StreamConfig, retent
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
 	defer cancel()
-	s, err := b.js.Stream(ctx, want.Name)
+	s, err := b.jetStream().Stream(ctx, want.Name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		if _, err = b.js.CreateStream(ctx, want); err == nil {
+		if _, err = b.jetStream().CreateStream(ctx, want); err == nil {
 			return nil
 		}
 	}
@@ -160,7 +160,7 @@ func (b *Broker) ensure(ctx context.Context, want jetstream.StreamConfig, retent
 	if next.Replicas == have.Replicas && next.MaxAge == have.MaxAge && next.MaxBytes == have.MaxBytes && next.Duplicates == have.Duplicates {
 		return nil
 	}
-	if _, err := b.js.UpdateStream(ctx, next); err != nil {
+	if _, err := b.jetStream().UpdateStream(ctx, next); err != nil {
 		return fmt.Errorf("update stream %s: %w", want.Name, err)
 	}
 	return nil
@@ -174,7 +174,7 @@ func (b *Broker) Streams(ctx context.Context) ([]Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	var streams []Stream
-	list := b.js.StreamNames(ctx, jetstream.WithStreamListSubject("outrider.>"))
+	list := b.jetStream().StreamNames(ctx, jetstream.WithStreamListSubject("outrider.>"))
 	for name := range list.Name() {
 		streams = append(streams, Stream(name))
 	}

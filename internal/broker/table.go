@@ -75,12 +75,15 @@ func (t Table) list(ctx context.Context, filter string) ([]Entry, error) {
 		if err != nil {
 			return nil, err
 		}
+		size := 0
 		for _, m := range msgs {
+			size += len(m.Subject) + len(m.Data)
 			if from = m.Seq + 1; len(m.Data) > 0 {
 				entries = append(entries, t.entry(m))
 			}
 		}
-		if len(msgs) < maxBatchMessages {
+		// The server also ends a page at maxBatchBytes, in which it counts headers that are not kept here.
+		if len(msgs) < maxBatchMessages && size < maxBatchBytes/2 {
 			return entries, nil
 		}
 	}
