@@ -1,9 +1,14 @@
 package dispatcher
 
 import (
+	"cmp"
 	"encoding/binary"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -22,11 +27,49 @@ func openJournal(path string) (*journal, error) {
 	if path == "" {
 		return nil, nil
 	}
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
+	db, err := openWhole(path)
 	if err != nil {
 		return nil, fmt.Errorf("open the journal %s: %w; if it is damaged, delete it, at the cost of repeating the requests it recorded", path, err)
 	}
 	return &journal{db}, nil
+}
+
+// openWhole opens a file and reads all of it, because bbolt meets most damage only when it gets
+// there, and then with a panic or a memory fault.
+func openWhole(path string) (db *bbolt.DB, err error) {
+	var file *os.File
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			_ = file.Close() // not db, in which the panic may have left a lock held
+			db, err = nil, fmt.Errorf("it cannot be read: %v", cause)
+		}
+	}()
+	db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second,
+		OpenFile: func(name string, flag int, perm os.FileMode) (_ *os.File, err error) {
+			file, err = os.OpenFile(name, flag, perm)
+			return file, err
+		}})
+	if err != nil {
+		return nil, err
+	}
+	err = db.View(func(tx *bbolt.Tx) error {
+		if info, err := file.Stat(); err != nil || info.Size() < tx.Size() {
+			return cmp.Or(err, errors.New("it is cut short"))
+		}
+		return tx.ForEach(func(_ []byte, b *bbolt.Bucket) error {
+			return b.ForEach(func(_, value []byte) error {
+				if !json.Valid(value) {
+					return errors.New("a result in it cannot be read")
+				}
+				return nil
+			})
+		})
+	})
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
 }
 
 func (j *journal) close(log *slog.Logger) {
