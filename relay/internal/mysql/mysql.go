@@ -58,6 +58,9 @@ func parse(rawURL string) (*mysql.Config, error) {
 			query.Set("tls", "true")
 		}
 	}
+	// Each connection sets its own character set, and the driver would put a list of them in its SQL still escaped.
+	query.Del("charset")
+	query.Del("collation")
 	config, err := mysql.ParseDSN("/?" + query.Encode())
 	if err != nil {
 		return nil, fmt.Errorf("the MySQL URL's parameters: %w", err)
