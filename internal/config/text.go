@@ -84,8 +84,28 @@ func utf16Order(data []byte) (unicode.Endianness, bool) {
 	return unicode.LittleEndian, false
 }
 
-// parseYAML returns the mapping that text holds, which is empty if text has only comments.
+// parseYAML returns the mapping that text holds, which is empty if text has only comments. An error
+// also names what pasting leaves behind, since that is hard to see and the parser does not say.
 func parseYAML(text string) (*yaml.Node, error) {
+	root, err := decodeYAML(text)
+	if err == nil {
+		return root, nil
+	}
+	for i, line := range strings.Split(text, "\n") {
+		switch rest := strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(rest, "#"):
+		case strings.HasPrefix(rest, "\t"):
+			return nil, fmt.Errorf("%w (line %d is indented with a tab; use spaces)", err, i+1)
+		case strings.HasPrefix(rest, "```"):
+			return nil, fmt.Errorf("%w (line %d is a Markdown fence; remove it)", err, i+1)
+		case strings.Contains(rest, "\u00a0"):
+			return nil, fmt.Errorf("%w (line %d has a no-break space; type an ordinary one)", err, i+1)
+		}
+	}
+	return nil, err
+}
+
+func decodeYAML(text string) (*yaml.Node, error) {
 	root := &yaml.Node{Kind: yaml.MappingNode}
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	for {
