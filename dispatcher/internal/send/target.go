@@ -71,7 +71,7 @@ func (c *Client) NewTarget(ep *registry.Endpoint, s registry.Secrets) (*Target, 
 	if u.Port() == "" {
 		authority = strings.TrimSuffix(authority, ":"+port)
 	}
-	t.head = append(appendEscaped([]byte{' '}, u.RequestURI(), '!'), " HTTP/1.1\r\n"...)
+	t.head = append(appendEscaped([]byte{' '}, requestURI(*u), '!'), " HTTP/1.1\r\n"...)
 	t.head = appendHeader(t.head, "Host", authority)
 	headers := map[string]string{"User-Agent": c.cfg.UserAgent}
 	for name, value := range s.Headers {
@@ -88,6 +88,21 @@ func (c *Client) NewTarget(ep *registry.Endpoint, s registry.Secrets) (*Target, 
 		t.head = appendHeader(t.head, name, headers[name])
 	}
 	return t, nil
+}
+
+// requestURI keeps the escapes of a path as they were written. Left to itself, net/url encodes the
+// whole path afresh if one character in it needs escaping, which turns %2F into a slash.
+func requestURI(u url.URL) string {
+	var path []byte
+	for _, c := range []byte(u.RawPath) {
+		if c <= ' ' || c > '~' || strings.IndexByte("\"<>\\^`{|}", c) >= 0 {
+			path = fmt.Appendf(path, "%%%02X", c)
+		} else {
+			path = append(path, c)
+		}
+	}
+	u.RawPath = string(path)
+	return u.RequestURI()
 }
 
 func authorization(u *url.URL, auth registry.Auth) string {
