@@ -2,8 +2,10 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo deve
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+KUSTOMIZE_VERSION := v5.8.2
+KUSTOMIZE := bin/kustomize-$(KUSTOMIZE_VERSION)
 
-.PHONY: build demo test lint bench dist docs
+.PHONY: build demo test lint bench dist docs chaos chaos-short kustomize
 
 build:
 	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -34,3 +36,17 @@ bench: build
 
 dist:
 	.ci/dist $(VERSION) $(PLATFORMS)
+
+# Breaks the Compose deployment under load. FAULTS is a regular expression that picks some by name.
+chaos:
+	go test -tags chaos -count=1 -v -timeout 45m ./internal/e2e/chaos -faults '$(FAULTS)'
+
+chaos-short:
+	go test -tags chaos -count=1 -v -timeout 20m ./internal/e2e/chaos -short
+
+# The test of the Kubernetes manifests uses it.
+kustomize: $(KUSTOMIZE)
+
+$(KUSTOMIZE):
+	GOBIN=$(CURDIR)/bin go install sigs.k8s.io/kustomize/kustomize/v5@$(KUSTOMIZE_VERSION)
+	mv bin/kustomize $@
