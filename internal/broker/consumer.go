@@ -19,6 +19,8 @@ const (
 	// server may take to say that it ended.
 	pullExpiry = 10 * time.Second
 	pullGrace  = 5 * time.Second
+	// followExpiry is shorter because a consumer without replicas dies with its server in silence.
+	followExpiry = 2 * time.Second
 	// pullBytes bounds one pull. It exceeds the largest message that a server should allow.
 	pullBytes = 9 << 20
 	// orphanAge is when the server removes a consumer whose client has gone.
@@ -51,6 +53,7 @@ type consumer struct {
 	stream Stream
 	name   string
 	inbox  string
+	expiry time.Duration // of a pull
 	sub    *nats.Subscription
 	sink   sink
 	closed chan struct{}
@@ -82,6 +85,14 @@ func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerCo
 		return nil, err
 	}
 	c := &consumer{b: b, stream: s, name: cfg.Name, inbox: b.conn().NewInbox() + ".", sink: to, closed: make(chan struct{})}
+	if c.expiry = pullExpiry; b.cfg.InProcess == nil {
+		if cfg.Replicas == 1 {
+			c.expiry = followExpiry
+		}
+		if err := c.reach(ctx); err != nil {
+			return nil, fmt.Errorf("reach the new consumer %s: %w", c.name, err)
+		}
+	}
 	if c.sub, err = b.conn().Subscribe(c.inbox+"*", c.receive); err != nil {
 		return nil, fmt.Errorf("subscribe to %s: %w", c.name, err)
 	}
@@ -97,6 +108,23 @@ func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerCo
 	return c, nil
 }
 
+func (c *consumer) pullSubject() string {
+	return c.b.api + "CONSUMER.MSG.NEXT." + string(c.stream) + "." + c.name
+}
+
+// reach waits until pulls get through. In a cluster the news that a consumer exists can outrun the
+// way to it, and a pull that is lost so is noticed only when it should have ended. The request is
+// malformed so that the consumer answers at once, and hands nothing out.
+func (c *consumer) reach(ctx context.Context) error {
+	for wait := 10 * time.Millisecond; ; wait *= 2 {
+		_, err := c.b.request(ctx, &nats.Msg{Subject: c.pullSubject(), Data: []byte("{")}, 5*wait)
+		again := errors.Is(err, errTimeout) || errors.Is(err, ErrNoResponder)
+		if !again || 5*wait > requestTimeout/2 || !Sleep(ctx, wait) {
+			return err
+		}
+	}
+}
+
 // more asks for up to n messages. The caller waits for the pull to end before it asks again.
 func (c *consumer) more(n int) {
 	c.mu.Lock()
@@ -106,13 +134,13 @@ func (c *consumer) more(n int) {
 	}
 	c.pull++
 	c.owed = n
-	c.deadline.Reset(pullExpiry + pullGrace)
+	c.deadline.Reset(c.expiry + pullGrace)
 	reply := c.inbox + strconv.FormatUint(c.pull, 10)
 	c.mu.Unlock()
 	err := c.b.send(&nats.Msg{
-		Subject: c.b.api + "CONSUMER.MSG.NEXT." + string(c.stream) + "." + c.name,
+		Subject: c.pullSubject(),
 		Reply:   reply,
-		Data:    fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d}`, n, pullBytes, pullExpiry),
+		Data:    fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d}`, n, pullBytes, c.expiry),
 	})
 	if err != nil {
 		go c.fail(err) // the caller may hold a lock that the sink takes

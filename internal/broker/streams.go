@@ -101,6 +101,30 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 			return err
 		}
 	}
+	return b.growRegions(ctx)
+}
+
+// growRegions raises the replicas of the regions' streams, which are otherwise set only when made.
+func (b *Broker) growRegions(ctx context.Context) error {
+	if b.cfg.Replicas == 1 {
+		return nil
+	}
+	list := b.jetStream().ListStreams(ctx, jetstream.WithStreamListSubject(regionPrefix+">"))
+	var small []jetstream.StreamConfig
+	for info := range list.Info() {
+		if info.Config.Replicas < b.cfg.Replicas {
+			small = append(small, info.Config)
+		}
+	}
+	if err := list.Err(); err != nil {
+		return fmt.Errorf("list streams: %w", err)
+	}
+	for _, cfg := range small {
+		cfg.Replicas = b.cfg.Replicas
+		if err := b.ensure(ctx, cfg, false); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -97,3 +97,20 @@ func TestSurvivorsTakeOverFromAKilledHubAndDispatcher(t *testing.T) {
 		t.Errorf("a retry that is due in an hour was sent: %d requests", n)
 	}
 }
+
+func TestRaisingTheReplicasGrowsEveryStream(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	single := c.hub("--replicas", "1")
+	f := newFlow(t, single, "acme", 2, nil, rig.Object{"region": "us", "ordered": true})
+	f.send(single, 10)
+	single.Stop()
+	want := len(c.streams(0)) + len(c.streams(1)) + len(c.streams(2))
+
+	hub := c.hub()
+	testenv.Eventually(t, "every server to have every stream", func() bool {
+		return len(c.streams(0)) == want && len(c.streams(1)) == want && len(c.streams(2)) == want
+	})
+	c.dispatcher("us", c.direct("us"))
+	f.arrivedOnce(hub)
+}

@@ -216,15 +216,21 @@ func (c *cluster) dispatcher(region string, via access, args ...string) *rig.Pro
 	return p
 }
 
-// consumers counts the consumers of the queues.
-func (c *cluster) consumers() (n int) {
-	info, err := c.servers[0].Jsz(&server.JSzOptions{Accounts: true, Streams: true})
+// streams describes the streams of which a server has a replica.
+func (c *cluster) streams(i int) (all []server.StreamDetail) {
+	info, err := c.servers[i].Jsz(&server.JSzOptions{Accounts: true, Streams: true})
 	check(c.t, err)
 	for _, account := range info.AccountDetails {
-		for _, stream := range account.Streams {
-			if strings.HasPrefix(stream.Name, "OUTRIDER_QUEUE_") {
-				n += stream.State.Consumers
-			}
+		all = append(all, account.Streams...)
+	}
+	return all
+}
+
+// consumers counts the consumers of the queues.
+func (c *cluster) consumers() (n int) {
+	for _, stream := range c.streams(0) {
+		if strings.HasPrefix(stream.Name, "OUTRIDER_QUEUE_") {
+			n += stream.State.Consumers
 		}
 	}
 	return n
