@@ -1,0 +1,2 @@
+// Package portal tests the portal of the real binary, in Chromium and with a plain HTTP client.
+package portal
