@@ -82,8 +82,8 @@ func (v *visit) activity(series wire.Series, kinds ...func(period, []wire.Bucket
 // ceiling is a round number at or above the peak, whose half is whole.
 func ceiling(peak float64) float64 {
 	for scale := 1.0; ; scale *= 10 {
-		for _, step := range []float64{2, 4, 6, 8, 10} {
-			if step*scale >= peak {
+		for _, step := range []float64{2, 3, 4, 5, 6, 8, 10, 12, 16} {
+			if step*scale >= peak && math.Mod(step*scale, 2) == 0 {
 				return step * scale
 			}
 		}
@@ -112,18 +112,20 @@ func bars(buckets []wire.Bucket, top float64, extent func(wire.Bucket) (from, to
 	return path.String()
 }
 
-// line joins neighbouring buckets that had attempts. One that stands alone is a dot.
+// line joins neighbouring buckets that had attempts. One that stands alone is a dash.
 func line(buckets []wire.Bucket, top float64, value func(wire.Bucket) float64) string {
 	var path strings.Builder
 	for i, b := range buckets {
 		if b.Attempts == 0 {
 			continue
 		}
-		point := fmt.Sprintf("%d.5 %.1f", i, 100-100*value(b)/top)
-		if i == 0 || buckets[i-1].Attempts == 0 {
-			path.WriteString("M" + point + "h.01")
-		} else {
-			path.WriteString("L" + point)
+		switch y := 100 - 100*value(b)/top; {
+		case i > 0 && buckets[i-1].Attempts > 0:
+			fmt.Fprintf(&path, "L%d.5 %.1f", i, y)
+		case i+1 < len(buckets) && buckets[i+1].Attempts > 0:
+			fmt.Fprintf(&path, "M%d.5 %.1f", i, y)
+		default:
+			fmt.Fprintf(&path, "M%d.1 %.1fh.8", i, y)
 		}
 	}
 	return path.String()

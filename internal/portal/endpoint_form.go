@@ -9,9 +9,12 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 var (
+	defaults = registry.NewEndpoint("")
+
 	basicFields = []field{
 		{Name: "url", Label: "URL", Type: "url", Required: true, Code: true, Placeholder: "https://example.com/webhooks", Hint: "Each event is sent here as a signed POST."},
 		{Name: "description", Label: "Description", Type: "textarea", Hint: "Optional. Its first line names the endpoint in lists."},
@@ -22,10 +25,10 @@ var (
 		{Name: "format", Label: "Format", Options: []option{{Value: "structured", Label: "The whole CloudEvent as JSON"}, {Value: "binary", Label: "Data only, attributes in headers"}}},
 		{Name: "signature", Label: "Signature", Options: []option{{Value: "standard", Label: "Standard Webhooks (HMAC)"}, {Value: "ed25519", Label: "Standard Webhooks (Ed25519)"},
 			{Value: "stripe", Label: "Stripe style"}, {Value: "github", Label: "GitHub style"}}},
-		{Name: "timeout", Label: "Timeout", Hint: "How long to wait for an answer, such as 10s."},
-		{Name: "retry_schedule", Label: "Retry schedule", Hint: "The waits between attempts, such as 5s 2m 1h, or none."},
-		{Name: "max_concurrency", Label: "Requests at a time", Hint: "The most that your server gets at once."},
-		{Name: "rate_limit", Label: "Requests a second", Hint: "Leave it empty for no limit."},
+		{Name: "timeout", Label: "Timeout", Placeholder: wire.Duration(defaults.Timeout).String(), Hint: "How long to wait for an answer."},
+		{Name: "retry_schedule", Label: "Retry schedule", Placeholder: schedule(defaults.RetrySchedule), Hint: "The waits between attempts, or the word none."},
+		{Name: "max_concurrency", Label: "Requests at a time", Placeholder: strconv.Itoa(defaults.MaxConcurrency), Hint: "The most that your server gets at once."},
+		{Name: "rate_limit", Label: "Requests a second", Placeholder: "No limit", Hint: "A fraction such as 0.5 works too."},
 		{Name: "ordered", Label: "Keep the order", Type: "checkbox", Hint: "Events about the same subject are sent one at a time."},
 		{Name: "retry_all", Label: "Retry every failure", Type: "checkbox", Hint: "Also answers such as 400 and 422, which otherwise end a delivery."},
 		{Name: "verify", Label: "Ask for consent first", Type: "checkbox", Hint: "Nothing is sent until your server accepts the CloudEvents handshake."},

@@ -13,7 +13,7 @@ const (
 	endpointsPerPage = 25
 	recentDeliveries = 8
 	// countedDead is how far dead letters are counted, which takes listing them.
-	countedDead = 1000
+	countedDead = 100
 )
 
 func (v *visit) endpointPath(id string) string { return v.Base + "/endpoints/" + url.PathEscape(id) }

@@ -60,6 +60,7 @@ func (f *form) fill(fields ...field) []field {
 var predicate = regexp.MustCompile(`^(is|has|holds|sets) `)
 
 func (f *form) reject(name, text string) {
+	text = strings.TrimPrefix(text, "denied by egress policy: ") // a term of operators
 	if predicate.MatchString(text) {
 		text = "this " + text
 	} else if strings.HasPrefix(text, "are ") {

@@ -17,7 +17,7 @@ const (
 var replayFields = []field{
 	{Name: "status", Label: "What to send", Options: []option{{Value: "dead", Label: "Dead letters"}, {Value: "all", Label: "Every event, delivered or not"}}},
 	{Name: "since", Label: "From", Placeholder: "2h", Hint: "Such as 2h for two hours ago, 2026-01-31, or 2026-01-31T09:30:00Z. Optional for dead letters."},
-	{Name: "until", Label: "To", Hint: "Leave it empty for now."},
+	{Name: "until", Label: "To", Hint: "Optional. Without it, up to the present."},
 }
 
 type replayRow struct {

@@ -33,9 +33,10 @@ var functions = template.FuncMap{
 	"name":     endpointName,
 	"health":   endpointHealth,
 	"status":   deliveryStatus,
-	"state":    stateBadge,
+	"trouble":  troubleBadge,
+	"yours":    yours,
 	"why":      deliveryReason,
-	"schedule": schedule,
+	"schedule": schedule[wire.Duration],
 	"path":     url.PathEscape,
 }
 
@@ -124,10 +125,10 @@ func indented(raw []byte) string {
 	return strings.ToValidUTF8(string(raw), "\ufffd")
 }
 
-func schedule(waits []wire.Duration) string {
+func schedule[D ~int64](waits []D) string {
 	words := make([]string, len(waits))
 	for i, wait := range waits {
-		words[i] = wait.String()
+		words[i] = wire.Duration(wait).String()
 	}
 	return cmp.Or(strings.Join(words, " "), "none")
 }
@@ -187,6 +188,27 @@ func stateBadge(state string) badge {
 	return badge{"Active", "good"}
 }
 
+// troubleBadge does not call an endpoint that is in trouble active.
+func troubleBadge(t wire.Trouble) badge {
+	switch {
+	case t.State != "active":
+		return stateBadge(t.State)
+	case t.Backlog > 0:
+		return badge{"Behind", "warn"}
+	case t.DeadLetters > 0:
+		return badge{"Dead letters", "warn"}
+	}
+	return badge{"Held", "warn"}
+}
+
+// yours addresses the reason for an endpoint's state to its owner.
+func yours(reason string) string {
+	if rest, ok := strings.CutPrefix(reason, "the subscriber "); ok {
+		reason = "your server " + rest
+	}
+	return sentence(reason)
+}
+
 // health says how an endpoint stands. Headline is empty when its deliveries flow.
 type health struct {
 	badge
@@ -199,7 +221,7 @@ func endpointHealth(ep wire.Endpoint) health {
 	case ep.State == "paused":
 		return health{b, "This endpoint is paused", "Its events queue up, and are sent when you resume it.", true}
 	case ep.State == "suspended":
-		return health{b, "This endpoint is suspended", "Its events queue up meanwhile. Mend the server or edit the endpoint, send a ping to check, then resume. It also resumes by itself when a probe succeeds.", true}
+		return health{b, "This endpoint is suspended", "Its events queue up meanwhile. Fix your server or edit the endpoint, send a ping to check, then resume. It also resumes by itself when a probe succeeds.", true}
 	case ep.State == "disabled":
 		return health{b, "This endpoint is disabled", "Its events queue up, and nothing is tried until you resume it. Edit the URL first if it has moved.", true}
 	case ep.State == "unverified":

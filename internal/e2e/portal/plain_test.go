@@ -13,6 +13,8 @@ import (
 	"strings"
 	"testing"
 
+	natsgo "github.com/nats-io/nats.go"
+
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
@@ -159,7 +161,7 @@ func TestWithoutScripts(t *testing.T) {
 		subscriber.Answer(rig.Status(401))
 		c.post(200, base+"/replays", "endpoint_id=&since=1h", "replay has started")
 		hub.WaitState(ep, "suspended")
-		c.get(200, base+"/endpoints/"+ep.ID, "This endpoint is suspended", "HTTP 401", "then resume", "0%")
+		c.get(200, base+"/endpoints/"+ep.ID, "This endpoint is suspended", "HTTP 401", "then resume", ">0%<")
 	})
 
 	run("guards", func(t *testing.T, hub *rig.Hub, c *client, base string) {
@@ -243,6 +245,19 @@ func TestSessionsWorkOnAnyHub(t *testing.T) {
 	c.post(200, second.URL+"/portal/t/acme/replays", "", "no dead letters")
 	c.post(200, first.URL+"/portal/login", "token="+rig.AdminToken)
 	c.get(200, second.URL+"/portal/operator", "Overview")
+
+	conn, err := natsgo.Connect(nats.URL())
+	if err == nil {
+		defer conn.Close()
+		err = conn.Publish("outrider.events.acme", []byte("<b>no event</b>"))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	testenv.Eventually(t, "the operator to see the rejected message", func() bool {
+		c.get(200, second.URL+"/portal/operator/rejected")
+		return strings.Contains(c.body, "&lt;b&gt;no event&lt;/b&gt;")
+	})
 }
 
 func TestBadPortalFlagsStopTheStart(t *testing.T) {

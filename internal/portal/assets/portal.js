@@ -45,7 +45,7 @@ function morph(node, fresh) {
     gone.remove();
   };
   for (const child of wanted) {
-    while (at && !keys.has(key(at))) drop();
+    while (at && (!keys.has(key(at)) || (at.nodeType === Node.TEXT_NODE && child.nodeType !== Node.TEXT_NODE))) drop();
     if (at && key(at) === key(child)) {
       morph(at, child);
       at = at.nextSibling;
