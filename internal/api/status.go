@@ -179,7 +179,7 @@ func diagnose(t wire.Trouble, health broker.Health, unserved bool, now time.Time
 	case state == registry.Suspended || state == registry.Disabled:
 		return 5, t.Reason
 	case state == registry.Active && health.Open:
-		return 4, "the breaker is open: " + t.Reason
+		return 4, t.Reason
 	case state == registry.Active && unserved && t.Backlog > 0:
 		return 4, "no dispatcher serves region " + t.Region
 	case state == registry.Active && health.Hold.After(now):
