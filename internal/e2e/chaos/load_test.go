@@ -59,9 +59,21 @@ func startLoad(top *topology) *load {
 	for i := range tenants {
 		body := fmt.Sprintf(`{"url": "http://%s:8080/hook", "region": %q, "ordered": true, "max_concurrency": %d, "retry_schedule": ["1s", "1s", "1s", "1s"]}`,
 			top.address("subscriber", "outside"), []string{"eu", "us"}[i%2], keys)
-		if status, answer := top.call(hubs[i%2], http.MethodPost, rig.T(tenant(i))+"/endpoints", "application/json", body); status != http.StatusCreated {
-			top.t.Fatalf("create an endpoint: %d %s", status, answer)
-		}
+		path := rig.T(tenant(i)) + "/endpoints"
+		// A request that seems to fail may have made the endpoint.
+		top.await(func() string {
+			var page rig.Object
+			if !top.getJSON(hubs[i%2], path, &page) {
+				return "cannot list endpoints"
+			}
+			if len(page.List("items")) > 0 {
+				return ""
+			}
+			if status, answer := top.call(hubs[i%2], http.MethodPost, path, "application/json", body); status != http.StatusCreated {
+				return "cannot create an endpoint: " + answer
+			}
+			return ""
+		})
 	}
 	db, err := sql.Open("sqlite", filepath.Join(top.dir, "outbox", "shop.db")+"?_pragma=busy_timeout(5000)&_pragma=synchronous(off)")
 	check(top.t, err)

@@ -98,7 +98,7 @@ func newTopology(t *testing.T) *topology {
 		"--file", "deployments/compose/compose.yaml", "--file", "internal/e2e/chaos/compose.chaos.yaml")
 	secrets, outbox := filepath.Join(top.dir, "secrets"), filepath.Join(top.dir, "outbox")
 	user := fmt.Sprintf("%d:%d", os.Getuid(), os.Getgid())
-	top.env = append(top.env, "OUTRIDER_TAG="+top.name, "OUTRIDER_SECRETS="+secrets, "OUTRIDER_PORT_1=", "OUTRIDER_PORT_2=",
+	top.env = append(top.env, "OUTRIDER_TAG="+top.name, "OUTRIDER_SECRETS="+secrets, "VERSION=chaos", "OUTRIDER_PORT_1=", "OUTRIDER_PORT_2=",
 		"OUTRIDER_ALLOW_HTTP=true", "OUTRIDER_OUTBOX=sqlite:/outbox/shop.db", "CHAOS_OUTBOX="+outbox, "CHAOS_USER="+user,
 		"OUTRIDER=docker run --rm --network none --env OUTRIDER_MASTER_KEY outrider:"+top.name, "COMPOSE_HTTP_TIMEOUT=300")
 	t.Cleanup(top.remove)
