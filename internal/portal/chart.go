@@ -186,7 +186,7 @@ func eventChart(p period, buckets []wire.Bucket) chart {
 		return c
 	}
 	top := ceiling(float64(peak))
-	c.Figure, c.Caption, c.Top, c.Middle = grouped(events), fmt.Sprintf("events, at most %.1f a second", float64(peak)/p.step.Seconds()), short(top), short(top/2)
+	c.Figure, c.Caption, c.Top, c.Middle = grouped(events), fmt.Sprintf("events, peaking at %.1f a second", float64(peak)/p.step.Seconds()), short(top), short(top/2)
 	c.Layers = []layer{{"Accepted", "bar busy", bars(buckets, top, func(b wire.Bucket) (int, int) { return 0, b.Events })}}
 	return c
 }

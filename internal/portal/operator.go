@@ -31,10 +31,14 @@ func (v *visit) overview() error {
 	for _, region := range status.Regions {
 		page.Oldest = max(page.Oldest, region.OldestAge)
 	}
+	latest := map[string]wire.Outbox{} // the last report of a relay that has stopped stays for a while
 	for _, o := range status.Outboxes {
-		if o.Active {
-			page.OutboxLag, page.Waiting, page.Rejected = max(page.OutboxLag, o.OldestAge), page.Waiting+o.Waiting, page.Rejected+o.Rejected
+		if o.Active && o.ReportedAt.After(latest[o.Outbox].ReportedAt) {
+			latest[o.Outbox] = o
 		}
+	}
+	for _, o := range latest {
+		page.OutboxLag, page.Waiting, page.Rejected = max(page.OutboxLag, o.OldestAge), page.Waiting+o.Waiting, page.Rejected+o.Rejected
 	}
 	v.Title, v.Tab, v.Live = "Overview", "overview", true
 	return render(v, "overview", page)
