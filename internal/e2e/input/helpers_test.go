@@ -72,7 +72,7 @@ func stream(hub *rig.Hub, tenant string, header http.Header, body io.Reader, siz
 		return answer{err: err}
 	}
 	req.Header, req.ContentLength = header.Clone(), size
-	req.Header["authorization"], req.Header["Expect"] = []string{"bearer " + rig.AdminToken}, []string{"100-continue"} //nolint:staticcheck // the case is under test
+	req.Header["authorization"], req.Header["Expect"] = []string{"bearer " + rig.AdminToken}, []string{"100-continue"}
 	transport := &http.Transport{ExpectContinueTimeout: testenv.Patience}
 	defer transport.CloseIdleConnections()
 	resp, err := (&http.Client{Timeout: testenv.Patience, Transport: transport}).Do(req)
