@@ -25,7 +25,7 @@ type benchCmd struct {
 // Help is shown by --help.
 func (benchCmd) Help() string {
 	return "It runs a real serve process on 1 KiB events from 64 publishers, checks that every event arrives, " +
-		"and compares the rate with that of the same publishers posting straight to the same sink.\n\n" + bench.Describe()
+		"and compares the rate with that of the same publishers posting straight to the same sink.\n\nScenarios:\n\n" + bench.Describe()
 }
 
 func (c benchCmd) Run(ctx context.Context, stdout io.Writer) error {

@@ -93,7 +93,7 @@ func Describe() string {
 		if s.standard {
 			mark = "*"
 		}
-		fmt.Fprintf(&b, "  %s %-12s %s\n", mark, s.name, s.about)
+		fmt.Fprintf(&b, "    %s %-12s %s\n", mark, s.name, s.about)
 	}
 	return b.String()
 }
