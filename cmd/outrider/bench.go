@@ -14,7 +14,7 @@ import (
 )
 
 type benchCmd struct {
-	Scenario []string `default:"standard" env:"-" placeholder:"NAME" help:"Scenarios to run: standard (marked * above), all, or their names."`
+	Scenario []string `default:"standard" env:"-" placeholder:"NAME" help:"Scenarios to run: standard, all, or their names."`
 	Fsync    []string `default:"always,1s" env:"-" placeholder:"MODE" help:"Values of serve's --fsync to run each scenario with."`
 	Scale    float64  `default:"1" help:"Multiply the number of events by this."`
 	Dir      string   `env:"-" placeholder:"DIR" help:"Make the data directories here, to measure that disk. Default: the temporary directory."`

@@ -89,11 +89,11 @@ var scenarios = []scenario{
 func Describe() string {
 	var b strings.Builder
 	for _, s := range scenarios {
-		mark := " "
+		mark := ""
 		if s.standard {
-			mark = "*"
+			mark = " (standard)"
 		}
-		fmt.Fprintf(&b, "    %s %-12s %s\n", mark, s.name, s.about)
+		fmt.Fprintf(&b, "  %-12s %s%s\n", s.name, s.about, mark)
 	}
 	return b.String()
 }
