@@ -5,10 +5,13 @@ GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 KUSTOMIZE_VERSION := v5.8.2
 KUSTOMIZE := bin/kustomize-$(KUSTOMIZE_VERSION)
 
+# Everything is built as the static binary is, so each dependency is compiled once. The race detector needs cgo.
+export CGO_ENABLED := $(if $(RACE),1,0)
+
 .PHONY: build demo test lint bench dist docs chaos chaos-short kustomize
 
 build:
-	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
+	go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
 
 demo: build
 	bin/outrider demo
