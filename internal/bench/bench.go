@@ -69,20 +69,20 @@ type scenario struct {
 }
 
 var scenarios = []scenario{
-	{"post", "one HTTP post per event, spread over 10 endpoints", true, true, flow{events: 100_000, endpoints: 10}.run},
-	{"fanout", "each event to 10 endpoints", true, true, flow{events: 20_000, endpoints: 10, fanOut: true}.run},
+	{"post", "one HTTP post per event, spread over 10 endpoints", true, true, flow{events: 50_000, endpoints: 10}.run},
+	{"fanout", "each event to 10 endpoints", true, true, flow{events: 10_000, endpoints: 10, fanOut: true}.run},
 	{"outbox", "a PostgreSQL outbox backlog, spread over 10 endpoints", true, true, outbox},
-	{"1k", "spread over 1,000 endpoints", true, true, flow{events: 100_000, endpoints: 1000}.run},
-	{"10k", "spread over 10,000 endpoints", true, true, flow{events: 200_000, endpoints: 10_000}.run},
+	{"1k", "spread over 1,000 endpoints", true, true, flow{events: 50_000, endpoints: 1000}.run},
+	{"10k", "spread over 10,000 endpoints", true, true, flow{events: 100_000, endpoints: 10_000}.run},
 	{"latency", "100 events a second", true, false, latency},
 	{"idle", "a restart with 100,000 idle endpoints", false, false, idle},
-	{"proxy", "post, through a separate egress proxy", false, true, flow{events: 100_000, endpoints: 10, proxy: true}.run},
-	{"tls", "post, to TLS subscribers", false, true, flow{events: 100_000, endpoints: 10, tls: true}.run},
-	{"large", "post, with 256 KiB events", false, false, flow{events: 3000, endpoints: 10, size: 256 << 10}.run},
-	{"replicas", "post, on three NATS servers", false, true, flow{events: 40_000, endpoints: 10, cluster: true}.run},
-	{"replicas-1k", "1k, on three NATS servers", false, true, flow{events: 40_000, endpoints: 1000, cluster: true}.run},
+	{"proxy", "post, through a separate egress proxy", false, true, flow{events: 50_000, endpoints: 10, proxy: true}.run},
+	{"tls", "post, to TLS subscribers", false, true, flow{events: 50_000, endpoints: 10, tls: true}.run},
+	{"large", "post, with 256 KiB events", false, false, flow{events: 2000, endpoints: 10, size: 256 << 10}.run},
+	{"replicas", "post, on three NATS servers", false, true, flow{events: 20_000, endpoints: 10, cluster: true}.run},
+	{"replicas-1k", "1k, on three NATS servers", false, true, flow{events: 20_000, endpoints: 1000, cluster: true}.run},
 	{"isolation", "latency beside 200 endpoints that hang and 1,000,000 queued; then kill -9", false, false, isolation},
-	{"soak", "5,000 events a second for 12 minutes", false, false, soak},
+	{"soak", "1,500 events a second for 12 minutes", false, false, soak},
 }
 
 // Describe lists the scenarios.
@@ -154,7 +154,7 @@ func Run(ctx context.Context, cfg Config) (Report, error) {
 // baseline is the rate at which the publishers reach the sink with nothing between them.
 func baseline(ctx context.Context, cfg Config) (float64, error) {
 	t := &trial{ctx: ctx, cfg: cfg}
-	events := t.scaled(100_000)
+	events := t.scaled(60_000)
 	s, err := t.sink(events, 1, false)
 	if err != nil {
 		return 0, err

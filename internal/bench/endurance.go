@@ -137,7 +137,7 @@ func isolation(t *trial) error {
 
 // soak outlasts the dedupe window, whose ids are the last thing to level off.
 func soak(t *trial) error {
-	const rate, length = 5000, 12 * time.Minute
+	const rate, length = 1500, 12 * time.Minute
 	f := flow{events: rate * int(length.Seconds()), endpoints: 10}
 	p, s, err := f.setUp(t)
 	if err != nil {

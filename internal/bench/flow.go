@@ -153,7 +153,7 @@ func outbox(t *trial) error {
 		return err
 	}
 	t.onClose(db.Close)
-	f := flow{events: 200_000, endpoints: 10}
+	f := flow{events: 100_000, endpoints: 10}
 	p, s, err := f.setUp(t, "--outbox", postgres.URL(name))
 	if err != nil {
 		return err

@@ -26,3 +26,12 @@ func (b *Busy) Add(n int) bool {
 	b.count += n
 	return busy
 }
+
+// Linger is how long a busy writer should gather messages for each stream that it writes to.
+// Where every write is synced, a batch has to be larger before it saves anything.
+func (b *Broker) Linger() time.Duration {
+	if b.cfg.SyncedWrites {
+		return 7 * time.Millisecond
+	}
+	return time.Millisecond
+}

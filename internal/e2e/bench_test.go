@@ -11,7 +11,7 @@ import (
 
 func TestBenchCountsEveryDelivery(t *testing.T) {
 	t.Parallel()
-	out, err := rig.Command(t, "bench", "--scenario", "fanout,proxy", "--fsync", "1s", "--scale", "0.002", "--json").Output()
+	out, err := rig.Command(t, "bench", "--scenario", "fanout,proxy", "--fsync", "1s", "--scale", "0.004", "--json").Output()
 	check(t, err)
 	var report bench.Report
 	check(t, json.Unmarshal(out, &report))

@@ -17,9 +17,7 @@ const (
 	roundBytes      = 32 << 20
 	// finishTime is how long a stop waits for the round under way, which would otherwise be routed twice.
 	finishTime = 3 * time.Second
-	// lingerPerShard is how long events gather under load, for each stream that a round writes to.
-	lingerPerShard = time.Millisecond
-	maxLinger      = 50 * time.Millisecond
+	maxLinger  = 80 * time.Millisecond
 )
 
 // route queues events for their endpoints and then records that it has. A crash in between
@@ -46,7 +44,7 @@ func (t *term) route(ctx context.Context, events []*broker.Event) error {
 		t.metrics.routed.Add(float64(len(routes)))
 	}
 	if busy && !full {
-		broker.Sleep(ctx, min(time.Duration(t.spread+2)*lingerPerShard, maxLinger)-time.Since(began))
+		broker.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Linger(), maxLinger)-time.Since(began))
 	}
 	return ctx.Err()
 }
