@@ -193,7 +193,7 @@ func (l *lane) judge(j job, answer send.Answer, retry *broker.Retry, r *result, 
 func (l *lane) observePace(answer send.Answer, c class, now time.Time) {
 	l.progress, l.took = now, answer.Duration
 	l.hanging = answer.TimedOut || answer.Duration > brisk
-	l.answering = !l.hanging
+	l.answering, l.timedOut = !l.hanging, answer.TimedOut
 	if c != delivered {
 		return
 	}

@@ -3,6 +3,7 @@ package dispatcher
 import (
 	"slices"
 	"sync"
+	"time"
 )
 
 // unitBytes makes a large request count as several, so that one limit bounds sockets and memory.
@@ -42,8 +43,23 @@ type pool struct {
 
 // capacity shares the dispatcher's requests in flight among endpoints and tenants.
 type capacity struct {
-	mu    sync.Mutex // guards pools
+	mu    sync.Mutex // guards the rest
 	pools [pools]pool
+	turn  time.Time // the next that turnAfterTimeout gives
+}
+
+// timeoutGap spaces the requests to endpoints whose last one timed out. Requests that start
+// together time out together, and thousands of new connections and retry records at one moment
+// would take the CPU from the endpoints that answer.
+const timeoutGap = 5 * time.Millisecond
+
+// turnAfterTimeout reserves the time at which one such request may start.
+func (c *capacity) turnAfterTimeout(now time.Time) time.Time {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	turn := later(c.turn, now)
+	c.turn = turn.Add(timeoutGap)
+	return turn
 }
 
 func newCapacity(limit int) *capacity {

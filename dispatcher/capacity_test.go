@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 // fill takes all that a claim can get.
@@ -79,5 +80,17 @@ func TestSmallRequestsDoNotStarveALargeOne(t *testing.T) {
 	}
 	if grants := crowd(t, 256, append(wants, claim{tenant: "large", units: 16})); grants["large"] < 50 {
 		t.Errorf("grants: %v", grants)
+	}
+}
+
+func TestRequestsAfterTimeoutsTakeTurns(t *testing.T) {
+	c, now := newCapacity(8), time.Now()
+	for i := range 3 {
+		if got, want := c.turnAfterTimeout(now), now.Add(time.Duration(i)*timeoutGap); !got.Equal(want) {
+			t.Errorf("turn %d is %v off", i, got.Sub(want))
+		}
+	}
+	if then := now.Add(time.Second); !c.turnAfterTimeout(then).Equal(then) {
+		t.Error("a request waits although nobody is ahead of it")
 	}
 }

@@ -65,6 +65,8 @@ type lane struct {
 	progress           time.Time // the last answer, or the start of a lone request
 	took               time.Duration
 	answering, hanging bool
+	timedOut           bool      // the last request did
+	turn               time.Time // when the next may then start
 
 	bar    broker.Draining // an earlier owner's requests
 	barred time.Time       // until they are over
@@ -254,10 +256,19 @@ func (l *lane) launch(s *session, now time.Time) time.Time {
 		if opens := l.standing.opensAt(l.ep, now); now.Before(opens) {
 			return opens
 		}
+		if l.timedOut {
+			if l.turn.IsZero() {
+				l.turn = l.d.capacity.turnAfterTimeout(now)
+			}
+			if now.Before(l.turn) {
+				return l.turn
+			}
+		}
 		room, ok := l.room(s.ready[0], now)
 		if !ok {
 			break
 		}
+		l.turn = time.Time{}
 		if rate := l.ep.Rate(); rate > 0 {
 			// A late timer may be made up for, so that high rates are reached, but by 5 ms only.
 			l.standing.Paced = later(l.standing.Paced, now.Add(-5*time.Millisecond)).Add(interval(rate))

@@ -134,7 +134,7 @@ func (l *lane) edited(ep *registry.Endpoint, now time.Time) {
 	old, wasHeld := l.ep, !l.standing.heldSince(l.ep).Equal(never)
 	l.standing.Health = ep.Current(l.standing.Health)
 	if ep.Resumes != old.Resumes || ep.Target != old.Target {
-		l.standing.streak, l.hanging = 0, false
+		l.standing.streak, l.hanging, l.timedOut = 0, false, false
 	}
 	if rate := ep.Rate(); rate == 0 {
 		l.standing.Paced = time.Time{}

@@ -7,8 +7,6 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/pprof"
-	"os"
-	"runtime/debug"
 	"slices"
 	"time"
 
@@ -36,11 +34,6 @@ func (e partError) Unwrap() error { return e.error }
 
 // runProcess calls start, waits for a signal or a failure, and stops whatever was started.
 func runProcess(ctx context.Context, log *slog.Logger, flags TelemetryFlags, role string, start func(*process) error) error {
-	// Most of the heap is message buffers, which cost the collector nothing to scan, so running
-	// it twice as often saves memory at no measurable cost.
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(50)
-	}
 	p := &process{log: log, ops: config.NewOps()}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	defer p.fail(nil)
@@ -51,7 +44,7 @@ func runProcess(ctx context.Context, log *slog.Logger, flags TelemetryFlags, rol
 	}
 	if err == nil {
 		p.ops.AddCheck("start", func(context.Context) error { return nil })
-		debug.FreeOSMemory() // an idle process would keep the garbage of its start for minutes
+		p.run("memory", trimMemory)
 		<-p.ctx.Done()
 		log.Info("stopping")
 	}

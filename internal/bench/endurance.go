@@ -42,7 +42,10 @@ func idle(t *trial) error {
 // that hang, one of them with a large backlog.
 func isolation(t *trial) error {
 	const hanging, batch = 200, 500
-	p, err := t.serve()
+	// The ids of the dedupe window take memory whether or not their events wait, and the soak
+	// measures that. Here they are let go, with the caches of the burst, before memory is read.
+	const dedupe, rest = "20s", 55 * time.Second
+	p, err := t.serve("--dedupe-window", dedupe)
 	if err != nil {
 		return err
 	}
@@ -76,7 +79,7 @@ func isolation(t *trial) error {
 	if err != nil {
 		return err
 	}
-	queue := func(kind string, events int) (usage, error) {
+	queue := func(kind string, events int, wait time.Duration) (usage, error) {
 		start, err := p.usage()
 		if err == nil {
 			err = each(t.ctx, 2, (events+batch-1)/batch, func(ctx context.Context, c client, i int, buf *[]byte) error {
@@ -96,14 +99,14 @@ func isolation(t *trial) error {
 		if err != nil {
 			return usage{}, err
 		}
-		return p.settle(5 * time.Second)
+		return p.settle(wait)
 	}
-	without, err := queue("hang", 200)
+	without, err := queue("hang", 200, rest/2)
 	if err != nil {
 		return err
 	}
 	backlog := t.scaled(1_000_000)
-	if _, err = queue("backlog", backlog); err != nil {
+	if _, err = queue("backlog", backlog, rest); err != nil {
 		return err
 	}
 	if s, load, err = healthy("crowded", 2000); err == nil {
@@ -112,7 +115,6 @@ func isolation(t *trial) error {
 	if err != nil {
 		return err
 	}
-	// The ids of the dedupe window, which are no part of the backlog, are still in this figure.
 	with, err := p.usage()
 	if err != nil {
 		return err

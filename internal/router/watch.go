@@ -23,6 +23,9 @@ type watcher struct {
 	*term
 	unserved map[string]time.Time // when each region was first seen so
 	alerted  map[string]bool
+	// changed and tended tell when the keys were last looked at.
+	changed <-chan struct{}
+	tended  time.Time
 }
 
 func (t *term) watch(ctx context.Context) error {
@@ -30,7 +33,7 @@ func (t *term) watch(ctx context.Context) error {
 	var logged time.Time
 	for {
 		if t.lease.Held() {
-			err := errors.Join(w.prune(ctx), w.survey(ctx), w.warnOfKeys(ctx), w.reseal(ctx))
+			err := errors.Join(w.prune(ctx), w.survey(ctx), w.tendKeys(ctx))
 			if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
 				t.cfg.Log.Warn("housekeeping is incomplete; still trying", "error", err)
 				logged = time.Now()
@@ -141,6 +144,23 @@ func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool
 		return err
 	}
 	return nil
+}
+
+// tendKeys goes through every endpoint, so it does that only after a change, or once a minute.
+func (w *watcher) tendKeys(ctx context.Context) error {
+	select {
+	case <-w.changed:
+	default:
+		if time.Since(w.tended) < time.Minute {
+			return nil
+		}
+	}
+	w.changed, w.tended = w.reg.Changed(), time.Now()
+	err := errors.Join(w.warnOfKeys(ctx), w.reseal(ctx))
+	if err != nil {
+		w.tended = time.Time{}
+	}
+	return err
 }
 
 // warnOfKeys raises the alert for each key that is about to expire, and notes that it has.
