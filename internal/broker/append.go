@@ -84,6 +84,10 @@ func (x *exchange) nextAck(ctx context.Context) (pubAck, *nats.Msg, error) {
 }
 
 func (b *Broker) appendOne(ctx context.Context, m outgoing, header nats.Header) (pubAck, error) {
+	return untilAnswered(ctx, func() (pubAck, error) { return b.appendOnce(ctx, m, header) })
+}
+
+func (b *Broker) appendOnce(ctx context.Context, m outgoing, header nats.Header) (pubAck, error) {
 	x := b.begin(1, requestTimeout)
 	defer x.end()
 	if err := b.publish(m, x.reply, header); err != nil {

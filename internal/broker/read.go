@@ -127,6 +127,10 @@ func directMessage(m *nats.Msg) (stored, error) {
 
 // scanDirect is a faster scan for streams that allow direct gets.
 func (b *Broker) scanDirect(ctx context.Context, s Stream, subject string, from uint64, limit int) ([]stored, error) {
+	return untilAnswered(ctx, func() ([]stored, error) { return b.scanDirectOnce(ctx, s, subject, from, limit) })
+}
+
+func (b *Broker) scanDirectOnce(ctx context.Context, s Stream, subject string, from uint64, limit int) ([]stored, error) {
 	body, err := json.Marshal(apiRequest{Seq: max(from, 1), NextFor: subject, Batch: limit, MaxBytes: maxBatchBytes})
 	if err != nil {
 		return nil, err

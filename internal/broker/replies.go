@@ -16,6 +16,17 @@ import (
 // is absent, or is between leaders. The request had no effect.
 var ErrNoResponder = errors.New("nothing answers")
 
+// untilAnswered repeats a request for up to two seconds while nothing listens. A cluster confirms
+// a new stream, or a new leader, a moment before every server knows where to send its messages.
+func untilAnswered[T any](ctx context.Context, request func() (T, error)) (T, error) {
+	for tries := 1; ; tries++ {
+		v, err := request()
+		if !errors.Is(err, ErrNoResponder) || tries == 40 || !Sleep(ctx, 50*time.Millisecond) {
+			return v, err
+		}
+	}
+}
+
 var errTimeout = errors.New("NATS did not answer in time")
 
 // replies routes answers to the exchanges that wait for them. Unlike the client's own requests,
