@@ -89,7 +89,8 @@ func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error
 	p.ops.Mount(mux)
 	mux.HandleFunc("/", h.serveWhenOpen)
 	p.log.Info("listening", "url", h.url)
-	h.stopHTTP = p.run("listener", func(ctx context.Context) error { return config.Serve(ctx, h.listener, mux, p.log) })
+	routes := api.RefuseUncleanPaths(mux)
+	h.stopHTTP = p.run("listener", func(ctx context.Context) error { return config.Serve(ctx, h.listener, routes, p.log) })
 	return h, nil
 }
 

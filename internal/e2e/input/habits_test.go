@@ -66,6 +66,32 @@ func TestWhatProducersSend(t *testing.T) {
 		}
 	})
 
+	run("paths with a part missing", func(t *testing.T, hub *rig.Hub, tenant string) {
+		ep := hub.Endpoint(tenant, rig.NewSubscriber(t, nil).URL, nil)
+		for call, says := range map[string]string{
+			"POST /v1/tenants//events":                    "names no tenant",
+			"GET /v1/tenants//events":                     "names no tenant",
+			"POST /" + rig.T(tenant) + "/events":          "base URL",
+			"GET //readyz":                                "base URL",
+			"POST " + rig.T(tenant) + "/endpoints//pause": "empty segment",
+			"GET /portal/t//endpoints":                    "empty segment",
+			"GET /websub//prices":                         "empty segment",
+			"GET /v1/tenants/./events":                    "%2E",
+			"DELETE " + ep.Path + "/keys/..":              "dots",
+			"DELETE " + ep.Path + "/keys/../../" + ep.ID:  "dots",
+		} {
+			method, path, _ := strings.Cut(call, " ")
+			a := try(hub, method, path, nil, nil).is(t, 404, path, says)
+			if kind := a.Header.Get("Content-Type"); kind != "application/problem+json" || a.JSON.String("cure") == "" {
+				t.Errorf("%s: %s of the type %q", call, a.Body, kind)
+			}
+		}
+		hub.Do(200, "GET", ep.Path, nil)
+		for _, name := range []string{"%2E", "%2E%2E", "...", ".a"} {
+			hub.Do(200, "GET", rig.T(name)+"/events?subject=a//b/../c", nil)
+		}
+	})
+
 	run("spellings of one event", func(t *testing.T, hub *rig.Hub, tenant string) {
 		const data = `{"name": "Zoë"}`
 		sub := rig.NewSubscriber(t, nil)
