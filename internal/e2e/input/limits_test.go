@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -193,5 +194,33 @@ func TestLimitsOnTime(t *testing.T) {
 	again.is(t, 202, first.JSON.String("webhook_id"))
 	if waited := time.Since(start); waited < window {
 		t.Errorf("the event counted as new after %s", waited)
+	}
+}
+
+func TestLimitOnPayloadRetention(t *testing.T) {
+	t.Parallel()
+	if out, code := rig.Run(t, "serve", "--listen", "127.0.0.1:0", "--payload-retention", "999ms"); code != 2 || !strings.Contains(out, "at least 1s") {
+		t.Errorf("a retention of just under a second: exit %d, %s", code, out)
+	}
+	const retention = time.Second
+	hub := serve(t, "--payload-retention", retention.String())
+	// Events keep coming until the first has gone, so that there are some on each side of the limit.
+	var (
+		paths  []string
+		posted []time.Time
+	)
+	testenv.Eventually(t, "the first payload to go", func() bool {
+		posted = append(posted, time.Now())
+		paths = append(paths, rig.T("acme")+"/events/"+hub.Post("acme", hub.Event(nil)).String("webhook_id"))
+		return try(hub, "GET", paths[0]+"/payload", nil, nil).Status == http.StatusGone
+	})
+	for i, path := range slices.Backward(paths) {
+		a := try(hub, "GET", path+"/payload", nil, nil)
+		if age := time.Since(posted[i]); age < retention || a.Status != http.StatusGone {
+			a.is(t, 200, `"data":{"n":1}`)
+		}
+	}
+	if first := hub.Do(200, "GET", paths[0], nil); first["payload"] != nil || len(first.String("payload_sha256")) != 64 {
+		t.Errorf("the event past its retention: %v", first)
 	}
 }

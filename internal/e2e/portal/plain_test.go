@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"encoding/base64"
 	"html"
 	"io"
 	"maps"
@@ -162,6 +163,39 @@ func TestWithoutScripts(t *testing.T) {
 		c.post(200, base+"/replays", "endpoint_id=&since=1h", "replay has started")
 		hub.WaitState(ep, "suspended")
 		c.get(200, base+"/endpoints/"+ep.ID, "This endpoint is suspended", "HTTP 401", "then resume", ">0%<")
+	})
+
+	run("password", func(t *testing.T, hub *rig.Hub, c *client, base string) {
+		hub.Secret("ssw0rd-in-url")
+		subscriber := rig.NewSubscriber(t, rig.Status(410))
+		with := func(password string) string { return strings.Replace(subscriber.URL, "//", "//u:"+password+"@", 1) }
+		hidden := func() {
+			t.Helper()
+			if strings.Contains(c.body, "ssw0rd") || strings.Contains(c.body, base64.StdEncoding.EncodeToString([]byte("u:p@ssw0rd-in-url"))) {
+				t.Errorf("%s shows the password:\n%s", c.path, c.body)
+			}
+		}
+		c.post(200, base+"/endpoints/new", url.Values{"url": {with("p%40ssw0rd-in-url")}}.Encode(), "whsec_")
+		hidden()
+		ep := rig.Endpoint{Tenant: "password", ID: hub.List(rig.T("password") + "/endpoints")[0].String("id")}
+		ep.Path = rig.T(ep.Tenant) + "/endpoints/" + ep.ID
+		delivery := hub.WaitDelivery(ep, hub.Send(ep.Tenant, nil), "dead").String("id")
+		hub.WaitState(ep, "disabled")
+		if user, password, _ := (&http.Request{Header: subscriber.Wait(1)[0].Header}).BasicAuth(); user != "u" || password != "p@ssw0rd-in-url" {
+			t.Errorf("the subscriber got the user %q and the password %q", user, password)
+		}
+
+		page := base + "/endpoints/" + ep.ID
+		c.post(200, hub.URL+"/portal/login", "token="+rig.AdminToken, with("***"))
+		hidden()
+		for _, address := range []string{base + "/endpoints", page, page + "/edit", base + "/deliveries", base + "/deliveries/" + delivery, base + "/replays"} {
+			c.get(200, address, "u:***@")
+			hidden()
+		}
+		// Go's error for a failed request quotes the URL.
+		subscriber.Answer(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+		c.post(200, page+"/ping", "", "The ping failed")
+		hidden()
 	})
 
 	run("guards", func(t *testing.T, hub *rig.Hub, c *client, base string) {
