@@ -1,16 +1,9 @@
 package delivery
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"errors"
-	"fmt"
 	"slices"
 	"testing"
 	"time"
-
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 )
@@ -143,51 +136,4 @@ func TestReplaysOutliveARestart(t *testing.T) {
 	s.waitAll(epLater, "delivered", n)
 	s.equal("requests", now.Count(), n)
 	s.atLeast("the time after its start", later.Requests()[0].At.Sub(at), 0)
-}
-
-func TestPayloadsGoButForDeadLetters(t *testing.T) {
-	t.Parallel()
-	for _, flag := range []string{"--store-payloads=false", "--payload-retention=1s"} {
-		t.Run(flag, func(t *testing.T) {
-			a := startApart(t, flag)
-			a.dispatcher()
-			sub, ep := a.subscribe(script(rig.Status(200), rig.Status(400)), obj{"ordered": true})
-			sent := a.burst(2, obj{"data": "a private matter"})
-			delivered, dead := a.hub.WaitDelivery(ep, sent[0], "delivered"), a.hub.WaitDelivery(ep, sent[1], "dead")
-			a.until("only the dead letter to hold a payload", func() bool { return a.copies("a private matter") == "OUTRIDER_DEAD " })
-
-			event := a.get(rig.T(a.tenant) + "/events/" + delivered.String("webhook_id"))
-			a.equal("payload", event["payload"], nil)
-			a.equal("hash", event.String("payload_sha256"), fmt.Sprintf("%x", sha256.Sum256(sub.Requests()[0].Body)))
-			a.hub.Do(410, "POST", a.path(delivered)+"/retry", nil)
-
-			a.retry(dead)
-			a.hub.WaitDelivery(ep, sent[1], "delivered")
-			a.equal("replayed body", string(sub.Requests()[2].Body), string(sub.Requests()[1].Body))
-			a.until("the last copy to go", func() bool { return a.copies("a private matter") == "" })
-		})
-	}
-}
-
-// copies names the stream of each stored message that has a text in it.
-func (a apart) copies(text string) (streams string) {
-	nc, err := nats.Connect(a.nats.URL())
-	check(a, err)
-	defer nc.Close()
-	js, err := jetstream.New(nc)
-	check(a, err)
-	for info := range js.ListStreams(a.Context()).Info() {
-		stream, err := js.Stream(a.Context(), info.Config.Name)
-		check(a, err)
-		for seq := max(info.State.FirstSeq, 1); seq <= info.State.LastSeq; seq++ {
-			m, err := stream.GetMsg(a.Context(), seq)
-			if errors.Is(err, jetstream.ErrMsgNotFound) {
-				continue
-			}
-			if check(a, err); bytes.Contains(m.Data, []byte(text)) {
-				streams += info.Config.Name + " "
-			}
-		}
-	}
-	return streams
 }

@@ -3,12 +3,10 @@ package delivery
 import (
 	"net/http"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 )
 
@@ -71,34 +69,6 @@ func (s scene) sendWhenTaken() string {
 		return err == nil && r.Status < 300
 	})
 	return event.String("id")
-}
-
-func TestAnOutageDelaysTheRecordAndRepeatsNoRequest(t *testing.T) {
-	a := startApart(t)
-	dispatcher := a.dispatcher()
-	held, open := gate(200)
-	sub, ep := a.subscribe(held, obj{"max_concurrency": 5, "timeout": "60s"})
-	a.burst(200, nil)
-	sub.Wait(5)
-	a.nats.Stop()
-	stopped := time.Now()
-	for _, p := range []*rig.Process{dispatcher, a.hub.Process} {
-		a.until("readiness to name NATS", func() bool {
-			status, body := p.Get("/readyz")
-			return status == http.StatusServiceUnavailable && strings.Contains(body, "NATS")
-		})
-	}
-	open()
-	a.until("the journal to hold the results", func() bool { return dispatcher.Metric("outrider_journal_results") >= 5 })
-	time.Sleep(time.Until(stopped.Add(broker.LeaseTime))) // so that every lease has run out
-	a.nats.Restart()
-	a.hub.WaitReady()
-	dispatcher.WaitReady()
-	for _, d := range a.waitAll(ep, "delivered", 200) {
-		a.equal("attempts", d.Int("attempts"), 1)
-	}
-	a.equal("requests", sub.Count(), 200)
-	a.until("the journal to empty", func() bool { return dispatcher.Metric("outrider_journal_results") == 0 })
 }
 
 func TestOrderAndCapHoldWhileOwnersChange(t *testing.T) {

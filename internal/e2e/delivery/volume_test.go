@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -16,52 +17,66 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 )
 
-// The first quarter of the events is a burst at a subscriber that does not answer yet.
+// A burst meets a subscriber that answers a fifth of it at a time, and stalls in between. What the
+// dispatcher has pulled is what it holds in memory, and must not grow with the backlog. The rest
+// of the events then flow freely.
 func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 	t.Parallel()
-	total := 100_000
+	burst, total := 25_000, 100_000
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		total = 8000
+		burst, total = 5000, 8000
 	}
+	const (
+		concurrency = 32
+		// Those in flight, and a read-ahead that a quick spell takes to just over twice as many.
+		mostPulled = 4 * concurrency
+	)
 	addr := freeAddr(t)
 	s := newScene(t, rig.Serve(t, "--log-successes", "0", "--nats-listen", addr, "--nats-password", "password-for-tests"))
 	var (
-		requests   atomic.Int64
-		seen       = make([]atomic.Int32, total+1) // by sequence
-		held, open = gate(200)
+		requests atomic.Int64
+		seen     = make([]atomic.Int32, total+1) // by sequence
+		answers  = make(chan struct{}, burst)    // each lets one request be answered
 	)
-	sub := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	sub := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		seq, _ := strconv.Atoi(r.Header.Get("Outrider-Sequence")) // a bad one leaves a gap
 		seen[min(seq, total)].Add(1)
 		requests.Add(1)
-		held(w, r)
+		<-answers
 	}))
 	defer sub.Close()
+	open := sync.OnceFunc(func() { close(answers) })
 	defer open()
-	ep := s.endpoint(sub.URL, obj{"max_concurrency": 32, "timeout": "60s"})
+	ep := s.endpoint(sub.URL, obj{"max_concurrency": concurrency, "timeout": "60s"})
 
-	for range total / 4 / 1000 {
+	for range burst / 1000 {
 		s.burst(1000, nil)
 	}
-	s.waitField(ep, "backlog", strconv.Itoa(total/4))
-	s.until("the cap to be reached", func() bool { return requests.Load() >= 32 })
 	nc, err := nats.Connect(addr, nats.UserInfo("outrider", "password-for-tests"))
 	check(t, err)
 	defer nc.Close()
 	js, err := jetstream.New(nc)
 	check(t, err)
-	stream, err := js.Stream(t.Context(), string(broker.Queue{Region: "default", Shard: broker.ShardFor(ep.ID)}.Stream()))
-	check(t, err)
-	pulled := 0
-	for consumer := range stream.ListConsumers(t.Context()).Info() {
-		pulled += consumer.NumAckPending
-	}
-	if pulled < 32 || pulled > 3*32 {
-		t.Errorf("%d deliveries are pulled for 32 requests in flight", pulled)
+	for answered := 0; answered < burst; answered += burst / 5 {
+		s.waitField(ep, "backlog", strconv.Itoa(burst-answered))
+		s.until("the cap to be reached", func() bool { return requests.Load() >= int64(answered+concurrency) })
+		stream, err := js.Stream(t.Context(), string(broker.Queue{Region: "default", Shard: broker.ShardFor(ep.ID)}.Stream()))
+		check(t, err)
+		pulled := 0
+		for consumer := range stream.ListConsumers(t.Context()).Info() {
+			pulled += consumer.NumAckPending
+		}
+		if pulled < concurrency || pulled > mostPulled {
+			t.Errorf("%d of %d queued deliveries are pulled for %d requests in flight", pulled, burst-answered, concurrency)
+		}
+		s.equal("requests", requests.Load(), answered+concurrency)
+		for range burst / 5 {
+			answers <- struct{}{}
+		}
 	}
 
 	open()
-	for range total / 4 * 3 / 1000 {
+	for range (total - burst) / 1000 {
 		s.burst(1000, nil)
 	}
 	for n := 0; n <= total; n += 1000 {
