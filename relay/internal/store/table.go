@@ -168,12 +168,25 @@ func (t *Table) Remove(ctx context.Context, rows []Row) error {
 		if !t.Layout.Mapped {
 			and, more := t.among(t.column(t.Columns.UID), uids, false)
 			where, args = where+" AND "+and, append(args, more...)
+		} else if t.syntax.RangesLock {
+			where += t.beyondKey()
 		}
 		if _, err := t.exec(ctx, fmt.Sprintf(t.syntax.DeleteByKey, t.Names.Outbox)+" WHERE "+where, args...); err != nil {
 			return fmt.Errorf("delete relayed rows: %w", err)
 		}
 	}
 	return nil
+}
+
+// beyondKey extends a condition with one that is always true and names a column outside the key. Given
+// the key alone, MariaDB scans the whole index in spite of FORCE INDEX, and waits on every uncommitted row.
+func (t *Table) beyondKey() string {
+	for _, name := range t.Columns.All() {
+		if *name != "" && !strings.EqualFold(*name, t.Columns.ID) {
+			return fmt.Sprintf(" AND (%[1]s IS NULL OR %[1]s IS NOT NULL)", t.column(*name))
+		}
+	}
+	return ""
 }
 
 // byKey is the condition that a row has one of the keys.
