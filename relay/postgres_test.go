@@ -24,6 +24,9 @@ func TestPostgres(t *testing.T) {
 		"least privilege":             in(walTarget, namesMissingPrivileges),
 		"no tailing through a pooler": in(walTarget, refusesPoolerForTailing),
 		"partitions in a schema":      in(walTarget, tailsPartitionedTable),
+		"padded columns":              in(walTarget, trimsPaddedColumns),
+		"generated columns":           in(walTarget, refusesGeneratedColumns),
+		"parameters of other clients": in(pollTarget, namesUnknownParameter),
 		"latin1":                      in(walTarget, convertsToUTF8),
 		"notify":                      in(notifyTarget, wakesOnNotify),
 		"the table stays small":       in(pollTarget, keepsTableSmall),
@@ -136,6 +139,41 @@ func tailsPartitionedTable(t *testing.T, s site) {
 	g.wantTypes("a")
 	g.exec(`ALTER TABLE app."Events" ADD COLUMN extra int; INSERT INTO app."Events" (tenant, type) VALUES ('acme', 'b'); DELETE FROM app."Events"`)
 	g.wantTypes("a", "b")
+}
+
+func trimsPaddedColumns(t *testing.T, s site) {
+	g := s.bare(t)
+	g.exec("CREATE TABLE t (id serial PRIMARY KEY, tenant text, type char(20), data text)")
+	g.outbox.Table, g.outbox.Columns = "t", []string{"id=id"}
+	g.init()
+	g.exec("INSERT INTO t (tenant, type) VALUES ('acme', 'polled')")
+	g.run()
+	g.wantTypes("polled")
+	g.exec("INSERT INTO t (tenant, type) VALUES ('acme', 'tailed')")
+	g.wantTypes("polled", "tailed")
+}
+
+func refusesGeneratedColumns(t *testing.T, s site) {
+	g := s.bare(t)
+	g.exec(`CREATE TABLE t (id serial PRIMARY KEY, tenant text, type text, message jsonb,
+		body text GENERATED ALWAYS AS (message ->> 'body') STORED)`)
+	g.outbox.Table, g.outbox.Columns = "t", []string{"data=body"}
+	const complaint = "the log does not carry the generated column body"
+	wantError(t, g.admin().Init(t.Context()), complaint, "--outbox-mode poll")
+	r := g.run()
+	r.complains(complaint)
+	r.stop()
+
+	g.outbox.Columns = []string{"data=message"}
+	g.run().ready()
+}
+
+func namesUnknownParameter(t *testing.T, s site) {
+	g := s.database(t)
+	g.outbox.URL += "&keepalives=1&keepalives_idle=30&gssencmode=disable"
+	g.init()
+	g.outbox.URL += "&schema=public"
+	wantError(t, g.admin().Init(t.Context()), `"schema"`, "out of the outbox URL")
 }
 
 func convertsToUTF8(t *testing.T, s site) {

@@ -50,6 +50,7 @@ func TestBadSettingsNameTheCure(t *testing.T) {
 		{on("mysql://u:hunter2@tcp(db:3306)/shop"), "mysql://USER"},
 		{on("mysql://u:hunter2@db"), "/DATABASE"},
 		{on("mysql://u:hunter2@db/shop?tls=nonsense"), "nonsense"},
+		{on("mysql://u:hunter2@db/shop?strict=true&timeout=soon"), "soon"},
 		{on("postgres://u:12/hunter2@db/shop"), "%2F"},
 		{on("postgres://u:hunter2#@db/shop"), "%23"},
 		{on("postgres://u:hunter2%zz@db/shop"), "percent-encoding"},
@@ -109,6 +110,12 @@ func TestMySQLPrivilegesAndDefaults(t *testing.T) {
 	wantError(t, g.admin().Init(t.Context()), "check the user and password")
 
 	g.outbox.URL = strings.Replace(g.outbox.URL, ":wrong@", ":right@", 1)
+	copied := g.outbox
+	copied.URL = strings.Split(copied.URL, "?")[0] + "?useSSL=false"
+	admin := must(relay.NewAdmin(copied))(t)
+	wantError(t, admin.Init(t.Context()), "useSSL", "out of the outbox URL")
+	check(t, admin.Close())
+
 	r := g.run()
 	r.complains("grant this user")
 	g.exec("GRANT SELECT, DELETE ON outrider_outbox TO modest")
@@ -124,6 +131,24 @@ func TestMySQLPrivilegesAndDefaults(t *testing.T) {
 	if at := must(time.Parse(time.RFC3339, must(g.seen[0].Envelope())(t).Attribute("time")))(t); time.Since(at).Abs() > time.Hour {
 		t.Errorf("the event's time is %s", at)
 	}
+}
+
+func TestMySQLMappedTableDoesNotWaitOnAnOpenTransaction(t *testing.T) {
+	t.Parallel()
+	g := mysqlTarget.start(t).bare(t)
+	g.exec("CREATE TABLE t (id bigint unsigned PRIMARY KEY, tenant varchar(40) NOT NULL, type text, data text)")
+	g.outbox.Table, g.outbox.Columns = "t", []string{"id=id"}
+	g.init()
+	// The keys are past the signed range, and the same as floating point.
+	const insert = "INSERT INTO t (id, tenant, type) VALUES (18000000000000000000 + ?, 'acme', ?)"
+	g.exec(insert, 1, "a")
+	g.exec(insert, 2, "b")
+	open := must(g.db.Begin())(t)
+	must(open.Exec(insert, 3, "c"))(t)
+	g.run()
+	testenv.Eventually(t, "the committed rows to go", func() bool { return g.number("SELECT count(*) FROM t") == 0 })
+	check(t, open.Commit())
+	g.wantTypes("a", "b", "c")
 }
 
 func TestSQLiteFile(t *testing.T) {

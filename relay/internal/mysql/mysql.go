@@ -61,6 +61,7 @@ func parse(rawURL string) (*mysql.Config, error) {
 	// Each connection sets its own character set, and the driver would put a list of them in its SQL still escaped.
 	query.Del("charset")
 	query.Del("collation")
+	query.Del("strict") // the driver no longer has it, and panics at it
 	config, err := mysql.ParseDSN("/?" + query.Encode())
 	if err != nil {
 		return nil, fmt.Errorf("the MySQL URL's parameters: %w", err)
@@ -120,6 +121,8 @@ func (dialect) Diagnose(err error) store.Fault {
 	switch e.Number {
 	case 1045, 1130, 1698:
 		return store.BadLogin
+	case 1193:
+		return store.BadParameter
 	case 1049:
 		return store.NoDatabase
 	case 1146:

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
@@ -32,7 +33,12 @@ func parse(data []byte) (pglogrepl.Message, error) {
 type decoder struct {
 	table   *store.Table
 	slot    Slot
-	columns map[uint32][]int // for each relation that is the outbox, the position of each field, or -1
+	columns map[uint32][]column // for each relation that is the outbox, the column of each field
+}
+
+type column struct {
+	position int  // -1 if the field has none
+	padded   bool // a char(n): the log keeps its trailing spaces, which a poll's cast to text drops
 }
 
 // describe notes the table's columns. The server sends them before the first row, and after each change.
@@ -41,21 +47,25 @@ func (d *decoder) describe(relation *pglogrepl.RelationMessage) {
 		delete(d.columns, relation.RelationID)
 		return
 	}
-	var positions []int
+	var columns []column
 	for _, name := range d.table.Columns.All() {
-		positions = append(positions, slices.IndexFunc(relation.Columns, func(c *pglogrepl.RelationMessageColumn) bool { return c.Name == *name }))
+		at := slices.IndexFunc(relation.Columns, func(c *pglogrepl.RelationMessageColumn) bool { return c.Name == *name })
+		columns = append(columns, column{position: at, padded: at >= 0 && relation.Columns[at].DataType == pgtype.BPCharOID})
 	}
-	d.columns[relation.RelationID] = positions
+	d.columns[relation.RelationID] = columns
 }
 
 func (d *decoder) row(insert *pglogrepl.InsertMessage) (row store.Row, ours bool, err error) {
-	positions, ours := d.columns[insert.RelationID]
+	columns, ours := d.columns[insert.RelationID]
 	if !ours {
 		return row, false, nil
 	}
 	for i, field := range row.All() {
-		if at := positions[i]; at >= 0 && at < len(insert.Tuple.Columns) {
+		if at := columns[i].position; at >= 0 && at < len(insert.Tuple.Columns) {
 			*field = string(insert.Tuple.Columns[at].Data)
+		}
+		if columns[i].padded {
+			*field = strings.TrimRight(*field, " ")
 		}
 	}
 	if digits, ok := strings.CutPrefix(row.DataBinary, `\x`); ok {

@@ -39,9 +39,8 @@ func Open(url string, layout store.Layout, options Options) (*DB, error) {
 	// Nothing outlives a statement, so the connection may pass through a pooler in transaction mode.
 	config.DefaultQueryExecMode = pgx.QueryExecModeExec
 	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, 5*time.Second)
-	maps.DeleteFunc(config.RuntimeParams, func(name, _ string) bool {
-		// A URL copied from a service may hold settings of its client library, which the server refuses.
-		return strings.HasPrefix(name, "pool_") || name == "pgbouncer" || strings.EqualFold(name, "timezone") || strings.EqualFold(name, "datestyle")
+	maps.DeleteFunc(config.RuntimeParams, func(name, value string) bool {
+		return forAnotherClient(name, value) || strings.EqualFold(name, "timezone") || strings.EqualFold(name, "datestyle")
 	})
 	// These are among the few settings that PgBouncer carries over.
 	config.RuntimeParams["application_name"] = cmp.Or(config.RuntimeParams["application_name"], "outrider")
@@ -49,6 +48,13 @@ func Open(url string, layout store.Layout, options Options) (*DB, error) {
 	config.RuntimeParams["timezone"] = "UTC"
 	config.AfterConnect = readUTF8
 	return &DB{DB: store.New(stdlib.OpenDB(*config), dialect{options}, layout), options: options, config: &config.Config}, nil
+}
+
+// forAnotherClient recognises, in a URL copied from a service, a setting of its client library that is
+// safe to ignore. pgx would send it to the server, which would refuse the connection.
+func forAnotherClient(name, value string) bool {
+	return strings.HasPrefix(name, "pool_") || strings.HasPrefix(name, "keepalives") || name == "pgbouncer" ||
+		name == "gssencmode" && value != "require"
 }
 
 // parseError keeps pgx's reason but not its quotation of the URL, where masking can miss a password.
@@ -82,6 +88,28 @@ func (db *DB) Init(ctx context.Context) error {
 		}
 	}
 	return db.DB.Init(ctx)
+}
+
+// Inspect is store's, and also checks that the log carries each column that is to be read from it.
+func (db *DB) Inspect(ctx context.Context, maxData int) (*store.Table, error) {
+	table, err := db.DB.Inspect(ctx, maxData)
+	if err != nil || !db.options.WAL {
+		return table, err
+	}
+	var columns []string
+	for _, name := range table.Columns.All() {
+		columns = append(columns, *name)
+	}
+	var generated string
+	err = db.get(ctx, `SELECT coalesce(min(attname::text), '') FROM pg_attribute
+		WHERE attrelid = $1::regclass AND attname::text = ANY($2) AND attgenerated <> ''`, db.Names.Outbox, columns)(&generated)
+	if err != nil {
+		return nil, fmt.Errorf("look for generated columns: %w", err)
+	}
+	if generated != "" {
+		return nil, store.Cure(fmt.Errorf("the log does not carry the generated column %s", generated), "map an ordinary column, or use --outbox-mode poll")
+	}
+	return table, nil
 }
 
 func hangUp(conn *pgconn.PgConn) {
@@ -124,9 +152,14 @@ func code(err error) string {
 }
 
 func (dialect) Diagnose(err error) store.Fault {
+	_, connecting := errors.AsType[*pgconn.ConnectError](err)
 	switch code(err) {
 	case "28000", "28P01":
 		return store.BadLogin
+	case undefinedObject:
+		if connecting {
+			return store.BadParameter
+		}
 	case "3D000":
 		return store.NoDatabase
 	case "42P01":
@@ -138,7 +171,7 @@ func (dialect) Diagnose(err error) store.Fault {
 	case "25006":
 		return store.ReadOnly
 	case "":
-		if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
+		if connecting {
 			return store.Unreachable
 		}
 	}

@@ -49,7 +49,7 @@ func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, sta
 	if t.slot, err = db.Slot(ctx); err != nil {
 		return err
 	}
-	t.decoder = decoder{table: table, slot: t.slot, columns: map[uint32][]int{}}
+	t.decoder = decoder{table: table, slot: t.slot, columns: map[uint32][]column{}}
 	if t.conn, err = db.connectForReplication(ctx); err != nil {
 		return err
 	}

@@ -54,6 +54,7 @@ const (
 	Unknown Fault = iota
 	Unreachable
 	BadLogin
+	BadParameter
 	NoDatabase
 	NoTable
 	NoColumn
@@ -162,6 +163,8 @@ func (db *DB) Explain(err error) error {
 		return Cure(fmt.Errorf("cannot reach the database: %w", err), "check that it is running, and the host, port and TLS settings in the outbox URL")
 	case BadLogin:
 		return Cure(err, "check the user and password in the outbox URL, and that this user may connect from this host")
+	case BadParameter:
+		return Cure(err, "take that parameter out of the outbox URL: one that the driver does not know goes to the server as a setting")
 	case NoDatabase:
 		return Cure(err, "check the database named in the outbox URL; if it is a new one, create it and run `outrider outbox init` with the same outbox flags")
 	case NoTable:
