@@ -74,18 +74,29 @@ func enter(tx *bbolt.Tx, name []byte, id string, at time.Time, value []byte) err
 
 func encodeTries(tries int) []byte { return binary.BigEndian.AppendUint32(nil, uint32(tries)) }
 
-func (s *boltStore) add(_ context.Context, id string, record []byte, now time.Time) (added bool, err error) {
-	// A duplicate is looked for under the write lock: its first copy is then known to be on disk.
-	err = s.db.Update(func(tx *bbolt.Tx) error {
-		if added = bucket(tx, bucketIDs).Get([]byte(id)) == nil; !added {
-			return nil
-		}
-		if err := bucket(tx, bucketRecords).Put([]byte(id), record); err != nil {
-			return err
-		}
-		return enter(tx, bucketWaiting, id, now, encodeTries(0))
-	})
-	return added, err
+// add writes on another goroutine, because bbolt waits without limit for the disk and for the
+// application's own transactions.
+func (s *boltStore) add(ctx context.Context, id string, record []byte, now time.Time) (bool, error) {
+	var added bool
+	done := make(chan error, 1)
+	go func() {
+		done <- s.db.Update(func(tx *bbolt.Tx) error {
+			// A duplicate is looked for under the write lock: its first copy is then known to be on disk.
+			if added = bucket(tx, bucketIDs).Get([]byte(id)) == nil; !added || ctx.Err() != nil {
+				return ctx.Err()
+			}
+			if err := bucket(tx, bucketRecords).Put([]byte(id), record); err != nil {
+				return err
+			}
+			return enter(tx, bucketWaiting, id, now, encodeTries(0))
+		})
+	}()
+	select {
+	case err := <-done:
+		return added, err
+	case <-ctx.Done():
+		return false, fmt.Errorf("wait for the database: %w", ctx.Err())
+	}
 }
 
 func (s *boltStore) due(_ context.Context, now time.Time, limit int) (tickets []ticket, err error) {

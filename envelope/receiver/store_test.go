@@ -41,6 +41,23 @@ func TestBolt(t *testing.T) {
 	}
 }
 
+func TestBoltGivesUpWaitingForAnotherWriter(t *testing.T) {
+	db := openBolt(t)
+	store := must(NewBoltStore(db))
+	other := must(db.Begin(true))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+	defer cancel()
+	if _, err := store.add(ctx, "a", []byte("{}"), time.Now()); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+	if err := other.Rollback(); err != nil {
+		t.Fatal(err)
+	}
+	if !must(store.add(t.Context(), "a", []byte("{}"), time.Now())) {
+		t.Error("the sender's retry was taken for a duplicate")
+	}
+}
+
 func TestSQLite(t *testing.T) {
 	t.Parallel()
 	// No busy timeout: the store must not depend on one.
