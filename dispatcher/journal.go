@@ -10,9 +10,11 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
+	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 )
@@ -28,10 +30,17 @@ func openJournal(path string) (*journal, error) {
 		return nil, nil
 	}
 	db, err := openWhole(path)
-	if err != nil {
+	_, system := errors.AsType[syscall.Errno](err)
+	switch {
+	case err == nil:
+		return &journal{db}, nil
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, fmt.Errorf("the journal %s is in use by another process; give each dispatcher its own", path)
+	case system: // such as a missing permission or a full disk, which says nothing of the content
+		return nil, fmt.Errorf("open the journal %s: %w", path, err)
+	default:
 		return nil, fmt.Errorf("open the journal %s: %w; if it is damaged, delete it, at the cost of repeating the requests it recorded", path, err)
 	}
-	return &journal{db}, nil
 }
 
 // openWhole opens a file and reads all of it, because bbolt meets most damage only when it gets

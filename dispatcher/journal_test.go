@@ -39,3 +39,15 @@ func TestJournalDamagedBehindItsHeaderIsAnErrorAndNoCrash(t *testing.T) {
 		}
 	}
 }
+
+func TestJournalThatIsWholeIsNotCalledDamaged(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "journal")
+	j, err := openJournal(path)
+	check(t, err)
+	defer j.close(slog.Default())
+	for path, want := range map[string]string{path: "in use by another process", filepath.Join(path, "below"): "below"} {
+		if _, err := openJournal(path); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "delete it") {
+			t.Errorf("%s: got %v", path, err)
+		}
+	}
+}
