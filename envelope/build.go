@@ -52,7 +52,7 @@ func (l Limits) build(attrs []Attribute, data []byte, mayImplyJSON bool) (*Event
 		room = base64.StdEncoding.EncodedLen(len(data))
 	}
 	raw := appendAttributes(make([]byte, 0, attributeBytes+len(`"":"",`)*len(attrs)+len(`{"data_base64":""}`)+room), attrs)
-	e := &Event{attrs: attrs, size: len(data), form: form}
+	e := &Event{attrs: attrs, form: form}
 	switch form {
 	case formJSON:
 		raw = append(append(raw, `,"data":`...), data...)

@@ -31,8 +31,8 @@ func TestBuildChoosesTheForm(t *testing.T) {
 		e, err := Limits{}.Build(attrs("subject", "", "datacontenttype", tc.contentType), []byte(tc.data))
 		if err != nil {
 			t.Errorf("%q as %s: %v", tc.data, tc.contentType, err)
-		} else if !bytes.HasPrefix(e.Bytes(), []byte("{"+required)) || !bytes.HasSuffix(e.Bytes(), []byte(","+tc.member+"}")) || e.Size() != len(tc.data) {
-			t.Errorf("%q as %s: built %s, size %d", tc.data, tc.contentType, e.Bytes(), e.Size())
+		} else if !bytes.HasPrefix(e.Bytes(), []byte("{"+required)) || !bytes.HasSuffix(e.Bytes(), []byte(","+tc.member+"}")) {
+			t.Errorf("%q as %s: built %s", tc.data, tc.contentType, e.Bytes())
 		}
 	}
 }

@@ -31,7 +31,6 @@ type Event struct {
 	raw    []byte
 	attrs  []Attribute
 	data   []byte
-	size   int
 	form   dataForm
 	isJSON bool
 	padded bool
@@ -90,10 +89,6 @@ func (e *Event) Key() string {
 	}
 	return e.Subject()
 }
-
-// Size returns the size that [Limits.MaxBytes] judged: the structured bytes of a parsed event, or
-// the data of one that was built or came in binary mode.
-func (e *Event) Size() int { return e.size }
 
 // Padded reports whether Data is JSON with whitespace around it. Bytes holds that whitespace but
 // cannot say that it belongs to the data, so store this flag beside it and pass it to [Restore].

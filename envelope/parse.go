@@ -81,7 +81,7 @@ func (l Limits) parse(doc []byte, padded bool) (*Event, *Error) {
 	if !s.end() {
 		return nil, s.fault("", 0)
 	}
-	e.raw, e.size = slices.Clip(doc), len(doc)
+	e.raw = slices.Clip(doc)
 	return e, nil
 }
 
@@ -127,8 +127,8 @@ func (l Limits) readEvent(s *scanner, padded bool) (*Event, *Error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &Event{raw: s.buf[start:s.pos:s.pos], attrs: m.attrs, size: s.pos - start}
-	if err := l.checkSize("", e.size); err != nil {
+	e := &Event{raw: s.buf[start:s.pos:s.pos], attrs: m.attrs}
+	if err := l.checkSize("", len(e.raw)); err != nil {
 		return nil, err
 	}
 	if err := checkAttributes(e.attrs); err != nil {

@@ -39,8 +39,8 @@ func TestParseKeepsBytesAndFindsData(t *testing.T) {
 			t.Errorf("%s: %v", in, err)
 			continue
 		}
-		if !bytes.Equal(e.Bytes(), in) || e.Size() != len(in) || e.Padded() {
-			t.Errorf("%s: kept %s, size %d, padded %t", in, e.Bytes(), e.Size(), e.Padded())
+		if !bytes.Equal(e.Bytes(), in) || e.Padded() {
+			t.Errorf("%s: kept %s, padded %t", in, e.Bytes(), e.Padded())
 		}
 		if string(e.Data()) != tc.data || e.ContentType() != tc.contentType || e.DataIsJSON() != tc.isJSON {
 			t.Errorf("%s: data %q of type %q, JSON %t", in, e.Data(), e.ContentType(), e.DataIsJSON())

@@ -104,9 +104,6 @@ func New(b *broker.Broker, cfg Config) (*Relay, error) {
 	return r, nil
 }
 
-// Name names the outbox without its user or password.
-func (r *Relay) Name() string { return r.db.name }
-
 // Ready returns nil if the relay is active or standing by, and otherwise says what it is waiting for.
 func (r *Relay) Ready(context.Context) error {
 	r.mu.Lock()

@@ -243,7 +243,7 @@ func handsOver(t *testing.T, s site) {
 	g.drained()
 	testenv.Eventually(t, "a report", func() bool {
 		reports, _ := g.broker.OutboxReports(context.Background())
-		return len(reports) == 1 && reports[0].Outbox == first.Name() && first.metric("active") == 1 && second.metric("healthy") == 1
+		return len(reports) == 1 && reports[0].Outbox == g.admin().Name() && first.metric("active") == 1 && second.metric("healthy") == 1
 	})
 	if second.metric("active") != 0 || second.metric("relayed_total") != 0 {
 		t.Error("the second relay did not stand by")

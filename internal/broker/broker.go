@@ -173,9 +173,6 @@ func (b *Broker) room() error {
 	return b.cfg.Room()
 }
 
-// Replicas is the number of copies of each stream that this connection creates.
-func (b *Broker) Replicas() int { return b.cfg.Replicas }
-
 // Close ends the connection and fails whatever waits on it.
 func (b *Broker) Close() {
 	b.link.close()

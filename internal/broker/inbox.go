@@ -68,25 +68,6 @@ func (b *Broker) Reject(ctx context.Context, r Rejection) error {
 	}})
 }
 
-// Rejections returns up to limit of the latest rejections, newest first, and how many are kept.
-func (b *Broker) Rejections(ctx context.Context, limit int) ([]Rejection, uint64, error) {
-	span, err := b.Span(ctx, Rejected)
-	if err != nil {
-		return nil, 0, err
-	}
-	msgs, err := b.scan(ctx, Rejected, rejectedSubject, span.Last+1-min(span.Last, uint64(limit)), limit)
-	if err != nil {
-		return nil, 0, err
-	}
-	rejections := make([]Rejection, len(msgs))
-	for i, m := range msgs {
-		if rejections[len(msgs)-1-i], err = decodeRejection(m); err != nil {
-			return nil, 0, err
-		}
-	}
-	return rejections, span.Messages, nil
-}
-
 // Rejection reads the rejection at a position of its stream, or returns ErrNotFound.
 func (b *Broker) Rejection(ctx context.Context, position uint64) (Rejection, error) {
 	m, err := b.get(ctx, Rejected, apiRequest{Seq: position})

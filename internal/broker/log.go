@@ -203,11 +203,6 @@ func (b *Broker) FollowRoutes(ctx context.Context, from uint64, handle func([]Pa
 	return followPages[Route](ctx, b, Routes, from, handle)
 }
 
-// RoutePage reads one page of Routes.
-func (b *Broker) RoutePage(ctx context.Context, seq uint64) (Page[Route], error) {
-	return readPage[Route](ctx, b, Routes, apiRequest{Seq: seq})
-}
-
 // RecordOutcomes stores the outcomes of a region's deliveries.
 func (b *Broker) RecordOutcomes(ctx context.Context, region string, outcomes []Outcome) error {
 	return b.appendInOrder(ctx, Attempts, encodePages(regionSubject(region, "attempts"), outcomes))

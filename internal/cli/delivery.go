@@ -107,7 +107,7 @@ func (c *deliveryGet) Run(ctx context.Context, s tenantSession) error {
 
 func missing(err error) bool {
 	f, ok := errors.AsType[*Failure](err)
-	return ok && f.Code == ExitNotFound
+	return ok && f.Code == exitNotFound
 }
 
 func (s tenantSession) showDelivery(ctx context.Context, d wire.Delivery, raw []byte) error {
@@ -198,9 +198,9 @@ func (c *deliveryRetry) Run(ctx context.Context, s tenantSession) error {
 		case err != nil:
 			return err
 		case !tried:
-			return &Failure{ExitFailed, "no attempt has been made yet; the delivery stays queued", nil}
+			return &Failure{exitFailed, "no attempt has been made yet; the delivery stays queued", nil}
 		case d.Status != "delivered":
-			return &Failure{ExitFailed, fmt.Sprintf("attempt %d failed", d.Attempts), nil}
+			return &Failure{exitFailed, fmt.Sprintf("attempt %d failed", d.Attempts), nil}
 		}
 		return nil
 	}

@@ -150,7 +150,7 @@ func (c *endpointPing) Run(ctx context.Context, s tenantSession) error {
 		s.field("response", attempt.ResponseBody)
 	}
 	if attempt.StatusCode/100 != 2 {
-		return &Failure{ExitFailed, "the ping failed", nil}
+		return &Failure{exitFailed, "the ping failed", nil}
 	}
 	return s.err
 }

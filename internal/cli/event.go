@@ -63,7 +63,7 @@ func (c *eventGet) Run(ctx context.Context, s tenantSession) error {
 		return err
 	}
 	if len(found.Items) == 0 {
-		return &Failure{ExitNotFound, fmt.Sprintf(`the tenant %s has no event %.200q; check --tenant, and see "%s" for whether an outbox is behind`, s.Tenant, c.ID, s.suggest("status")), nil}
+		return &Failure{exitNotFound, fmt.Sprintf(`the tenant %s has no event %.200q; check --tenant, and see "%s" for whether an outbox is behind`, s.Tenant, c.ID, s.suggest("status")), nil}
 	}
 	id := found.Items[0].WebhookID
 	if slices.ContainsFunc(found.Items, func(e wire.Event) bool { return e.WebhookID != id }) {

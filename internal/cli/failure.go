@@ -12,11 +12,11 @@ import (
 
 // The exit codes of a [Failure]. 2 is a mistake in the command line.
 const (
-	ExitFailed      = 1
-	ExitUnavailable = 3 // trying again may work
-	ExitNotFound    = 4
-	ExitDenied      = 5
-	ExitInterrupted = 130
+	exitFailed      = 1
+	exitUnavailable = 3 // trying again may work
+	exitNotFound    = 4
+	exitDenied      = 5
+	exitInterrupted = 130
 )
 
 // Failure is an error with its exit code, and a message that is safe to print.
@@ -38,22 +38,22 @@ func explain(err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, context.Canceled):
-		return &Failure{ExitInterrupted, "interrupted", nil}
+		return &Failure{exitInterrupted, "interrupted", nil}
 	case errors.As(err, new(client.UnreachableError)):
-		return &Failure{ExitUnavailable, err.Error(), err}
+		return &Failure{exitUnavailable, err.Error(), err}
 	case !refused:
 		return err
 	}
-	f := &Failure{ExitFailed, inCommands(problem.Detail), problem}
+	f := &Failure{exitFailed, inCommands(problem.Detail), problem}
 	switch status := problem.Status; {
 	case status == http.StatusUnauthorized:
-		f.Code, f.message = ExitDenied, "the hub does not know this token, or it has expired; check --token, or that --data-dir is this server's"
+		f.Code, f.message = exitDenied, "the hub does not know this token, or it has expired; check --token, or that --data-dir is this server's"
 	case status == http.StatusForbidden:
-		f.Code = ExitDenied
+		f.Code = exitDenied
 	case status == http.StatusNotFound, status == http.StatusGone:
-		f.Code = ExitNotFound
+		f.Code = exitNotFound
 	case status == http.StatusTooManyRequests, status >= http.StatusInternalServerError:
-		f.Code = ExitUnavailable
+		f.Code = exitUnavailable
 	}
 	return f
 }

@@ -98,7 +98,7 @@ func (f ReplayFlags) replay(ctx context.Context, s tenantSession, endpoint strin
 		s.note("See its progress: %s", s.suggest("endpoint replays"))
 	}
 	if job.State == "cancelled" {
-		return &Failure{ExitFailed, "the replay was cancelled before its end", nil}
+		return &Failure{exitFailed, "the replay was cancelled before its end", nil}
 	}
 	return s.err
 }
@@ -135,7 +135,7 @@ func (s tenantSession) follow(ctx context.Context, job wire.Replay) (wire.Replay
 // passing reports whether trying again may cure err.
 func passing(err error) bool {
 	f, ok := errors.AsType[*Failure](err)
-	return ok && f.Code == ExitUnavailable
+	return ok && f.Code == exitUnavailable
 }
 
 func progressBar(job wire.Replay) string {

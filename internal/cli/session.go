@@ -236,7 +236,7 @@ func (s *session) export(ctx context.Context, what string, query url.Values) err
 		case errors.Is(err, io.EOF) && len(line) == 0:
 			return nil
 		case err != nil:
-			return &Failure{ExitUnavailable, "the export was cut short, and is incomplete: " + err.Error(), nil}
+			return &Failure{exitUnavailable, "the export was cut short, and is incomplete: " + err.Error(), nil}
 		}
 		s.raw(line)
 	}

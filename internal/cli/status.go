@@ -28,7 +28,7 @@ func (c *Status) Run(ctx context.Context, s *session) error {
 		s.showStatus(status)
 	}
 	if c.Check && len(status.Problems) > 0 {
-		return &Failure{ExitFailed, counted(len(status.Problems), "thing needs", "things need") + " attention", nil}
+		return &Failure{exitFailed, counted(len(status.Problems), "thing needs", "things need") + " attention", nil}
 	}
 	return s.err
 }

@@ -286,7 +286,7 @@ func (s *simulation) compare() {
 			s.same(sq, b, modelBucket(sq, b.Start, events, deliveries))
 		}
 
-		got, err := s.EventBySeq(ctx, e.Seq)
+		got, err := s.eventBySeq(ctx, e.Seq)
 		if i := slices.IndexFunc(events, func(x Event) bool { return x.Seq == e.Seq }); i < 0 {
 			s.same(e.Seq, err, ErrNotFound)
 		} else {

@@ -101,11 +101,6 @@ func (h *History) Event(ctx context.Context, tenant, webhookID string) (Event, e
 	}))
 }
 
-// EventBySeq finds an event, whichever tenant it belongs to.
-func (h *History) EventBySeq(ctx context.Context, seq uint64) (Event, error) {
-	return only(collect(ctx, h, searchSeq(seq), 1, func(items []Event, at *hit) []Event { return append(items, at.asEvent()) }))
-}
-
 func (q *DeliveryQuery) search() (search, error) {
 	s := newSearch(q.Tenant, q.EventID, q.Since, q.Until)
 	if s.status = rankOf(q.Status); s.status == noRank && q.Status != "" {

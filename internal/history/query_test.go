@@ -127,7 +127,6 @@ func TestBadInput(t *testing.T) {
 		{second(r.Series(ctx, SeriesQuery{Step: -1})), ErrBadQuery},
 		{second(r.Series(ctx, SeriesQuery{Step: math.MaxInt64})), nil},
 		{second(r.Event(ctx, "acme", "")), ErrNotFound},
-		{second(r.EventBySeq(ctx, 0)), ErrNotFound},
 		{second(r.Delivery(ctx, math.MaxUint64, "ep_a")), ErrNotFound},
 		{second(r.Attempts(ctx, 1, "ep_a")), ErrNotFound},
 	} {

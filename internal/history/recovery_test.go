@@ -230,7 +230,7 @@ func TestRetention(t *testing.T) {
 
 	r.ahead.Store(int64(15 * day))
 	r.holds(50)
-	if _, err := r.EventBySeq(t.Context(), spanEvents); !errors.Is(err, ErrNotFound) {
+	if _, err := r.eventBySeq(t.Context(), spanEvents); !errors.Is(err, ErrNotFound) {
 		t.Fatalf("an expired event: %v", err)
 	}
 	r.deliver(spanEvents+150, 1, epoch)

@@ -158,3 +158,7 @@ func (r *rig) delivered() (n int) {
 		}
 	}
 }
+
+func (h *History) eventBySeq(ctx context.Context, seq uint64) (Event, error) {
+	return only(collect(ctx, h, searchSeq(seq), 1, func(items []Event, at *hit) []Event { return append(items, at.asEvent()) }))
+}

@@ -19,10 +19,10 @@ const (
 
 // The defaults of an endpoint's settings.
 const (
-	DefaultSignature   = "standard"
+	defaultSignature   = "standard"
 	DefaultTimeout     = 10 * time.Second
 	MaxTimeout         = 60 * time.Second
-	DefaultConcurrency = 10
+	defaultConcurrency = 10
 )
 
 var defaultSchedule = []time.Duration{5 * time.Second, 30 * time.Second, 2 * time.Minute, 10 * time.Minute,
@@ -141,7 +141,7 @@ func NewEndpoint(tenant string) Endpoint {
 	id := broker.NewID(broker.EndpointPrefix)
 	return Endpoint{
 		ID: id, Tenant: tenant, Region: broker.DefaultRegion, Shard: broker.ShardFor(id),
-		Format: Structured, Signature: DefaultSignature, Timeout: DefaultTimeout, MaxConcurrency: DefaultConcurrency,
+		Format: Structured, Signature: defaultSignature, Timeout: DefaultTimeout, MaxConcurrency: defaultConcurrency,
 		RetrySchedule: slices.Clone(defaultSchedule), Breaker: Breaker{Failures: 10, Cooldown: 5 * time.Second},
 	}
 }

@@ -86,13 +86,6 @@ func (r *Registry) AllEndpoints() []*Endpoint {
 	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
 }
 
-// Tenants returns the names of the tenants that have endpoints, sorted.
-func (r *Registry) Tenants() []string {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return slices.Sorted(maps.Keys(r.tenants))
-}
-
 // Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
 func (r *Registry) Unsettled() []*Endpoint {
 	r.mu.RLock()

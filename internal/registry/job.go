@@ -17,8 +17,8 @@ const (
 	JobCancelled JobState = "cancelled"
 )
 
-// JobPrefix starts every job's id.
-const JobPrefix = "job_"
+// jobPrefix starts every job's id.
+const jobPrefix = "job_"
 
 // Job is a replay. The router runs it, and stores its progress so that it outlives a restart.
 // Setting its State to JobCancelled stops it. It is removed a week after it ends.
@@ -54,7 +54,7 @@ type Job struct {
 
 // NewJob returns a scheduled job for an endpoint. The caller says what to replay and stores it in Jobs.
 func NewJob(ep *Endpoint) *Job {
-	return &Job{ID: broker.NewID(JobPrefix), Tenant: ep.Tenant, Endpoint: ep.ID, State: JobScheduled, CreatedAt: time.Now().UTC()}
+	return &Job{ID: broker.NewID(jobPrefix), Tenant: ep.Tenant, Endpoint: ep.ID, State: JobScheduled, CreatedAt: time.Now().UTC()}
 }
 
 // Jobs is the collection of jobs, by id.

@@ -162,7 +162,7 @@ func TestMoveAndDelete(t *testing.T) {
 	}
 	check(r.Delete(ctx, ep.ID))
 	gone := r.Unsettled()[0]
-	if _, ok := r.Endpoint(ep.ID); ok || must(r.Secrets(gone)).URL != "" || len(r.Tenants()) != 0 {
+	if _, ok := r.Endpoint(ep.ID); ok || must(r.Secrets(gone)).URL != "" || len(r.Endpoints(ep.Tenant)) != 0 {
 		t.Error("a deleted endpoint is listed, or has its secrets")
 	}
 	if check(r.Forget(ctx, gone)); len(r.Unsettled()) != 0 {

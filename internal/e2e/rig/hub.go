@@ -287,13 +287,6 @@ func (h *Hub) WaitState(ep Endpoint, state string) Object {
 	return found
 }
 
-// Forget exempts the events so far from the closing check, for a test in which records expire.
-func (h *Hub) Forget() {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	clear(h.accepted)
-}
-
 // checkAccounted requires each accepted event to be in the history, and each endpoint's queue to
 // hold exactly the deliveries that the history calls pending or retrying.
 func (h *Hub) checkAccounted() {
