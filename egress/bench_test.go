@@ -27,7 +27,7 @@ func runProxyProcess() {
 	}()
 	listener := listen()
 	fmt.Println(listener.Addr())
-	proxy := must(NewProxy(newPolicy(PolicyConfig{Allow: prefixes("127.0.0.0/8")}), ProxyConfig{Logger: slog.New(slog.DiscardHandler)}))
+	proxy := must(NewProxy(newPolicy(PolicyConfig{Allow: prefixes("127.0.0.0/8")}), ProxyConfig{Log: slog.New(slog.DiscardHandler)}))
 	if err := proxy.Run(ctx, listener); err != nil {
 		panic(err)
 	}

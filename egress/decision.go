@@ -77,7 +77,7 @@ func (v *visit) record(o outcome) {
 	if v.reported != nil {
 		add("would_deny", v.reported.text)
 	}
-	v.cfg.Logger.LogAttrs(context.Background(), level, "egress decision", append(attrs, slog.Int64("duration_ms", took.Milliseconds()))...)
+	v.cfg.Log.LogAttrs(context.Background(), level, "egress decision", append(attrs, slog.Int64("duration_ms", took.Milliseconds()))...)
 
 	// Labels come from the policy file, never from the client.
 	client := "unknown"

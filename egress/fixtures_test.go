@@ -186,7 +186,7 @@ func startProxy(t *testing.T, policy PolicyConfig, cfg ProxyConfig) *testProxy {
 	if cfg.HeaderTimeout == 0 {
 		cfg.HeaderTimeout = testenv.Patience
 	}
-	cfg.Logger = slog.New(slog.NewTextHandler(p.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	cfg.Log = slog.New(slog.NewTextHandler(p.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	p.Proxy = must(NewProxy(newPolicy(policy), cfg))
 	ctx, stop := context.WithCancel(t.Context())
 	p.stop = stop

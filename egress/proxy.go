@@ -41,10 +41,10 @@ type ProxyConfig struct {
 	// DrainTimeout is how long requests in flight may go on after a stop. Default: 10s.
 	DrainTimeout time.Duration
 
-	// Logger gets one line for each decision. Default: [slog.Default].
-	Logger *slog.Logger
-	// Registerer gets the outrider_egress_* metrics. Default: none.
-	Registerer prometheus.Registerer
+	// Log gets one line for each decision. Default: [slog.Default].
+	Log *slog.Logger
+	// Metrics gets the outrider_egress_* metrics. Default: none.
+	Metrics prometheus.Registerer
 	// Dial connects to checked addresses. Default: a [net.Dialer].
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
@@ -80,7 +80,7 @@ func NewProxy(policy *Policy, cfg ProxyConfig) (*Proxy, error) {
 	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, 2*time.Minute)
 	cfg.MaxTunnelTime = cmp.Or(cfg.MaxTunnelTime, time.Hour)
 	cfg.DrainTimeout = cmp.Or(cfg.DrainTimeout, 10*time.Second)
-	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	if cfg.Dial == nil {
 		cfg.Dial = new(net.Dialer).DialContext
 	}
@@ -88,7 +88,7 @@ func NewProxy(policy *Policy, cfg ProxyConfig) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	metrics, err := newProxyMetrics(cfg.Registerer)
+	metrics, err := newProxyMetrics(cfg.Metrics)
 	if err != nil {
 		return nil, err
 	}
@@ -153,7 +153,7 @@ func (p *Proxy) Run(ctx context.Context, listener net.Listener) error {
 			return fmt.Errorf("accept: %w", err)
 		}
 		<-strangers
-		p.cfg.Logger.Warn("cannot accept a connection; trying again", "error", err)
+		p.cfg.Log.Warn("cannot accept a connection; trying again", "error", err)
 		time.Sleep(250 * time.Millisecond)
 	}
 }
@@ -171,9 +171,9 @@ func (p *Proxy) claim(addr net.Addr) error {
 		return err
 	}
 	p.serving, p.exposed, p.listeners = true, exposed, append(p.listeners, own)
-	p.cfg.Logger.Info("egress proxy listening", "listen", own.String(), "tls", p.rules.tls != nil, "authentication", !p.rules.anonymous())
+	p.cfg.Log.Info("egress proxy listening", "listen", own.String(), "tls", p.rules.tls != nil, "authentication", !p.rules.anonymous())
 	if exposed && p.rules.tls == nil {
-		p.cfg.Logger.Warn("tokens cross the network unencrypted; set --tls-cert and --tls-key")
+		p.cfg.Log.Warn("tokens cross the network unencrypted; set --tls-cert and --tls-key")
 	}
 	return nil
 }

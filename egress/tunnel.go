@@ -89,7 +89,7 @@ func (v *visit) carry(ctx context.Context, subscriber net.Conn, early []byte) {
 	pumps.Wait()
 
 	v.metrics.closed.WithLabelValues(name, cause).Inc()
-	v.cfg.Logger.Debug("tunnel closed", "cause", cause, "client", v.who, "remote", v.conn.RemoteAddr().String(), "target", v.target,
+	v.cfg.Log.Debug("tunnel closed", "cause", cause, "client", v.who, "remote", v.conn.RemoteAddr().String(), "target", v.target,
 		"bytes_out", out, "bytes_in", in, "duration_ms", time.Since(t.opened).Milliseconds())
 }
 

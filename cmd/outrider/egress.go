@@ -72,7 +72,7 @@ func (egressRunCmd) Run(ctx context.Context, c *egressCmd, log *slog.Logger) err
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	cfg := egress.ProxyConfig{Access: access, Logger: log, Registerer: ops.Registry}
+	cfg := egress.ProxyConfig{Access: access, Log: log, Metrics: ops.Registry}
 	var opsListener net.Listener
 	if c.MetricsListen != "" {
 		if opsListener, err = config.ListenFlag("--metrics-listen", c.MetricsListen); err != nil {

@@ -45,8 +45,8 @@ type Config struct {
 	// DrainTimeout is how long Run goes on with what is due once it is told to stop. Default 5 seconds.
 	DrainTimeout time.Duration
 
-	// Logger is told of each refusal, duplicate and failure. Default slog.Default().
-	Logger *slog.Logger
+	// Log is told of each refusal, duplicate and failure. Default slog.Default().
+	Log *slog.Logger
 }
 
 func (c Config) withDefaults() (Config, error) {
@@ -68,7 +68,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.MaxRetryDelay = max(c.RetryDelay, cmp.Or(c.MaxRetryDelay, time.Hour))
 	c.Retention = cmp.Or(c.Retention, 30*24*time.Hour)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 5*time.Second)
-	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.Log = cmp.Or(c.Log, slog.Default())
 	return c, nil
 }
 

@@ -45,7 +45,7 @@ func runSubscriber(dialect Dialect, address string) {
 	switch dialect {
 	case SQLite:
 		db = must(sql.Open("sqlite", address+"&_pragma=busy_timeout(60000)"))
-	case PostgreSQL:
+	case Postgres:
 		db = must(sql.Open("pgx", address))
 	case MySQL:
 		u, cfg := must(url.Parse(address)), mysql.NewConfig()

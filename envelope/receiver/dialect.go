@@ -10,9 +10,9 @@ type Dialect string
 
 // The databases that [NewSQLStore] works with. MySQL covers MariaDB.
 const (
-	PostgreSQL Dialect = "postgres"
-	MySQL      Dialect = "mysql"
-	SQLite     Dialect = "sqlite"
+	Postgres Dialect = "postgres"
+	MySQL    Dialect = "mysql"
+	SQLite   Dialect = "sqlite"
 )
 
 // schema returns the statements that create the tables, or nil for an unknown dialect. Times are
@@ -32,7 +32,7 @@ func (d Dialect) schema() []string {
 		"CREATE INDEX IF NOT EXISTS {inbox}_sequences_handled ON {inbox}_sequences (handled_at)",
 	}
 	switch d {
-	case PostgreSQL:
+	case Postgres:
 		return append(tables("TEXT", "BYTEA", "", "", ""), indexes...)
 	case SQLite:
 		return append(tables("TEXT", "BLOB", "", "", ""), indexes...)
@@ -68,7 +68,7 @@ func (d Dialect) deleteOld(table string) string {
 // render fills in the table's name and writes placeholders in the dialect's way.
 func (d Dialect) render(statement, table string) string {
 	statement = strings.ReplaceAll(statement, "{inbox}", table)
-	for n := 1; d == PostgreSQL && strings.Contains(statement, "?"); n++ {
+	for n := 1; d == Postgres && strings.Contains(statement, "?"); n++ {
 		statement = strings.Replace(statement, "?", "$"+strconv.Itoa(n), 1)
 	}
 	return statement

@@ -71,7 +71,7 @@ func (g *gate) admit(w http.ResponseWriter, req *http.Request) (body []byte, ok 
 
 	body, err := io.ReadAll(http.MaxBytesReader(w, req.Body, int64(g.cfg.MaxBodyBytes)))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		g.cfg.Logger.Warn("refused a webhook that is too large", "remote", req.RemoteAddr, "limit", g.cfg.MaxBodyBytes)
+		g.cfg.Log.Warn("refused a webhook that is too large", "remote", req.RemoteAddr, "limit", g.cfg.MaxBodyBytes)
 		http.Error(w, fmt.Sprintf("the body is over the limit of %d bytes", g.cfg.MaxBodyBytes), http.StatusRequestEntityTooLarge)
 		return nil, false
 	}
@@ -81,7 +81,7 @@ func (g *gate) admit(w http.ResponseWriter, req *http.Request) (body []byte, ok 
 		return nil, false
 	}
 	if err := g.verify(req.Header, body); err != nil {
-		g.cfg.Logger.Warn("refused a webhook's signature", "remote", req.RemoteAddr, "error", err)
+		g.cfg.Log.Warn("refused a webhook's signature", "remote", req.RemoteAddr, "error", err)
 		w.WriteHeader(http.StatusUnauthorized)
 		return nil, false
 	}

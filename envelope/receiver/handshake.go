@@ -19,7 +19,7 @@ func (g *gate) answerCloudEvents(w http.ResponseWriter, req *http.Request) {
 		return
 	}
 	if !slices.ContainsFunc(g.cfg.Origins, func(o string) bool { return o == wildcard || strings.EqualFold(o, origin) }) {
-		g.cfg.Logger.Warn("withheld consent from an origin that is not listed", "origin", origin)
+		g.cfg.Log.Warn("withheld consent from an origin that is not listed", "origin", origin)
 		w.WriteHeader(http.StatusForbidden)
 		return
 	}
@@ -29,7 +29,7 @@ func (g *gate) answerCloudEvents(w http.ResponseWriter, req *http.Request) {
 	}
 	w.Header().Set("WebHook-Allowed-Origin", origin)
 	w.Header().Set("WebHook-Allowed-Rate", rate)
-	g.cfg.Logger.Info("gave consent to an origin", "origin", origin, "rate_per_minute", rate)
+	g.cfg.Log.Info("gave consent to an origin", "origin", origin, "rate_per_minute", rate)
 }
 
 // answerWebSub answers a hub's verification of intent. Anyone can ask a hub to unsubscribe this
@@ -48,19 +48,19 @@ func (g *gate) answerWebSub(w http.ResponseWriter, req *http.Request) {
 
 	switch {
 	case mode == "denied":
-		g.cfg.Logger.Warn("a hub denied a subscription", "topic", topic, "reason", last("hub.reason"))
+		g.cfg.Log.Warn("a hub denied a subscription", "topic", topic, "reason", last("hub.reason"))
 	case topic == "" || challenge == "":
 		http.Error(w, "hub.topic and hub.challenge are required", http.StatusBadRequest)
 	case mode == "subscribe" && (listed || open), mode == "unsubscribe" && !listed:
-		g.cfg.Logger.Info("confirmed a request to a hub", "mode", mode, "topic", topic, "lease_seconds", last("hub.lease_seconds"))
+		g.cfg.Log.Info("confirmed a request to a hub", "mode", mode, "topic", topic, "lease_seconds", last("hub.lease_seconds"))
 		// The challenge is a stranger's text: no browser may take it for a page or a script.
 		w.Header().Set("Content-Type", "application/octet-stream")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		if _, err := io.WriteString(w, challenge); err != nil {
-			g.cfg.Logger.Warn("could not answer a hub", "topic", topic, "error", err)
+			g.cfg.Log.Warn("could not answer a hub", "topic", topic, "error", err)
 		}
 	default:
-		g.cfg.Logger.Warn("refused to confirm a request to a hub", "mode", mode, "topic", topic)
+		g.cfg.Log.Warn("refused to confirm a request to a hub", "mode", mode, "topic", topic)
 		w.WriteHeader(http.StatusNotFound)
 	}
 }

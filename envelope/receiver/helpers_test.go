@@ -36,7 +36,7 @@ func must[T any](value T, err error) T {
 func testConfig() Config {
 	return Config{
 		Secrets: []string{testSecret}, RetryDelay: 10 * time.Millisecond, MaxRetryDelay: 100 * time.Millisecond,
-		DrainTimeout: testenv.Patience, Logger: slog.New(slog.DiscardHandler),
+		DrainTimeout: testenv.Patience, Log: slog.New(slog.DiscardHandler),
 	}
 }
 

@@ -56,7 +56,7 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	rec := newRecord(req.Header, body, time.Now())
 	d, err := rec.delivery(len(r.cfg.Topics) > 0)
 	if err != nil {
-		r.cfg.Logger.Warn("refused a malformed webhook", "remote", req.RemoteAddr, "error", err)
+		r.cfg.Log.Warn("refused a malformed webhook", "remote", req.RemoteAddr, "error", err)
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
@@ -64,7 +64,7 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	added, err := r.add(req.Context(), d.ID, rec)
 	switch {
 	case err != nil:
-		r.cfg.Logger.Error("could not store a webhook; the sender will retry", "webhook_id", d.ID, "error", err)
+		r.cfg.Log.Error("could not store a webhook; the sender will retry", "webhook_id", d.ID, "error", err)
 		http.Error(w, "could not store the delivery; try again", http.StatusServiceUnavailable)
 	case added:
 		w.WriteHeader(http.StatusAccepted)
@@ -73,7 +73,7 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 		default:
 		}
 	default:
-		r.cfg.Logger.Info("dropped a duplicate webhook", "webhook_id", d.ID)
+		r.cfg.Log.Info("dropped a duplicate webhook", "webhook_id", d.ID)
 		w.WriteHeader(http.StatusOK)
 	}
 }

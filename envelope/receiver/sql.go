@@ -36,7 +36,7 @@ type sqlStore struct {
 func NewSQLStore(ctx context.Context, db *sql.DB, cfg SQLConfig) (Store, error) {
 	cfg.Table = cmp.Or(cfg.Table, "outrider_inbox")
 	if cfg.Dialect.schema() == nil {
-		return nil, fmt.Errorf("receiver: unknown dialect %q: use receiver.PostgreSQL, MySQL or SQLite", string(cfg.Dialect))
+		return nil, fmt.Errorf("receiver: unknown dialect %q: use receiver.Postgres, MySQL or SQLite", string(cfg.Dialect))
 	}
 	if !tableName.MatchString(cfg.Table) {
 		return nil, fmt.Errorf("receiver: table name %q: use at most 40 of a-z, 0-9 and _, not starting with a digit", cfg.Table)

@@ -70,7 +70,7 @@ func TestSQLite(t *testing.T) {
 func TestPostgreSQL(t *testing.T) {
 	t.Parallel()
 	server := dbtest.Postgres(t)
-	testSQL(t, PostgreSQL, func(t *testing.T) (string, *sql.DB) { return dbtest.Database(t, server) })
+	testSQL(t, Postgres, func(t *testing.T) (string, *sql.DB) { return dbtest.Database(t, server) })
 }
 
 func TestMySQL(t *testing.T) {

@@ -27,7 +27,7 @@ func (r *Receiver) Run(ctx context.Context) error {
 	background.Go(func() {
 		for ctx.Err() == nil {
 			if err := r.store.forget(ctx, time.Now().Add(-r.cfg.Retention)); err != nil && ctx.Err() == nil {
-				r.cfg.Logger.Error("could not remove old webhook ids", "error", err)
+				r.cfg.Log.Error("could not remove old webhook ids", "error", err)
 			}
 			sleep(ctx, min(forgetInterval, r.cfg.Retention))
 		}
@@ -71,7 +71,7 @@ type pool struct {
 func (r *Receiver) startDue(ctx context.Context, p *pool) (started int) {
 	tickets, err := r.store.due(ctx, time.Now(), r.cfg.Workers+listAhead)
 	if err != nil && ctx.Err() == nil {
-		r.cfg.Logger.Error("could not list stored webhooks", "error", err)
+		r.cfg.Log.Error("could not list stored webhooks", "error", err)
 	}
 	for _, t := range tickets {
 		if _, running := p.running.Load(t.id); running {
@@ -86,7 +86,7 @@ func (r *Receiver) startDue(ctx context.Context, p *pool) (started int) {
 		p.running.Store(t.id, struct{}{})
 		p.done.Go(func() {
 			if err := r.try(ctx, t); err != nil && ctx.Err() == nil {
-				r.cfg.Logger.Error("could not schedule a stored webhook", "webhook_id", t.id, "error", err)
+				r.cfg.Log.Error("could not schedule a stored webhook", "webhook_id", t.id, "error", err)
 				sleep(ctx, pollInterval) // it is still due, and would come straight back
 			}
 			p.running.Delete(t.id)
@@ -115,7 +115,7 @@ func (r *Receiver) try(ctx context.Context, t ticket) error {
 	if err == nil {
 		return nil
 	}
-	r.cfg.Logger.Warn("handling a webhook failed", "webhook_id", t.id, "try", claimed.tries, "retry_in", delay, "error", err)
+	r.cfg.Log.Warn("handling a webhook failed", "webhook_id", t.id, "try", claimed.tries, "retry_in", delay, "error", err)
 	_, err = r.store.postpone(ctx, claimed, claimed.tries, time.Now().Add(delay))
 	return err
 }

@@ -63,7 +63,7 @@ func (c *Listen) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) (e
 		Secrets: c.Secret, Unverified: !verified, Scheme: scheme, SignatureHeader: c.SignatureHeader,
 		MaxBodyBytes: int(c.MaxBody), Origins: []string{"*"}, Topics: []string{"*"},
 		Workers: 1, // prints in order of arrival
-		Logger:  log,
+		Log:     log,
 	})
 	if err != nil {
 		return config.Usagef("check --secret and --scheme: %w", errors.Unwrap(err))

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 )
@@ -98,7 +98,7 @@ type catalogTx struct {
 	cancels table
 }
 
-func openCatalog(tx *bolt.Tx, mode access) catalogTx {
+func openCatalog(tx *bbolt.Tx, mode access) catalogTx {
 	return catalogTx{openTable(tx, "head", mode), openTable(tx, "early", mode), openTable(tx, "cancels", mode)}
 }
 
@@ -125,7 +125,7 @@ func (f *files) loadCatalog() (c *catalog, err error) {
 	if _, err := os.Stat(filepath.Join(f.dir, catalogFile)); errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	err = f.transact(catalogFile, reading, func(tx *bolt.Tx) error {
+	err = f.transact(catalogFile, reading, func(tx *bbolt.Tx) error {
 		t := openCatalog(tx, reading)
 		if c, err = t.load(); err != nil {
 			return err
@@ -149,12 +149,12 @@ func (f *files) createCatalog(streams [2]broker.Span) (*catalog, error) {
 		return nil, err
 	}
 	_ = f.sweep(c) // makes room on a full disk; the indexer sweeps again and reports what is left
-	return c, f.transact(catalogFile, creating, func(tx *bolt.Tx) error { return openCatalog(tx, creating).store(c) })
+	return c, f.transact(catalogFile, creating, func(tx *bbolt.Tx) error { return openCatalog(tx, creating).store(c) })
 }
 
 // withCatalog runs fn on the catalog's file, which must still hold c.
 func (f *files) withCatalog(c *catalog, mode access, fn func(catalogTx) error) error {
-	return f.transact(catalogFile, mode, func(tx *bolt.Tx) error {
+	return f.transact(catalogFile, mode, func(tx *bbolt.Tx) error {
 		t := openCatalog(tx, mode)
 		stored, err := t.load()
 		if err != nil {

@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
@@ -57,8 +57,8 @@ const (
 var errUnchanged = errors.New("nothing to write")
 
 // transact runs fn in a transaction on the named file.
-func (f *files) transact(name string, mode access, fn func(*bolt.Tx) error) error {
-	return f.guard(name, mode, func(db *bolt.DB, size int64) error {
+func (f *files) transact(name string, mode access, fn func(*bbolt.Tx) error) error {
+	return f.guard(name, mode, func(db *bbolt.DB, size int64) error {
 		tx, err := db.Begin(mode != reading)
 		if err != nil {
 			return err
@@ -79,9 +79,9 @@ func (f *files) transact(name string, mode access, fn func(*bolt.Tx) error) erro
 
 // guard opens a file for use, and turns the ways in which bbolt meets a damaged one (errors,
 // panics and memory faults) into errDamaged.
-func (f *files) guard(name string, mode access, use func(db *bolt.DB, size int64) error) (err error) {
+func (f *files) guard(name string, mode access, use func(db *bbolt.DB, size int64) error) (err error) {
 	var (
-		db   *bolt.DB
+		db   *bbolt.DB
 		file *os.File
 		size int64
 	)
@@ -98,7 +98,7 @@ func (f *files) guard(name string, mode access, use func(db *bolt.DB, size int64
 		}
 		err = damagef("%s: %v", name, cause)
 	}()
-	db, err = bolt.Open(filepath.Join(f.dir, name), 0o600, &bolt.Options{
+	db, err = bbolt.Open(filepath.Join(f.dir, name), 0o600, &bbolt.Options{
 		ReadOnly: mode == reading, Timeout: time.Second, NoStatistics: true, MaxSize: f.maxSize,
 		OpenFile: func(path string, flag int, perm os.FileMode) (*os.File, error) {
 			info, err := os.Stat(path)
@@ -133,7 +133,7 @@ func (f *files) locked(fn func() error) error {
 	}
 	held, release, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
 	go func() { // apart from fn, whose panics are no sign of damage
-		hold := func(*bolt.DB, int64) error { close(held); <-release; return nil }
+		hold := func(*bbolt.DB, int64) error { close(held); <-release; return nil }
 		err := f.guard(lockFile, creating, hold)
 		if errors.Is(err, errDamaged) { // it has no content to lose
 			if err = f.remove(lockFile); err == nil {
@@ -179,7 +179,7 @@ func (f *files) sweep(c *catalog) error {
 
 // table is a bucket whose values end in a checksum, since bbolt has none for its data. Like bbolt,
 // it panics at damage, so it is used only under guard.
-type table struct{ *bolt.Bucket }
+type table struct{ *bbolt.Bucket }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -187,7 +187,7 @@ func checksum(key, value []byte) uint32 {
 	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, value)
 }
 
-func openTable(tx *bolt.Tx, name string, mode access) table {
+func openTable(tx *bbolt.Tx, name string, mode access) table {
 	b := tx.Bucket([]byte(name))
 	if b == nil && mode == creating {
 		b, _ = tx.CreateBucket([]byte(name)) // a failure leaves b nil

@@ -13,7 +13,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 )
@@ -100,7 +100,7 @@ func TestOtherFormatIsRebuilt(t *testing.T) {
 	r.stop()
 	c := must(r.files.loadCatalog())
 	c.Format++
-	r.ok(r.files.transact(catalogFile, writing, func(tx *bolt.Tx) error { return openCatalog(tx, writing).store(c) }))
+	r.ok(r.files.transact(catalogFile, writing, func(tx *bbolt.Tx) error { return openCatalog(tx, writing).store(c) }))
 	r.start()
 	r.holds(100)
 	if r.rebuilds() != 1 {

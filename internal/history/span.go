@@ -4,7 +4,7 @@ import (
 	"encoding/json"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 )
 
 // spanInfo describes a span. It is kept in the span's file, and a copy in the catalog.
@@ -63,7 +63,7 @@ func (f *files) writeSpan(c *catalog, number uint64, fn func(*spanTx) bool) erro
 
 func (f *files) withSpan(c *catalog, listed spanInfo, mode access, fn func(*spanTx) (commit bool)) error {
 	name := c.spanFile(listed.Number)
-	err := f.transact(name, mode, func(tx *bolt.Tx) error {
+	err := f.transact(name, mode, func(tx *bbolt.Tx) error {
 		open := func(name string) table { return openTable(tx, name, mode) }
 		head := open("head")
 		s := &spanTx{listed, open("blocks"), open("details"), open("marks"), open("postings"), open("tallies")}
