@@ -2,7 +2,6 @@ package egress
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -151,35 +150,18 @@ func startServer(t *testing.T, handle func(net.Conn)) string {
 	return listener.Addr().String()
 }
 
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (l *logBuffer) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.buf.Write(p)
-}
-
-func (l *logBuffer) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.buf.String()
-}
-
 type testProxy struct {
 	*Proxy
 	*recorder
 	address string
-	log     *logBuffer
+	log     *testenv.Buffer
 	stop    context.CancelFunc
 	stopped chan struct{}
 }
 
 func startProxy(t *testing.T, policy PolicyConfig, cfg ProxyConfig) *testProxy {
 	listener := listen()
-	p := &testProxy{recorder: newRecorder(t), address: listener.Addr().String(), log: &logBuffer{}, stopped: make(chan struct{})}
+	p := &testProxy{recorder: newRecorder(t), address: listener.Addr().String(), log: &testenv.Buffer{}, stopped: make(chan struct{})}
 	if cfg.Dial == nil {
 		cfg.Dial = p.dial
 	}

@@ -41,7 +41,7 @@ func TestMain(m *testing.M) {
 type natsProcess struct {
 	t         testing.TB
 	dir, addr string
-	log       logBuffer
+	log       testenv.Buffer
 	cmd       *exec.Cmd
 }
 

@@ -1,7 +1,6 @@
 package relay_test
 
 import (
-	"bytes"
 	"context"
 	"database/sql"
 	"fmt"
@@ -202,14 +201,14 @@ type running struct {
 	*relay.Relay
 	t       testing.TB
 	stop    func()
-	log     *logBuffer
+	log     *testenv.Buffer
 	metrics *prometheus.Registry
 }
 
 func (g *rig) run(tune ...func(*relay.Config)) *running { return g.runOn(g.broker, tune...) }
 
 func (g *rig) runOn(b *broker.Broker, tune ...func(*relay.Config)) *running {
-	r := &running{t: g.t, log: &logBuffer{}, metrics: prometheus.NewRegistry()}
+	r := &running{t: g.t, log: &testenv.Buffer{}, metrics: prometheus.NewRegistry()}
 	cfg := relay.Config{Outbox: g.outbox, PollInterval: 10 * time.Millisecond, Metrics: r.metrics, Log: slog.New(slog.NewTextHandler(r.log, nil))}
 	for _, f := range tune {
 		f(&cfg)
@@ -255,23 +254,6 @@ func (r *running) metric(name string) float64 {
 	}
 	r.t.Fatalf("there is no metric %s", name)
 	return 0
-}
-
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (l *logBuffer) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.buf.Write(p)
-}
-
-func (l *logBuffer) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.buf.String()
 }
 
 // together runs tests at once. They mostly wait, so t.Parallel's limit of one for each core would

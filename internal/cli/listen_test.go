@@ -9,7 +9,6 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 	"unicode"
@@ -23,28 +22,10 @@ import (
 const heardEvent = "{\"specversion\":\"1.0\",\"id\":\"1\",\"source\":\"/shop\",\"type\":\"order.paid\",\"subject\":\"a\u202eb\",\n" +
 	"\"data\":{\"n\":12345678901234567890, \"s\":\"<é>\u009b2J\"}}"
 
-// listenLog is a log that a test may read while the command writes it.
-type listenLog struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *listenLog) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *listenLog) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.String()
-}
-
 // runListen runs the command around send, and returns what it printed and logged.
 func runListen(t *testing.T, cmd Listen, send func(url string)) (printed, logged string) {
 	cmd.Listen = "127.0.0.1:0"
-	var stdout, log listenLog
+	var stdout, log testenv.Buffer
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	done := make(chan error, 1)

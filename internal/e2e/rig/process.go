@@ -102,18 +102,7 @@ type Process struct {
 	t    testing.TB
 	cmd  *exec.Cmd
 	done chan struct{}
-	log  logBuffer
-}
-
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
+	log  testenv.Buffer
 }
 
 var listening = regexp.MustCompile(`listening.*?(https?://)?(127\.0\.0\.1:\d+)`)
@@ -216,9 +205,7 @@ func (p *Process) Metric(prefix string) float64 {
 
 // Logs is all that the process has written, over all its runs.
 func (p *Process) Logs() string {
-	p.log.mu.Lock()
-	defer p.log.mu.Unlock()
-	return p.log.buf.String()
+	return p.log.String()
 }
 
 // Exited reports whether the process has ended.
