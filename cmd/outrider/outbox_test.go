@@ -69,7 +69,7 @@ func TestOutboxMendAndRequeue(t *testing.T) {
 
 	b := brokertest.Start(t).Connect()
 	flags := RelayFlags{OutboxFlags: OutboxFlags{Outbox: []string{"sqlite:" + path}}, OutboxPollInterval: 10 * time.Millisecond}
-	relays, err := flags.Relays(b, relay.Config{Log: slog.New(slog.DiscardHandler)})
+	relays, err := flags.relays(b, relay.Config{Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}

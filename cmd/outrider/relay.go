@@ -1,54 +1,59 @@
 package main
 
 import (
-	"regexp"
-	"strings"
-	"time"
+	"context"
+	"fmt"
+	"log/slog"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/relay"
 )
 
-// OutboxFlags say where the outboxes are.
-type OutboxFlags struct {
-	Outbox       []string `secret:"" sep:"none" group:"Outbox" placeholder:"URL" help:"Database with an outbox table: postgres://…, mysql://… or sqlite:PATH. Repeatable."`
-	OutboxMode   string   `group:"Outbox" placeholder:"MODE" help:"poll (the default) or, for PostgreSQL, wal (log tailing) or notify."`
-	OutboxTable  string   `group:"Outbox" placeholder:"NAME" help:"The table's name, or SCHEMA.NAME. Default: outrider_outbox."`
-	OutboxPreset string   `group:"Outbox" placeholder:"NAME" help:"Read an existing table of a known layout: debezium."`
-	OutboxColumn []string `group:"Outbox" placeholder:"FIELD=COLUMN" help:"Read an existing table, taking FIELD from COLUMN or from a 'constant'. Repeatable."`
+type relayCmd struct {
+	Listen string `default:"127.0.0.1:8082" placeholder:"ADDR" help:"Address of the health and metrics routes."`
+	RelayFlags
+	EventFlags
+	NATSFlags
+	TelemetryFlags
 }
 
-// nextURL finds where one variable holds several URLs. A comma alone may be part of a URL.
-var nextURL = regexp.MustCompile(`(?i)[,\s]+((postgres|postgresql|mysql|mariadb)://|sqlite3?:)`)
-
-func (f OutboxFlags) outboxes() (all []relay.Outbox) {
-	for _, urls := range f.Outbox {
-		for url := range strings.SplitSeq(nextURL.ReplaceAllString(urls, "\x00$1"), "\x00") {
-			all = append(all, relay.Outbox{URL: url, Mode: relay.Mode(f.OutboxMode), Table: f.OutboxTable, Preset: f.OutboxPreset, Columns: f.OutboxColumn})
-		}
+func (c relayCmd) Run(ctx context.Context, log *slog.Logger) error {
+	if len(c.Outbox) == 0 {
+		return config.Usagef("--outbox is required: postgres://…, mysql://… or sqlite:PATH")
 	}
-	return all
-}
-
-// RelayFlags are embedded by every command that relays.
-type RelayFlags struct {
-	OutboxFlags
-	OutboxPollInterval time.Duration `group:"Outbox" default:"100ms" help:"Time between polls while the table is empty."`
-	OutboxLease        time.Duration `group:"Outbox" default:"3s" help:"How long the other relays of a table wait for one that has gone silent."`
-}
-
-// Relays builds a relay for each --outbox, which may be none. shared gives the settings that these
-// flags do not. The caller runs each, and adds its Ready to the readiness checks.
-func (f RelayFlags) Relays(b *broker.Broker, shared relay.Config) ([]*relay.Relay, error) {
-	shared.PollInterval, shared.Lease = f.OutboxPollInterval, f.OutboxLease
-	var relays []*relay.Relay
-	for _, shared.Outbox = range f.outboxes() {
-		r, err := relay.New(b, shared)
+	cfg, err := c.brokerConfig("relay", log)
+	if err != nil {
+		return err
+	}
+	cfg.Inbox = broker.RelayInbox
+	return runProcess(ctx, log, c.TelemetryFlags, "relay", func(p *process) error {
+		if err := p.serveOps(c.Listen); err != nil {
+			return err
+		}
+		b, err := p.connect(cfg)
 		if err != nil {
-			return nil, config.Usagef("--outbox: %w", err)
+			return err
 		}
-		relays = append(relays, r)
+		p.ops.AddCheck("nats", b.Ready)
+		return c.startRelays(p, b, c.EventFlags, registry.PeekValidator(b))
+	})
+}
+
+func (f RelayFlags) startRelays(p *process, b *broker.Broker, events EventFlags, validate registry.Validator) error {
+	limits, err := events.limits()
+	if err != nil {
+		return err
 	}
-	return relays, nil
+	relays, err := f.relays(b, relay.Config{Limits: limits, Validate: validator(validate), Log: p.log, Metrics: p.ops.Registry})
+	if err != nil {
+		return err
+	}
+	for i, r := range relays {
+		name := fmt.Sprintf("outbox %d", i+1)
+		p.ops.AddCheck(name, r.Ready)
+		p.run(name, r.Run)
+	}
+	return nil
 }

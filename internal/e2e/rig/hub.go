@@ -1,21 +1,12 @@
 package rig
 
 import (
-	"bytes"
-	"crypto/tls"
-	"encoding/base64"
 	"encoding/json"
 	"fmt"
-	"io"
-	"io/fs"
 	"maps"
 	"net/http"
 	"net/url"
-	"os"
-	"path/filepath"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 
 	"github.com/outrider-webhooks/outrider/internal/testenv"
@@ -29,60 +20,6 @@ const (
 
 // Loopback are the flags that let a command reach a test's subscribers.
 var Loopback = []string{"--allow-cidr", "127.0.0.0/8", "--allow-http"}
-
-// Object is a JSON object, as a client with no types of ours sees it.
-type Object map[string]any
-
-// String returns a member that is text, or "".
-func (o Object) String(name string) string { s, _ := o[name].(string); return s }
-
-// Int returns a member that is a number, or 0.
-func (o Object) Int(name string) int { f, _ := o[name].(float64); return int(f) }
-
-// Object returns a member that is an object, or nil.
-func (o Object) Object(name string) Object { m, _ := o[name].(map[string]any); return m }
-
-// List returns a member that is a list of objects.
-func (o Object) List(name string) []Object {
-	items, _ := o[name].([]any)
-	list := make([]Object, len(items))
-	for i, item := range items {
-		m, _ := item.(map[string]any)
-		list[i] = m
-	}
-	return list
-}
-
-// Response is an answer of the API.
-type Response struct {
-	Status int
-	Header http.Header
-	Body   []byte
-	// JSON is the body, if that is an object.
-	JSON Object
-}
-
-var client = &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
-	MaxIdleConnsPerHost: 64,
-	TLSClientConfig:     &tls.Config{InsecureSkipVerify: true}, // it only talks to the test's own processes
-}}
-
-func fetch(method, url string, header http.Header, body []byte) (Response, error) {
-	req, err := http.NewRequest(method, url, bytes.NewReader(body))
-	if err != nil {
-		return Response{}, err
-	}
-	maps.Copy(req.Header, header)
-	resp, err := client.Do(req)
-	if err != nil {
-		return Response{}, err
-	}
-	defer resp.Body.Close()
-	r := Response{Status: resp.StatusCode, Header: resp.Header}
-	r.Body, err = io.ReadAll(resp.Body)
-	_ = json.Unmarshal(r.Body, &r.JSON) // not every answer is JSON
-	return r, err
-}
 
 // Hub is a serve or hub process and a client of its API.
 //
@@ -99,14 +36,6 @@ type Hub struct {
 // For returns the same hub for use in a subtest, whose failures are then that subtest's.
 func (h *Hub) For(t testing.TB) *Hub {
 	return &Hub{Process: h.Process, Dir: h.Dir, t: t, ledger: h.ledger}
-}
-
-// ledger is what the closing checks need.
-type ledger struct {
-	ids      atomic.Int64
-	mu       sync.Mutex
-	accepted map[string]map[string]bool // webhook ids by tenant
-	secrets  []string
 }
 
 // Serve runs `outrider serve`, allowed to reach loopback, and waits until it is ready. It syncs
@@ -155,33 +84,6 @@ func (h *Hub) Try(method, path string, header http.Header, body any) (Response, 
 		h.remember(path, r.JSON)
 	}
 	return r, err
-}
-
-func (h *Hub) remember(path string, answer Object) {
-	if secret := answer.String("secret"); secret != "" {
-		h.Secret(secret)
-	}
-	rest, ok := strings.CutSuffix(strings.TrimPrefix(path, "/v1/tenants/"), "/events")
-	if !ok {
-		return
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.accepted[rest] == nil {
-		h.accepted[rest] = map[string]bool{}
-	}
-	for _, event := range append(answer.List("items"), answer) {
-		if id := event.String("webhook_id"); id != "" {
-			h.accepted[rest][id] = true
-		}
-	}
-}
-
-// Secret adds to the texts that must be in neither the data directory nor the log.
-func (h *Hub) Secret(texts ...string) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.secrets = append(h.secrets, texts...)
 }
 
 // Do makes a request as the admin, requires a status, and returns the answer's JSON.
@@ -285,84 +187,4 @@ func (h *Hub) WaitState(ep Endpoint, state string) Object {
 		return found.String("state") == state
 	})
 	return found
-}
-
-// checkAccounted requires each accepted event to be in the history, and each endpoint's queue to
-// hold exactly the deliveries that the history calls pending or retrying.
-func (h *Hub) checkAccounted() {
-	if h.t.Failed() || h.Exited() {
-		return
-	}
-	for tenant, accepted := range h.accepted {
-		var gap string
-		defer func() {
-			if gap != "" {
-				h.t.Errorf("tenant %s: %s", tenant, gap)
-			}
-		}()
-		testenv.Eventually(h.t, "every event to be accounted for", func() bool {
-			gap = h.unaccounted(tenant, accepted)
-			return gap == ""
-		})
-	}
-}
-
-func (h *Hub) unaccounted(tenant string, accepted map[string]bool) string {
-	missing := maps.Clone(accepted)
-	for _, event := range h.List(T(tenant) + "/events") {
-		delete(missing, event.String("webhook_id"))
-	}
-	if len(missing) > 0 {
-		return fmt.Sprintf("%d accepted events are not in the history", len(missing))
-	}
-	open := map[string]int{}
-	for _, status := range []string{"pending", "retrying"} {
-		for _, d := range h.List(T(tenant) + "/deliveries?status=" + status) {
-			open[d.String("endpoint_id")]++
-		}
-	}
-	for _, ep := range h.List(T(tenant) + "/endpoints") {
-		if id := ep.String("id"); ep.Int("backlog") != open[id] {
-			return fmt.Sprintf("%s has %d queued and %d open deliveries", id, ep.Int("backlog"), open[id])
-		}
-		delete(open, ep.String("id"))
-	}
-	if len(open) > 0 {
-		return fmt.Sprintf("deliveries are open for endpoints that do not exist: %v", open)
-	}
-	return ""
-}
-
-func (h *Hub) checkSecrets() {
-	if h.Process == nil {
-		return
-	}
-	var forms [][]byte
-	for _, secret := range h.secrets[:min(len(h.secrets), 50)] {
-		_, text, prefixed := strings.Cut(secret, "_")
-		if raw, err := base64.StdEncoding.DecodeString(text); prefixed && err == nil && len(raw) >= 24 {
-			forms = append(forms, raw[:24], []byte(text))
-		}
-		// Base64 in a JSON record would hide it from a plain search, and protect nothing.
-		forms = append(forms, []byte(secret), []byte(base64.RawStdEncoding.EncodeToString([]byte(secret[:len(secret)/3*3]))))
-	}
-	search := func(where string, data []byte) {
-		for _, form := range forms {
-			if bytes.Contains(data, form) {
-				h.t.Errorf("a secret (%q) is in %s", form, where)
-			}
-		}
-	}
-	search("the log", []byte(h.Logs()))
-	err := filepath.WalkDir(h.Dir, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || entry.IsDir() || len(forms) == 0 {
-			return err
-		}
-		data, err := os.ReadFile(path)
-		search(path, data)
-		return err
-	})
-	if err != nil {
-		h.t.Error(err)
-	}
 }

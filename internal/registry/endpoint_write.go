@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
-	"maps"
 	"net/url"
 	"slices"
 	"strings"
@@ -20,103 +19,6 @@ var (
 	// ErrMoving reports a change of region while the last one is still under way.
 	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
 )
-
-func decodeEndpoint(e broker.Entry) (*Endpoint, error) {
-	ep, err := broker.Unmarshal[Endpoint](e.Value)
-	ep.Revision = e.Revision
-	return &ep, err
-}
-
-// applyEndpoint runs under r.mu.
-func (r *Registry) applyEndpoint(regionAndID string, e broker.Entry) error {
-	region, id, _ := strings.Cut(regionAndID, ".")
-	old := r.endpoints[id]
-	if len(e.Value) == 0 {
-		if ep := r.unsettled[id]; ep != nil && ep.Region == region {
-			delete(r.unsettled, id)
-		}
-		if old != nil && old.Region == region { // otherwise it has moved
-			r.unlist(old)
-		}
-		return nil
-	}
-	ep, err := decodeEndpoint(e)
-	if err != nil {
-		return err
-	}
-	if slices.Equal(ep.RetrySchedule, defaultSchedule) {
-		ep.RetrySchedule = defaultSchedule
-	}
-	if delete(r.unsettled, id); ep.Deleted || ep.MoveTo != "" {
-		r.unsettled[id] = ep
-	}
-	if !ep.Deleted {
-		r.list(ep)
-	} else if old != nil {
-		r.unlist(old)
-	}
-	return nil
-}
-
-// Endpoint returns an endpoint of any tenant.
-func (r *Registry) Endpoint(id string) (*Endpoint, bool) {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	ep, ok := r.endpoints[id]
-	return ep, ok
-}
-
-// Endpoints returns a tenant's endpoints, newest first.
-func (r *Registry) Endpoints(name string) []*Endpoint {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	t := r.tenants[name]
-	if t == nil {
-		return nil
-	}
-	eps := slices.Clone(t.endpoints)
-	slices.Reverse(eps)
-	return eps
-}
-
-// AllEndpoints returns every tenant's endpoints, in no order.
-func (r *Registry) AllEndpoints() []*Endpoint {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
-}
-
-// Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
-func (r *Registry) Unsettled() []*Endpoint {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return slices.Collect(maps.Values(r.unsettled))
-}
-
-// Secrets unseals an endpoint's secrets.
-func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
-	return r.cfg.Master.ForRegion(ep.Region).Open(ep)
-}
-
-// MaskURL hides the password in a URL, or the user name if it stands alone, and keeps the rest as written.
-func MaskURL(raw string) string {
-	scheme, rest, _ := strings.Cut(raw, "://")
-	authority := rest
-	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
-		authority = rest[:end]
-	}
-	at := strings.LastIndexByte(authority, '@')
-	if _, err := url.Parse(raw); err != nil {
-		at = strings.LastIndexByte(rest, '@') // the password may be what makes it malformed
-	}
-	if at < 0 {
-		return raw
-	}
-	if user, password, _ := strings.Cut(rest[:at], ":"); password != "" {
-		return scheme + "://" + user + ":***" + rest[at:]
-	}
-	return scheme + "://***" + rest[at:]
-}
 
 func (r *Registry) entry(ep *Endpoint, s Secrets) (broker.Entry, error) {
 	var err error
@@ -307,15 +209,22 @@ func (r *Registry) FinishMove(ctx context.Context, id string) error {
 	})
 }
 
-// Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
-// moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
-func Peek(ctx context.Context, b *broker.Broker, q broker.Queue) (*Endpoint, error) {
-	e, err := b.Registry().Peek(ctx, endpointKey(q.Region, q.Endpoint))
-	if err != nil {
-		return nil, err
+// MaskURL hides the password in a URL, or the user name if it stands alone, and keeps the rest as written.
+func MaskURL(raw string) string {
+	scheme, rest, _ := strings.Cut(raw, "://")
+	authority := rest
+	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
+		authority = rest[:end]
 	}
-	if len(e.Value) == 0 {
-		return &Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
+	at := strings.LastIndexByte(authority, '@')
+	if _, err := url.Parse(raw); err != nil {
+		at = strings.LastIndexByte(rest, '@') // the password may be what makes it malformed
 	}
-	return decodeEndpoint(e)
+	if at < 0 {
+		return raw
+	}
+	if user, password, _ := strings.Cut(rest[:at], ":"); password != "" {
+		return scheme + "://" + user + ":***" + rest[at:]
+	}
+	return scheme + "://***" + rest[at:]
 }

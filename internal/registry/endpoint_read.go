@@ -1,0 +1,100 @@
+package registry
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+)
+
+func decodeEndpoint(e broker.Entry) (*Endpoint, error) {
+	ep, err := broker.Unmarshal[Endpoint](e.Value)
+	ep.Revision = e.Revision
+	return &ep, err
+}
+
+// applyEndpoint runs under r.mu.
+func (r *Registry) applyEndpoint(regionAndID string, e broker.Entry) error {
+	region, id, _ := strings.Cut(regionAndID, ".")
+	old := r.endpoints[id]
+	if len(e.Value) == 0 {
+		if ep := r.unsettled[id]; ep != nil && ep.Region == region {
+			delete(r.unsettled, id)
+		}
+		if old != nil && old.Region == region { // otherwise it has moved
+			r.unlist(old)
+		}
+		return nil
+	}
+	ep, err := decodeEndpoint(e)
+	if err != nil {
+		return err
+	}
+	if slices.Equal(ep.RetrySchedule, defaultSchedule) {
+		ep.RetrySchedule = defaultSchedule
+	}
+	if delete(r.unsettled, id); ep.Deleted || ep.MoveTo != "" {
+		r.unsettled[id] = ep
+	}
+	if !ep.Deleted {
+		r.list(ep)
+	} else if old != nil {
+		r.unlist(old)
+	}
+	return nil
+}
+
+// Endpoint returns an endpoint of any tenant.
+func (r *Registry) Endpoint(id string) (*Endpoint, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	ep, ok := r.endpoints[id]
+	return ep, ok
+}
+
+// Endpoints returns a tenant's endpoints, newest first.
+func (r *Registry) Endpoints(name string) []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	t := r.tenants[name]
+	if t == nil {
+		return nil
+	}
+	eps := slices.Clone(t.endpoints)
+	slices.Reverse(eps)
+	return eps
+}
+
+// AllEndpoints returns every tenant's endpoints, in no order.
+func (r *Registry) AllEndpoints() []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
+}
+
+// Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
+func (r *Registry) Unsettled() []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.Collect(maps.Values(r.unsettled))
+}
+
+// Secrets unseals an endpoint's secrets.
+func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
+	return r.cfg.Master.ForRegion(ep.Region).Open(ep)
+}
+
+// Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
+// moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
+func Peek(ctx context.Context, b *broker.Broker, q broker.Queue) (*Endpoint, error) {
+	e, err := b.Registry().Peek(ctx, endpointKey(q.Region, q.Endpoint))
+	if err != nil {
+		return nil, err
+	}
+	if len(e.Value) == 0 {
+		return &Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
+	}
+	return decodeEndpoint(e)
+}
