@@ -125,6 +125,23 @@ func (h *History) Sync(ctx context.Context) error {
 	return err
 }
 
+// Freshen lets the index catch up with the events accepted so far. It waits at most patience for the
+// router, and as long again for the indexer: a late answer is worse than one that is a moment old.
+func (h *History) Freshen(ctx context.Context, patience time.Duration) {
+	routing, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	span, err := h.b.Span(routing, broker.Events)
+	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
+		var routed uint64
+		if routed, err = h.b.LastRouted(routing); routed >= span.Last || !broker.Sleep(routing, pause) {
+			break
+		}
+	}
+	indexing, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	_ = h.Sync(indexing) // the query that follows reports an index that cannot be used
+}
+
 func (h *History) streamSpans(ctx context.Context) (spans [2]broker.Span, err error) {
 	for i, s := range streamNames {
 		if spans[i], err = h.b.Span(ctx, s); err != nil {

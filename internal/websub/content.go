@@ -68,7 +68,7 @@ func (h *Hub) serveTopic(w http.ResponseWriter, r *http.Request) error {
 // be there to be discovered.
 func (h *Hub) content(ctx context.Context, topic *registry.Topic) (data []byte, contentType string, err error) {
 	const nothing = "text/plain; charset=utf-8"
-	h.freshen(ctx)
+	h.deps.History.Freshen(ctx, freshWait)
 	seq, err := h.latest(ctx, topic)
 	if err != nil || seq == 0 {
 		return nil, nothing, err
@@ -84,22 +84,6 @@ func (h *Hub) content(ctx context.Context, topic *registry.Topic) (data []byte, 
 		return nil, "", err
 	}
 	return event.Data(), cmp.Or(event.ContentType(), "application/octet-stream"), nil
-}
-
-// freshen lets the history catch up with the events accepted so far.
-func (h *Hub) freshen(ctx context.Context) {
-	routing, cancel := context.WithTimeout(ctx, freshWait)
-	defer cancel()
-	span, err := h.deps.Broker.Span(routing, broker.Events)
-	for pause := time.Millisecond; err == nil; pause = min(2*pause, 100*time.Millisecond) {
-		var routed uint64
-		if routed, err = h.deps.Broker.LastRouted(routing); routed >= span.Last || !broker.Sleep(routing, pause) {
-			break
-		}
-	}
-	indexing, cancel := context.WithTimeout(ctx, freshWait)
-	defer cancel()
-	_ = h.deps.History.Sync(indexing) // content that is a moment old is better than none
 }
 
 // takes is the router's rule: a tenant's alerts go only where they are asked for by name.

@@ -73,9 +73,9 @@ func clientOf(r *http.Request, header string) string {
 	return addr.String()
 }
 
-// backlog counts the requests that await verification. One sender may have only a share of them,
+// waitingRoom counts the requests that await verification. One sender may have only a share of them,
 // or its silent callbacks would shut everybody else out.
-type backlog struct {
+type waitingRoom struct {
 	limit, share int
 
 	mu       sync.Mutex // guards the rest
@@ -83,11 +83,11 @@ type backlog struct {
 	bySender map[string]int
 }
 
-func newBacklog(limit int) *backlog {
-	return &backlog{limit: limit, share: max(limit/4, 16), bySender: map[string]int{}}
+func newWaitingRoom(limit int) *waitingRoom {
+	return &waitingRoom{limit: limit, share: max(limit/4, 16), bySender: map[string]int{}}
 }
 
-func (b *backlog) enter(sender string) error {
+func (b *waitingRoom) enter(sender string) error {
 	const retryAfter = 10
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -102,7 +102,7 @@ func (b *backlog) enter(sender string) error {
 	return nil
 }
 
-func (b *backlog) leave(sender string) {
+func (b *waitingRoom) leave(sender string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.total--

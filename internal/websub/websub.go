@@ -67,7 +67,7 @@ type Hub struct {
 	topics *registry.Collection[registry.Topic]
 
 	clients, hosts, readers *limiter
-	pending                 *backlog
+	pending                 *waitingRoom
 	errands                 chan errand
 	// These bound the calls under way, so that silent callbacks delay only their own host and sender.
 	bySender, byHost, inAll *slots
@@ -91,7 +91,7 @@ func New(deps Deps, cfg Config) (*Hub, error) {
 	return &Hub{
 		deps: deps, cfg: cfg, topics: registry.Topics(deps.Registry),
 		clients: newLimiter(cfg.ClientRate), hosts: newLimiter(cfg.CallbackRate), readers: newLimiter(readsPerRequest * cfg.ClientRate),
-		pending: newBacklog(cfg.MaxPending), errands: make(chan errand, cfg.MaxPending),
+		pending: newWaitingRoom(cfg.MaxPending), errands: make(chan errand, cfg.MaxPending),
 		bySender: newSlots(16), byHost: newSlots(8), inAll: newSlots(64), byTopic: newSlots(1),
 		requests: counter("outrider_websub_requests_total", "Requests to the WebSub hub, by status.", "status"),
 		verifications: counter("outrider_websub_verifications_total",

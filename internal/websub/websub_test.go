@@ -66,7 +66,7 @@ func TestLimiterRefillsAndForgets(t *testing.T) {
 }
 
 func TestOneSenderCannotFillTheBacklog(t *testing.T) {
-	b, entered := newBacklog(100), 0
+	b, entered := newWaitingRoom(100), 0
 	for range 100 {
 		if b.enter("a") == nil {
 			entered++
