@@ -170,7 +170,7 @@ func (a *Admin) Discard(ctx context.Context, id int64) error {
 	return a.one(ctx, id, a.db.store.Discard)
 }
 
-// DiscardAll deletes every rejected row, and returns how many.
+// DiscardAll deletes every rejected row that is not requeued, and returns how many.
 func (a *Admin) DiscardAll(ctx context.Context) (int64, error) {
 	n, err := a.db.store.Discard(ctx, store.Every)
 	return n, a.explain(err)

@@ -95,6 +95,7 @@ func TestOutboxMendAndRequeue(t *testing.T) {
 	}
 	outboxSays(t, exitOK, "requeued row 1", "mend", "1", "--set", "tenant=acme", "--data-file", fixed, "--requeue")
 	outboxSays(t, exitOK, "Discarded row 2", "discard", "2")
+	outboxSays(t, exitOK, "rows: 0", "discard", "--all") // it spares the requeued row, if that is still there
 	testenv.Eventually(t, "the row to go", func() bool { return strings.Contains(outboxSays(t, exitOK, "", "rejected"), "No rows") })
 	var event *broker.Event
 	if event, err = b.Event(ctx, 1); err != nil || event.Tenant != "acme" || !strings.HasSuffix(string(event.Bytes), data+"}") {

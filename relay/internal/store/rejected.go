@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -169,9 +170,9 @@ func (db *DB) Requeue(ctx context.Context, id int64) (int64, error) {
 	return db.exec(ctx, "UPDATE "+db.Names.Rejected+" SET requeued = 1, revision = revision + 1"+only(id))
 }
 
-// Discard deletes a rejected row, or Every one. It returns how many.
+// Discard deletes a rejected row, or Every one that is not requeued. It returns how many.
 func (db *DB) Discard(ctx context.Context, id int64) (int64, error) {
-	return db.exec(ctx, "DELETE FROM "+db.Names.Rejected+only(id))
+	return db.exec(ctx, "DELETE FROM "+db.Names.Rejected+cmp.Or(only(id), " WHERE requeued = 0"))
 }
 
 func only(id int64) string {
