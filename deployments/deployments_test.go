@@ -2,6 +2,7 @@ package deployments
 
 import (
 	"bytes"
+	"crypto/tls"
 	"net/http"
 	"os"
 	"os/exec"
@@ -145,6 +146,18 @@ func TestSetupKeepsWhatExistsAndTheServersLoadIt(t *testing.T) {
 }
 
 // The chaos test runs the Compose file. This only reads it, with no engine.
+func TestARenewedCertificateKeepsItsNames(t *testing.T) {
+	t.Parallel()
+	need(t, "openssl", "apt-get install openssl")
+	dir := t.TempDir()
+	run(t, "env", "OUTRIDER="+rig.Binary(t), "NATS_HOSTS=nats-0.nats", "./setup.sh", dir, "eu")
+	check(t, os.Remove(filepath.Join(dir, "nats/server.crt")))
+	run(t, "env", "OUTRIDER="+rig.Binary(t), "NATS_HOSTS=", "./setup.sh", dir, "eu")
+	pair, err := tls.LoadX509KeyPair(filepath.Join(dir, "nats/server.crt"), filepath.Join(dir, "nats/server.key"))
+	check(t, err)
+	check(t, pair.Leaf.VerifyHostname("nats-0.nats"))
+}
+
 func TestComposeFileLoads(t *testing.T) {
 	t.Parallel()
 	compose := []string{"docker", "compose"}

@@ -5,17 +5,20 @@
 #
 # Usage: setup.sh DIR REGION...
 #   OUTRIDER    how to run outrider. Default: outrider
-#   NATS_HOSTS  the names by which the NATS servers are reached. Default: nats-1 nats-2 nats-3
+#   NATS_HOSTS  the names by which the NATS servers are reached. Default: those of the last run,
+#               or nats-1 nats-2 nats-3
 set -euf
 [ $# -ge 2 ] || { echo "usage: setup.sh DIR REGION..." >&2; exit 2; }
 outrider=${OUTRIDER:-outrider}
-hosts=${NATS_HOSTS:-nats-1 nats-2 nats-3}
 # DIR keeps other users out. What is in it is readable, so that a container's user can mount its part.
 mkdir -p "$1"
 chmod 700 "$1"
 dir=$(cd "$1" && pwd)
 shift
 umask 022
+hosts=${NATS_HOSTS:-$(cat "$dir/admin/nats-hosts" 2> /dev/null || echo nats-1 nats-2 nats-3)}
+mkdir -p "$dir/admin"
+echo "$hosts" > "$dir/admin/nats-hosts"
 
 # keep FILE COMMAND... stores the output of COMMAND, unless FILE exists.
 keep() {
