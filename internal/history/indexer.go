@@ -9,8 +9,11 @@ import (
 )
 
 const (
-	// A batch is written when it is this old or this large, or sooner for Sync.
+	// A batch is written when it is this old or this large, or sooner for Sync. Each write has a
+	// fixed cost, so a small batch that no reader waits for gathers for longer.
 	batchDelay = 500 * time.Millisecond
+	smallDelay = 5 * time.Second
+	smallBytes = 512 << 10
 	batchBytes = 4 << 20
 	// checkEvery is how often the streams and the catalog's file are checked.
 	checkEvery = 5 * time.Second
@@ -142,7 +145,11 @@ func (x *indexer) writeAt() time.Time {
 	if x.opened.IsZero() {
 		return time.Time{}
 	}
-	if late := x.opened.Add(batchDelay); x.h.syncing.Load() == 0 || !x.caughtUp() || late.Before(x.rested) {
+	awaited := x.h.syncing.Load() > 0
+	if !awaited && x.batch.bytes < smallBytes {
+		return x.opened.Add(smallDelay)
+	}
+	if late := x.opened.Add(batchDelay); !awaited || !x.caughtUp() || late.Before(x.rested) {
 		return late
 	}
 	return x.rested
