@@ -111,6 +111,7 @@ func (v *Verifier) Run(ctx context.Context) error {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	asking, byTenant, done := map[turn]bool{}, map[string]int{}, make(chan turn, maxAsking)
+	unverified := v.reg.Select(waiting)
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	for {
@@ -126,7 +127,7 @@ func (v *Verifier) Run(ctx context.Context) error {
 			}
 		}
 		now := time.Now()
-		for _, ep := range v.reg.AllEndpoints() {
+		for _, ep := range unverified() {
 			t := turn{ep.Tenant, ep.ID, round(ep)}
 			if !due(ep, now) || asking[t] || len(asking) >= maxAsking || byTenant[t.tenant] >= maxAskingPerTenant {
 				continue

@@ -74,6 +74,22 @@ func (r *Registry) AllEndpoints() []*Endpoint {
 	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
 }
 
+// Select returns a function, for one goroutine, that gives the endpoints which match. It goes
+// through them all only after a change, so it suits a loop that runs while nothing happens.
+func (r *Registry) Select(match func(*Endpoint) bool) func() []*Endpoint {
+	var (
+		selected []*Endpoint
+		version  <-chan struct{}
+	)
+	return func() []*Endpoint {
+		if now := r.Changed(); now != version {
+			version = now
+			selected = slices.Clone(slices.DeleteFunc(r.AllEndpoints(), func(ep *Endpoint) bool { return !match(ep) }))
+		}
+		return selected
+	}
+}
+
 // Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
 func (r *Registry) Unsettled() []*Endpoint {
 	r.mu.RLock()

@@ -135,8 +135,9 @@ func (h *Hub) Run(ctx context.Context) error {
 		last sync.Map // by key, a channel that is closed when its latest errand is over
 	)
 	wg.Go(func() {
+		subscriptions := h.deps.Registry.Select(func(ep *registry.Endpoint) bool { return ep.WebSub != nil })
 		for broker.Sleep(ctx, sweepEvery) {
-			if err := h.tidy(ctx, h.deps.Registry.AllEndpoints()); err != nil && ctx.Err() == nil {
+			if err := h.tidy(ctx, subscriptions()); err != nil && ctx.Err() == nil {
 				h.logFailure("cannot tidy WebSub subscriptions; still trying", err)
 			}
 		}
