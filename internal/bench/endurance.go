@@ -79,7 +79,7 @@ func isolation(t *trial) error {
 	if err != nil {
 		return err
 	}
-	queue := func(kind string, events int, wait time.Duration) (usage, error) {
+	queue := func(kind string, events int) error {
 		start, err := p.usage()
 		if err == nil {
 			err = each(t.ctx, 2, (events+batch-1)/batch, func(ctx context.Context, c client, i int, buf *[]byte) error {
@@ -96,26 +96,32 @@ func isolation(t *trial) error {
 		for now := start; err == nil && now.routed < start.routed+events && broker.Sleep(t.ctx, 100*time.Millisecond); {
 			now, err = p.usage()
 		}
+		if err == nil {
+			_, err = p.settle(rest)
+		}
+		return err
+	}
+	// crowded measures after a burst and a rest, and returns the memory in use under that load.
+	crowded := func(kind string, events int) (usage, error) {
+		err := queue(kind, events)
+		if err == nil {
+			s, load, err = healthy("beside-"+kind, 2000)
+		}
+		if err == nil {
+			err = t.measure(p, s, load)
+		}
 		if err != nil {
 			return usage{}, err
 		}
-		return p.settle(wait)
+		return p.usage()
 	}
-	without, err := queue("hang", 200, rest/2)
+	without, err := crowded("hang", 200)
 	if err != nil {
 		return err
 	}
+	hung := t.P99
 	backlog := t.scaled(1_000_000)
-	if _, err = queue("backlog", backlog, rest); err != nil {
-		return err
-	}
-	if s, load, err = healthy("crowded", 2000); err == nil {
-		err = t.measure(p, s, load)
-	}
-	if err != nil {
-		return err
-	}
-	with, err := p.usage()
+	with, err := crowded("backlog", backlog)
 	if err != nil {
 		return err
 	}
@@ -132,8 +138,8 @@ func isolation(t *trial) error {
 	if err == nil {
 		err = t.await(s)
 	}
-	t.Note = fmt.Sprintf("p99 %.1f ms alone; %.0f MiB with the hanging endpoints and %.0f MiB with %d queued too; after kill -9, ready in %.1f s and delivering in %.1f s",
-		alone, without.memory, with.memory, backlog, ready.Seconds(), time.Duration(s.last.Load()-began).Seconds())
+	t.Note = fmt.Sprintf("p99 %.1f ms alone and %.1f ms beside the hanging endpoints; %.0f MiB with those and %.0f MiB with %d queued too; after kill -9, ready in %.1f s and delivering in %.1f s",
+		alone, hung, without.memory, with.memory, backlog, ready.Seconds(), time.Duration(s.last.Load()-began).Seconds())
 	return err
 }
 
