@@ -188,7 +188,7 @@ func (c *outboxMendCmd) changes() (changes []relay.Change, err error) {
 type RejectedRowArgs struct {
 	OutboxFlags
 	IDs []int64 `arg:"" optional:"" name:"id" help:"The rows' ids, from \"outbox rejected\"."`
-	All bool    `env:"-" help:"Every rejected row."`
+	All bool    `env:"-" help:"Every rejected row that has not been requeued."`
 }
 
 func (a *RejectedRowArgs) apply(ctx context.Context, stdout io.Writer, done string,
@@ -209,7 +209,7 @@ func (a *RejectedRowArgs) apply(ctx context.Context, stdout io.Writer, done stri
 			if err != nil {
 				return err
 			}
-			fmt.Fprintf(stdout, "%s all rejected rows: %d.\n", done, n)
+			fmt.Fprintf(stdout, "%s rejected rows: %d.\n", done, n)
 		}
 		return nil
 	})
