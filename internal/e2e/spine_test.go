@@ -6,7 +6,6 @@ import (
 	"database/sql"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -101,17 +100,10 @@ func TestCommittedRowBecomesSignedWebhookThroughProxy(t *testing.T) {
 	})
 }
 
-func freeAddr(t testing.TB) string {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	defer l.Close()
-	return l.Addr().String()
-}
-
 func TestBytesSurviveEveryWayIn(t *testing.T) {
 	t.Parallel()
 	structured, binary := rig.NewSubscriber(t, nil), rig.NewSubscriber(t, nil)
-	path, natsAddr := filepath.Join(t.TempDir(), "shop.db"), freeAddr(t)
+	path, natsAddr := filepath.Join(t.TempDir(), "shop.db"), rig.FreeAddr(t)
 	initOutbox(t, "sqlite:"+path)
 	hub := rig.Serve(t, "--outbox", "sqlite:"+path, "--nats-listen", natsAddr, "--nats-password", "secret-for-nats")
 	const tenant = "acme.eu"
@@ -290,7 +282,7 @@ func TestBadInputIsRefusedWithItsCause(t *testing.T) {
 func TestStartUpSaysWhatToDo(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	first := rig.Start(t, "serve", "--data-dir", dir, "--outbox", "postgres://app:hunter2hunter2@"+freeAddr(t)+"/shop")
+	first := rig.Start(t, "serve", "--data-dir", dir, "--outbox", "postgres://app:hunter2hunter2@"+rig.FreeAddr(t)+"/shop")
 	testenv.Eventually(t, "readiness to name the database", func() bool {
 		_, body := first.Get("/readyz")
 		return strings.Contains(body, "outbox 1") && strings.Contains(body, "shop") && !strings.Contains(body, "starting")

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -130,14 +129,13 @@ func file(t *testing.T, content string) string {
 type running struct {
 	t   *testing.T
 	cmd *exec.Cmd
-	mu  sync.Mutex
-	out bytes.Buffer
+	out testenv.Buffer
 }
 
 func (u user) start(args ...string) *running {
 	u.t.Helper()
 	r := &running{t: u.t, cmd: u.command(args...)}
-	r.cmd.Stdout, r.cmd.Stderr = r, r
+	r.cmd.Stdout, r.cmd.Stderr = &r.out, &r.out
 	if err := r.cmd.Start(); err != nil {
 		u.t.Fatal(err)
 	}
@@ -150,17 +148,7 @@ func (u user) start(args ...string) *running {
 	return r
 }
 
-func (r *running) Write(p []byte) (int, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.out.Write(p)
-}
-
-func (r *running) output() string {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.out.String()
-}
+func (r *running) output() string { return r.out.String() }
 
 func (r *running) waitFor(text string) string {
 	r.t.Helper()

@@ -3,7 +3,6 @@ package delivery
 import (
 	"fmt"
 	"maps"
-	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -237,13 +236,6 @@ func gate(status int) (handler http.HandlerFunc, open func()) {
 		case <-r.Context().Done():
 		}
 	}, sync.OnceFunc(func() { close(opened) })
-}
-
-func freeAddr(t testing.TB) string {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	defer l.Close()
-	return l.Addr().String()
 }
 
 // apart is NATS and a hub, with dispatchers in processes of their own.

@@ -31,7 +31,7 @@ func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 		// Those in flight, and a read-ahead that a quick spell takes to just over twice as many.
 		mostPulled = 4 * concurrency
 	)
-	addr := freeAddr(t)
+	addr := rig.FreeAddr(t)
 	s := newScene(t, rig.Serve(t, "--log-successes", "0", "--nats-listen", addr, "--nats-password", "password-for-tests"))
 	var (
 		requests atomic.Int64

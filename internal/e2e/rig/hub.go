@@ -51,6 +51,7 @@ func StartHub(t testing.TB, env []string, command string, args ...string) *Hub {
 	h := &Hub{t: t, Dir: t.TempDir(), ledger: &ledger{accepted: map[string]map[string]bool{}}}
 	t.Cleanup(h.checkSecrets)
 	h.Process = StartWithEnv(t, env, append([]string{command, "--data-dir", h.Dir, "--admin-token", AdminToken, "--master-key", MasterKey}, args...)...)
+	h.firstPID = h.PID()
 	t.Cleanup(h.checkAccounted)
 	h.WaitReady()
 	return h
@@ -120,7 +121,7 @@ func (h *Hub) Endpoint(tenant, url string, fields Object) Endpoint {
 
 // Event makes a structured event with a new id. attrs add to, or replace, its attributes and data.
 func (h *Hub) Event(attrs Object) Object {
-	event := Object{"specversion": "1.0", "id": fmt.Sprintf("e%d-%d", h.PID(), h.ids.Add(1)), "source": "/test", "type": "order.paid", "data": Object{"n": 1}}
+	event := Object{"specversion": "1.0", "id": fmt.Sprintf("e%d-%d", h.firstPID, h.ids.Add(1)), "source": "/test", "type": "order.paid", "data": Object{"n": 1}}
 	maps.Copy(event, attrs)
 	return event
 }

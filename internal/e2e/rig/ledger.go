@@ -17,6 +17,7 @@ import (
 
 // ledger is what the closing checks need.
 type ledger struct {
+	firstPID int // keeps the ids of one test's hubs apart
 	ids      atomic.Int64
 	mu       sync.Mutex
 	accepted map[string]map[string]bool // webhook ids by tenant

@@ -3,8 +3,10 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -107,6 +109,17 @@ type Process struct {
 
 var listening = regexp.MustCompile(`listening.*?(https?://)?(127\.0\.0\.1:\d+)`)
 
+// FreeAddr returns a loopback address on which nothing listens.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	return l.Addr().String()
+}
+
 // Start runs a command on a free port and returns once it listens.
 func Start(t testing.TB, args ...string) *Process {
 	t.Helper()
@@ -156,7 +169,9 @@ func (p *Process) Restart() {
 			return found != nil || exited
 		})
 		if found != nil {
-			p.URL = strings.Replace("http://"+found[1]+found[2], "http://http", "http", 1)
+			if p.URL == "" { // other goroutines read it during a restart
+				p.URL = cmp.Or(found[1], "http://") + found[2]
+			}
 			return true
 		}
 		// Some outgoing connection may have the port for a moment.
