@@ -118,7 +118,7 @@ func (l *lane) finish(j job, answer send.Answer, fault error, now time.Time) *re
 	if !j.expired {
 		l.hurried = slices.DeleteFunc(l.hurried, func(seq uint64) bool { return seq == it.seq })
 		retry.Attempts, retry.Last, retry.Due = answer.Number, now, time.Time{}
-		outcome.Attempt = answer.Attempt
+		outcome.Attempt, r.timedOut = answer.Attempt, answer.TimedOut
 		l.judge(j, answer, &retry, r, now)
 	}
 	outcome.Attempts = retry.Attempts

@@ -58,8 +58,8 @@ type Config struct {
 	FirstProbe time.Duration
 	// Expiry is how long a delivery may be held before it is dead. Default: 7 days.
 	Expiry time.Duration
-	// Drain is how long a stop waits for requests in flight. Default: 15 seconds.
-	Drain time.Duration
+	// DrainTimeout is how long a stop waits for requests in flight. Default: 15 seconds.
+	DrainTimeout time.Duration
 
 	// UserAgent defaults to "Outrider".
 	UserAgent string
@@ -113,7 +113,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 	cfg.Sweep = cmp.Or(cfg.Sweep, 10*time.Second)
 	cfg.FirstProbe = cmp.Or(cfg.FirstProbe, 30*time.Second)
 	cfg.Expiry = cmp.Or(cfg.Expiry, 7*24*time.Hour)
-	cfg.Drain = cmp.Or(cfg.Drain, 15*time.Second)
+	cfg.DrainTimeout = cmp.Or(cfg.DrainTimeout, 15*time.Second)
 	cfg.UserAgent = cmp.Or(cfg.UserAgent, "Outrider")
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	switch {
@@ -129,7 +129,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		client: send.NewClient(send.Config{
 			Policy: cfg.Policy, Dialer: cfg.Dialer, UserAgent: cfg.UserAgent, MaxResponse: cfg.MaxResponse, MaxIdle: cfg.MaxInFlight / 2,
 		}),
-		creating: make(chan struct{}, 8), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
+		creating: make(chan struct{}, b.ConsumerChanges()), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, 256),
 	}
 	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1)}
@@ -151,7 +151,7 @@ func (d *Dispatcher) Ready(ctx context.Context) error {
 }
 
 // Run sends until ctx ends. It then starts nothing more, hands its shards over, and gives the
-// requests in flight Config.Drain to finish. Those it has to cut off are not attempts.
+// requests in flight Config.DrainTimeout to finish. Those it has to cut off are not attempts.
 func (d *Dispatcher) Run(ctx context.Context) error {
 	var err error
 	if d.recorder.journal, err = openJournal(d.cfg.Journal); err != nil {
@@ -160,7 +160,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	defer d.recorder.journal.close(d.cfg.Log)
 
 	var stopSending, stopStoring context.CancelFunc
-	d.sending, stopSending = outlive(ctx, d.cfg.Drain)
+	d.sending, stopSending = outlive(ctx, d.cfg.DrainTimeout)
 	defer stopSending()
 	d.storing, stopStoring = outlive(d.sending, 3*time.Second)
 	var background sync.WaitGroup

@@ -70,7 +70,7 @@ func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 	for status, sub := range subs {
 		eps[status] = w.endpoint(sub.url, patient)
 	}
-	cfg := Config{ID: "edge", Journal: filepath.Join(t.TempDir(), "journal"), Drain: time.Millisecond}
+	cfg := Config{ID: "edge", Journal: filepath.Join(t.TempDir(), "journal"), DrainTimeout: time.Millisecond}
 	d, first := w.dispatcher(cfg)
 	w.send("a", "b", "c")
 	for _, sub := range subs {
@@ -154,7 +154,7 @@ func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
 	quick.open()
 	ep := w.endpoint(slow.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.Ordered = true })
 	w.endpoint(quick.url, func(other *registry.Endpoint, _ *registry.Secrets) { other.Shard = ep.Shard })
-	_, first := w.dispatcher(Config{Drain: time.Minute})
+	_, first := w.dispatcher(Config{DrainTimeout: time.Minute})
 	w.send("a")
 	w.waitRequests(slow, 1)
 	first.cancel()

@@ -159,8 +159,7 @@ func (l *lane) reopened() {
 	}
 }
 
-// throttle bounds how many consumers are changed at once, since each change is a decision of
-// the whole cluster.
+// throttle bounds how many consumers are changed at once.
 func (d *Dispatcher) throttle(ctx context.Context, change func() error) error {
 	select {
 	case d.creating <- struct{}{}:

@@ -141,7 +141,7 @@ func runModel(w *world, seed uint64) {
 	dir, dispatchers, all := w.TempDir(), [3]*part{}, []*Dispatcher{}
 	cfg := Config{
 		MaxInFlight: []int{8, 4096}[random.IntN(2)], MaxPrefetch: []int64{1, 1 << 20}[random.IntN(2)],
-		ConsumerIdle: []time.Duration{50 * time.Millisecond, time.Minute}[random.IntN(2)], FirstProbe: 20 * time.Millisecond, Drain: time.Minute,
+		ConsumerIdle: []time.Duration{50 * time.Millisecond, time.Minute}[random.IntN(2)], FirstProbe: 20 * time.Millisecond, DrainTimeout: time.Minute,
 	}
 	start := func(i int) {
 		if dispatchers[i] != nil {

@@ -24,6 +24,7 @@ type result struct {
 	item      *item
 	class     class
 	exhausted bool
+	timedOut  bool
 	journaled uint64 // its key in the journal, or 0
 }
 
@@ -42,16 +43,28 @@ type recorder struct {
 	pending []*result
 }
 
-// linger is how long results gather under load, unless a lane is waiting for one.
-const linger = 10 * time.Millisecond
+const (
+	// linger is how long results gather under load, unless a lane is waiting for one.
+	linger = 10 * time.Millisecond
+	// timeoutLinger is how long a timeout waits for other results to share its writes. Endpoints
+	// that hang make a steady trickle of timeouts, which would each cost two.
+	timeoutLinger = 100 * time.Millisecond
+)
 
 // add queues a result. urgent says that its lane cannot go on until it is stored.
 func (rec *recorder) add(r *result, urgent bool) {
 	rec.mu.Lock()
 	rec.pending = append(rec.pending, r)
+	first := len(rec.pending) == 1
 	rec.mu.Unlock()
-	if signal(rec.wake); urgent {
+	switch {
+	case urgent:
+		signal(rec.wake)
 		signal(rec.urge)
+	case !r.timedOut:
+		signal(rec.wake)
+	case first:
+		time.AfterFunc(timeoutLinger, func() { signal(rec.wake) })
 	}
 }
 

@@ -178,11 +178,12 @@ func (d *Dispatcher) hinted(hints []broker.Hint) {
 	}
 }
 
-// sweep is the safety net under the hints. It runs every Config.Sweep, and at once after an
-// outage, which is when hints are lost.
+// sweep is the safety net under the hints. It visits each shard once in Config.Sweep, a few at a
+// time so that no delivery waits behind it, and all at once after an outage, which is when hints are lost.
 func (d *Dispatcher) sweep(ctx context.Context) {
-	last, dropped, cutOff := time.Now(), d.b.Dropped(), false
-	for n := 1; broker.Sleep(ctx, min(d.cfg.Sweep, 250*time.Millisecond)); {
+	began, visits := time.Now(), 0
+	dropped, cutOff := d.b.Dropped(), false
+	for broker.Sleep(ctx, min(d.cfg.Sweep, 250*time.Millisecond)) {
 		select {
 		case <-dropped:
 			dropped, cutOff = d.b.Dropped(), true
@@ -192,23 +193,24 @@ func (d *Dispatcher) sweep(ctx context.Context) {
 			cutOff = true
 			continue
 		}
-		if !cutOff && time.Since(last) < d.cfg.Sweep {
-			continue
-		}
+		due := int(time.Since(began).Seconds() / d.cfg.Sweep.Seconds() * broker.Shards)
 		var g errgroup.Group
-		g.SetLimit(8)
-		refresh := cutOff || n%refreshSweeps == 0
-		for i := range d.shards {
-			if s := d.shards[i].Load(); s != nil {
+		g.SetLimit(1)
+		if visits = max(visits, due-broker.Shards); cutOff {
+			visits = due - broker.Shards
+			g.SetLimit(8)
+		}
+		for ; visits < due; visits++ {
+			refresh := cutOff || visits/broker.Shards%refreshSweeps == refreshSweeps-1
+			if s := d.shards[(visits+broker.Shards)%broker.Shards].Load(); s != nil {
 				g.Go(func() error { return s.sweep(ctx, refresh) })
 			}
 		}
 		err := g.Wait()
-		if err != nil {
+		if cutOff = err != nil; cutOff {
 			d.cfg.Log.Debug("sweep incomplete", "error", err)
 			broker.Sleep(ctx, time.Second)
 		}
-		last, cutOff, n = time.Now(), err != nil, n+1
 	}
 }
 

@@ -107,10 +107,8 @@ func (c restoreCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer)
 func describeBackup(m backup.Manifest) string {
 	var events, queued uint64
 	for _, p := range m.Streams {
-		if s := broker.Stream(p.Config.Name); s == broker.Events {
+		if queued += p.Deliveries; broker.Stream(p.Config.Name) == broker.Events {
 			events = p.State.Msgs
-		} else if s.IsQueue() {
-			queued += p.State.Msgs
 		}
 	}
 	return fmt.Sprintf("%d events and %d queued deliveries in %d streams, as of %s", events, queued, len(m.Streams), m.Began.Format(time.RFC3339))

@@ -43,7 +43,7 @@ func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *data
 	cfg := dispatcher.Config{
 		Region: f.Region, Keys: keys, Policy: policy, Dialer: dialer, ID: dir.id, Journal: dir.file("journal.db"),
 		MaxInFlight: f.MaxInFlight, MaxPrefetch: int64(f.MaxPrefetch), MaxResponse: int64(f.MaxResponse),
-		FirstProbe: f.FirstProbe, Expiry: f.ExpireAfter, ConsumerIdle: f.ConsumerIdle, ConsumerRate: f.ConsumerRate, Drain: f.Drain,
+		FirstProbe: f.FirstProbe, Expiry: f.ExpireAfter, ConsumerIdle: f.ConsumerIdle, ConsumerRate: f.ConsumerRate, DrainTimeout: f.Drain,
 		UserAgent: "Outrider/" + buildVersion(), LogSuccesses: f.LogSuccesses, Log: p.log, Metrics: p.ops.Registry, Tracer: p.tracer,
 	}
 	d, err := dispatcher.New(b, cfg)

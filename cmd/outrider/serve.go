@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"fmt"
 	"log/slog"
+	"os"
+	"runtime"
 	"strings"
 	"time"
 
@@ -103,6 +105,10 @@ func (c serveCmd) nats(p *process, dir *dataDir) (broker.Config, error) {
 			return broker.Config{}, err
 		}
 		cfg.Users = []embedded.User{{Name: c.user(), Password: password}}
+	}
+	// A goroutine keeps its processor for the first part of a sync, and some sync is always under way.
+	if c.Fsync == 0 && os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 1)
 	}
 	server, err := embedded.Start(cfg)
 	if err != nil {

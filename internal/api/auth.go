@@ -90,8 +90,8 @@ func (s *Service) liveToken(ctx context.Context, secret, hash string) (*registry
 	return t, err
 }
 
-// AuthenticateRequest is Authenticate with a request's bearer token.
-func (s *Service) AuthenticateRequest(r *http.Request) (Principal, error) {
+// authenticateRequest is Authenticate with a request's bearer token.
+func (s *Service) authenticateRequest(r *http.Request) (Principal, error) {
 	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if secret = strings.TrimSpace(secret); !strings.EqualFold(scheme, "Bearer") || secret == "" {
 		return Principal{}, unauthorized("there is no bearer token; add -H 'Authorization: Bearer TOKEN'")

@@ -19,20 +19,7 @@ import (
 const freshWait = 500 * time.Millisecond
 
 // freshen lets the history catch up with the events accepted so far.
-func (s *Service) freshen(ctx context.Context) {
-	routing, cancel := context.WithTimeout(ctx, freshWait)
-	defer cancel()
-	span, err := s.deps.Broker.Span(routing, broker.Events)
-	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
-		var routed uint64
-		if routed, err = s.deps.Broker.LastRouted(routing); routed >= span.Last || !broker.Sleep(routing, pause) {
-			break
-		}
-	}
-	indexing, cancel := context.WithTimeout(ctx, freshWait)
-	defer cancel()
-	_ = s.deps.History.Sync(indexing) // a late answer is worse than one that is a moment old
-}
+func (s *Service) freshen(ctx context.Context) { s.deps.History.Freshen(ctx, freshWait) }
 
 func checkSpan(span wire.Span) (since, until time.Time, err error) {
 	since, until = time.Time(span.Since), time.Time(span.Until)

@@ -66,7 +66,7 @@ func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run 
 	hasBody := reflect.TypeFor[Body]() != reflect.TypeFor[none]()
 
 	admit := func(w http.ResponseWriter, r *http.Request) (c state, err error) {
-		p, err := s.AuthenticateRequest(r)
+		p, err := s.authenticateRequest(r)
 		if err != nil {
 			return c, err
 		}

@@ -41,7 +41,7 @@ func (s *Service) postEvents() http.HandlerFunc {
 }
 
 func (s *Service) acceptRequest(w http.ResponseWriter, r *http.Request) (status int, err error) {
-	p, err := s.AuthenticateRequest(r)
+	p, err := s.authenticateRequest(r)
 	if err != nil {
 		return 0, err
 	}

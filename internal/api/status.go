@@ -107,12 +107,12 @@ func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, sta
 		})
 		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
 		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
-		spans, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (broker.Span, error) {
-			return s.deps.Broker.ShardSpan(ctx, region.Name, shard)
+		shards, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (broker.Backlog, error) {
+			return s.deps.Broker.ShardBacklog(ctx, broker.Queue{Region: region.Name, Shard: shard}.Stream())
 		})
-		for _, span := range spans {
-			if span.Messages > 0 {
-				v.Backlog, v.OldestAge = v.Backlog+span.Messages, max(v.OldestAge, age(span.FirstAt, time.Now()))
+		for _, queued := range shards {
+			if queued.Count > 0 {
+				v.Backlog, v.OldestAge = v.Backlog+queued.Count, max(v.OldestAge, age(queued.Oldest, time.Now()))
 			}
 		}
 		return v, err

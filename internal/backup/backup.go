@@ -231,6 +231,12 @@ func (t *taker) copy(ctx context.Context, streams ...broker.Stream) error {
 		)
 		for try := 1; ; try++ {
 			p.SHA256, err = writeFile(fileOf(t.dir, s), func(w io.Writer) (err error) {
+				if s.IsQueue() {
+					queued, err := t.b.ShardBacklog(ctx, s)
+					if p.Deliveries = queued.Count; err != nil {
+						return err
+					}
+				}
 				p.Shape, err = t.b.Snapshot(ctx, s, w)
 				return err
 			})

@@ -32,6 +32,8 @@ type Part struct {
 	broker.Shape
 	// SHA256 is that of the stream's file. An empty stream needs no file, and has none.
 	SHA256 string `json:"sha256,omitempty"`
+	// Deliveries counts a queue's, just before it was copied.
+	Deliveries uint64 `json:"deliveries,omitempty"`
 }
 
 func (p Part) stream() broker.Stream { return broker.Stream(p.Config.Name) }

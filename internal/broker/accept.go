@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/nats-io/nats.go"
@@ -81,6 +82,9 @@ func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, err
 		}
 		msgs = msgs[n:]
 	}
+	if err := b.commit(Events); err != nil {
+		return nil, fmt.Errorf("store events: %w", err)
+	}
 	return accepted, nil
 }
 
@@ -91,6 +95,15 @@ func (b *Broker) acceptBatch(ctx context.Context, msgs []outgoing) ([]pubAck, er
 		defer func() { <-b.batches }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
+	}
+	// A server in this process misses no message. Unless there is a cap that a smaller one may
+	// still fit under, it also refuses every message after the first that it refuses.
+	if b.cfg.InProcess != nil && b.uncapped.Load() && !b.syncsEach(Events) {
+		acks, err := b.appendEach(ctx, msgs)
+		if i := slices.IndexFunc(acks, func(ack pubAck) bool { return ack.Error != nil }); i >= 0 {
+			return nil, acks[i].Error
+		}
+		return acks, err
 	}
 	// A few round trips to a server in this process cost less than staging a batch.
 	if len(msgs) > 1 && (b.cfg.InProcess == nil || len(msgs) >= atomicWorthwhile) {
@@ -191,10 +204,14 @@ func (b *Broker) writeGroups() {
 }
 
 func (b *Broker) appendUnrelated(ctx context.Context, msgs []outgoing) ([]pubAck, error) {
-	if b.groupCommit(len(msgs)) {
+	if b.atomicPays(Events, len(msgs)) {
 		if acks, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
 			return acks, err
 		}
 	}
-	return b.appendEach(ctx, msgs)
+	acks, err := b.appendEach(ctx, msgs)
+	if err != nil {
+		return nil, err
+	}
+	return acks, b.commit(Events)
 }

@@ -205,8 +205,6 @@ func hasCode(err error, code jetstream.ErrorCode) bool {
 	return errors.As(err, &api) && api.ErrorCode == code
 }
 
-func (b *Broker) groupCommit(n int) bool { return b.cfg.SyncedWrites && n >= atomicWorthwhile }
-
 // firstBatch returns how many of msgs fit in one batch.
 func firstBatch(msgs []outgoing) int {
 	size := 0
@@ -229,7 +227,7 @@ func (b *Broker) appendInOrder(ctx context.Context, s Stream, msgs []outgoing) e
 		}
 		msgs = msgs[n:]
 	}
-	return nil
+	return b.commit(s)
 }
 
 func (b *Broker) appendBatch(ctx context.Context, s Stream, msgs []outgoing) error {
@@ -239,7 +237,7 @@ func (b *Broker) appendBatch(ctx context.Context, s Stream, msgs []outgoing) err
 		_, err := b.appendInTurn(ctx, msgs)
 		return err
 	}
-	if b.groupCommit(len(msgs)) {
+	if b.atomicPays(s, len(msgs)) {
 		if _, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
 			return err
 		}

@@ -4,12 +4,14 @@ package broker
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -39,6 +41,9 @@ type Config struct {
 	// SyncedWrites says that a single server syncs each write, which makes an atomic batch
 	// cheaper than its messages one by one.
 	SyncedWrites bool
+	// Commit, if set, takes the syncing of a stream over from the server, and returns once all that
+	// the server has confirmed there is on disk. Every connection to that server must have it.
+	Commit func(Stream) error
 	// Room, if set, is asked before events are accepted, and its error refuses them.
 	Room func() error
 	// Log defaults to slog.Default.
@@ -47,15 +52,18 @@ type Config struct {
 
 // Broker is one connection to NATS. It reconnects for ever, and is safe for concurrent use.
 type Broker struct {
-	cfg     Config
-	link    link
-	api     string // prefix of the JetStream API, with its final dot
-	replies *replies
-	intake  intake
-	batches chan struct{} // holds a token for each batch of events on its way
+	cfg       Config
+	link      link
+	api       string // prefix of the JetStream API, with its final dot
+	replies   *replies
+	consumers *consumers
+	intake    intake
+	ballast   ballast
+	batches   chan struct{} // holds a token for each batch of events on its way
 
-	ensured  sync.Map // names of streams known to exist
-	doubtful sync.Map // names of streams whose last append failed
+	uncapped atomic.Bool // Events is known to have no limit on its bytes
+	ensured  sync.Map    // names of streams known to exist
+	doubtful sync.Map    // names of streams whose last append failed
 
 	mu   sync.Mutex    // guards down
 	down chan struct{} // closed, and replaced, when the connection drops
@@ -75,13 +83,19 @@ func Connect(cfg Config) (*Broker, error) {
 	if cfg.Domain != "" {
 		b.api = "$JS." + cfg.Domain + ".API."
 	}
+	inbox := func() string { return orDefault(cfg.Inbox, hubInbox) + "." + rand.Text()[:12] }
+	b.replies, b.consumers = newReplies(inbox()), newConsumers(inbox())
 	if err := b.dial(); err != nil {
 		return nil, err
 	}
-	b.replies = newReplies(b.conn().NewInbox())
-	if _, err := b.keep(&subscription{subject: b.replies.prefix + ">", handle: b.replies.route, unbounded: true}); err != nil {
-		b.Close()
-		return nil, err
+	for _, s := range []*subscription{
+		{subject: b.replies.prefix + ">", handle: b.replies.route, unbounded: true},
+		{subject: b.consumers.prefix + ">", handle: b.consumers.route, unbounded: true},
+	} {
+		if _, err := b.keep(s); err != nil {
+			b.Close()
+			return nil, err
+		}
 	}
 	if !b.conn().IsConnected() {
 		cfg.Log.Warn("waiting for NATS; check that it runs with JetStream, and the address and credentials in --nats-url",
@@ -131,9 +145,10 @@ func (b *Broker) servers() string { return strings.Join(b.conn().Servers(), ",")
 
 func (b *Broker) dropped() {
 	b.mu.Lock()
-	defer b.mu.Unlock()
 	close(b.down)
 	b.down = make(chan struct{})
+	b.mu.Unlock()
+	b.consumers.failAll()
 }
 
 // Dropped returns a channel that is closed the next time the connection drops.

@@ -3,8 +3,8 @@ package broker
 import "time"
 
 // Busy tells a loop when waiting for a larger batch is worth the delay. Each write to a stream has
-// a fixed cost, above all when a queue runs empty and the server replaces its file, so small
-// batches at a high rate spend most of the CPU on that. At a low rate, waiting would save nothing.
+// a fixed cost, so small batches at a high rate spend most of the CPU on that. At a low rate,
+// waiting would save nothing.
 type Busy struct {
 	since        time.Time
 	count, prior int
@@ -30,7 +30,7 @@ func (b *Busy) Add(n int) bool {
 // Linger is how long a busy writer should gather messages for each stream that it writes to.
 // Where every write is synced, a batch has to be larger before it saves anything.
 func (b *Broker) Linger() time.Duration {
-	if b.cfg.SyncedWrites {
+	if b.syncsEach(Queue{}.Stream()) {
 		return 7 * time.Millisecond
 	}
 	return time.Millisecond

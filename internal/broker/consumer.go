@@ -52,9 +52,7 @@ type consumer struct {
 	b      *Broker
 	stream Stream
 	name   string
-	inbox  string
 	expiry time.Duration // of a pull
-	sub    *nats.Subscription
 	sink   sink
 	closed chan struct{}
 
@@ -84,7 +82,7 @@ func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerCo
 	if _, err := b.askRaw(ctx, "CONSUMER.CREATE."+string(s)+"."+cfg.Name, body); err != nil {
 		return nil, err
 	}
-	c := &consumer{b: b, stream: s, name: cfg.Name, inbox: b.conn().NewInbox() + ".", sink: to, closed: make(chan struct{})}
+	c := &consumer{b: b, stream: s, name: cfg.Name, sink: to, closed: make(chan struct{})}
 	if c.expiry = pullExpiry; b.cfg.InProcess == nil {
 		if cfg.Replicas == 1 {
 			c.expiry = followExpiry
@@ -93,19 +91,16 @@ func (b *Broker) consume(ctx context.Context, s Stream, cfg jetstream.ConsumerCo
 			return nil, fmt.Errorf("reach the new consumer %s: %w", c.name, err)
 		}
 	}
-	if c.sub, err = b.conn().Subscribe(c.inbox+"*", c.receive); err != nil {
-		return nil, fmt.Errorf("subscribe to %s: %w", c.name, err)
-	}
 	c.deadline = time.AfterFunc(time.Hour, func() { c.fail(errors.New("the server did not end a pull")) })
 	c.deadline.Stop()
-	go func() {
-		select {
-		case <-dropped:
-			c.fail(ErrDisconnected)
-		case <-c.closed:
-		}
-	}()
-	return c, nil
+	b.consumers.add(c)
+	select {
+	case <-dropped:
+		c.stop()
+		return nil, ErrDisconnected
+	default:
+		return c, nil
+	}
 }
 
 func (c *consumer) pullSubject() string {
@@ -135,7 +130,7 @@ func (c *consumer) more(n int) {
 	c.pull++
 	c.owed = n
 	c.deadline.Reset(c.expiry + pullGrace)
-	reply := c.inbox + strconv.FormatUint(c.pull, 10)
+	reply := c.b.consumers.prefix + c.name + "." + strconv.FormatUint(c.pull, 10)
 	c.mu.Unlock()
 	err := c.b.send(&nats.Msg{
 		Subject: c.pullSubject(),
@@ -147,19 +142,14 @@ func (c *consumer) more(n int) {
 	}
 }
 
-func (c *consumer) receive(m *nats.Msg) {
-	if m.Reply == "" {
-		c.ended(m)
-		return
-	}
-	d, seq, ok := parseDelivered(m)
+func (c *consumer) receive(m *nats.Msg, ack ackSubject) {
 	c.mu.Lock()
 	if c.dead {
 		c.mu.Unlock()
 		return
 	}
-	inOrder := ok && seq == c.seq+1
-	c.seq = seq
+	inOrder := ack.consumerSeq == c.seq+1
+	c.seq = ack.consumerSeq
 	c.owed--
 	last := c.owed == 0
 	if last {
@@ -170,7 +160,10 @@ func (c *consumer) receive(m *nats.Msg) {
 		c.fail(errors.New("a message was lost on its way from the server"))
 		return
 	}
-	c.sink.message(d, last)
+	c.sink.message(delivered{
+		stored: stored{Subject: m.Subject, Seq: ack.streamSeq, Data: m.Data, Time: time.Unix(0, int64(ack.unixNano))},
+		header: m.Header, ack: m.Reply, again: ack.deliveries > 1,
+	}, last)
 }
 
 // ended handles the status with which the server closes a pull.
@@ -200,29 +193,33 @@ func (c *consumer) ended(m *nats.Msg) {
 	}
 }
 
-// parseDelivered reads the acknowledgement subject, which in both of its forms has these five
-// tokens in a row: deliveries, stream sequence, consumer sequence, time, messages left.
-func parseDelivered(m *nats.Msg) (d delivered, consumerSeq uint64, ok bool) {
-	skip := 4
-	if strings.Count(m.Reply, ".") > 8 {
-		skip = 6 // with the domain and the account
+// ackSubject is what the subject that acknowledges a message says about it.
+type ackSubject struct {
+	consumer                                     string
+	deliveries, streamSeq, consumerSeq, unixNano uint64
+}
+
+// parseAck reads both forms of the subject, which have the fields of ackSubject in a row.
+func parseAck(subject string) (ack ackSubject, ok bool) {
+	skip := 3
+	if strings.Count(subject, ".") > 8 {
+		skip = 5 // with the domain and the account
 	}
-	var n [4]uint64
-	i := -skip
-	for token := range strings.SplitSeq(m.Reply, ".") {
-		if i >= 0 && i < len(n) {
-			var err error
-			if n[i], err = strconv.ParseUint(token, 10, 64); err != nil {
-				return d, 0, false
-			}
+	for range skip {
+		_, subject, _ = strings.Cut(subject, ".")
+	}
+	ack.consumer, subject, _ = strings.Cut(subject, ".")
+	var numbers [4]uint64
+	for i := range numbers {
+		token, rest, _ := strings.Cut(subject, ".")
+		n, err := strconv.ParseUint(token, 10, 64)
+		if err != nil {
+			return ack, false
 		}
-		i++
+		numbers[i], subject = n, rest
 	}
-	d = delivered{
-		stored: stored{Subject: m.Subject, Seq: n[1], Data: m.Data, Time: time.Unix(0, int64(n[3]))},
-		header: m.Header, ack: m.Reply, again: n[0] > 1,
-	}
-	return d, n[2], i > len(n)
+	ack.deliveries, ack.streamSeq, ack.consumerSeq, ack.unixNano = numbers[0], numbers[1], numbers[2], numbers[3]
+	return ack, true
 }
 
 // stop silences the consumer and reports whether this call did it.
@@ -235,7 +232,7 @@ func (c *consumer) stop() bool {
 	c.dead = true
 	c.deadline.Stop()
 	close(c.closed)
-	_ = c.sub.Unsubscribe() // fails only on a closed connection, which has no subscriptions
+	c.b.consumers.remove(c)
 	return true
 }
 

@@ -54,12 +54,16 @@ func decodeEvent(m stored) (*Event, error) {
 }
 
 func decodeEvents(msgs []stored) ([]*Event, error) {
-	events := make([]*Event, len(msgs))
-	for i, m := range msgs {
-		var err error
-		if events[i], err = decodeEvent(m); err != nil {
+	events := make([]*Event, 0, len(msgs))
+	for _, m := range msgs {
+		if m.isGap() {
+			continue
+		}
+		e, err := decodeEvent(m)
+		if err != nil {
 			return nil, err
 		}
+		events = append(events, e)
 	}
 	return events, nil
 }
@@ -73,17 +77,25 @@ func (b *Broker) Event(ctx context.Context, seq uint64) (*Event, error) {
 	if err != nil {
 		return nil, err
 	}
+	if m.isGap() {
+		return nil, ErrNotFound
+	}
 	return decodeEvent(m)
 }
 
 // EventsFrom reads up to limit events from sequence from on. It returns none at the end, which
 // in a cluster may be a moment behind the leader's.
 func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*Event, error) {
-	msgs, err := b.scanDirect(ctx, Events, acceptedSubject, from, limit)
-	if err != nil {
-		return nil, err
+	for {
+		msgs, err := b.scanDirect(ctx, Events, acceptedSubject, from, limit)
+		if err != nil || len(msgs) == 0 {
+			return nil, err
+		}
+		if events, err := decodeEvents(msgs); err != nil || len(events) > 0 {
+			return events, err
+		}
+		from = msgs[len(msgs)-1].Seq + 1
 	}
-	return decodeEvents(msgs)
 }
 
 // FirstEventSince returns the sequence of the first event accepted at or after t, or of the
@@ -109,12 +121,18 @@ func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, erro
 // FollowEvents hands over the events from sequence from on, in order, until ctx ends or handle fails.
 func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*Event) error) error {
 	return b.follow(ctx, Events, from, followBatch, func(msgs []delivered) error {
-		events := make([]*Event, len(msgs))
+		all := make([]stored, len(msgs))
 		for i, m := range msgs {
-			var err error
-			if events[i], err = decodeEvent(m.stored); err != nil {
-				return err
-			}
+			all[i] = m.stored
+		}
+		events, err := decodeEvents(all)
+		if err != nil || len(events) == 0 {
+			return err
+		}
+		// The server hands an event out before it is synced. If that one were lost after it had
+		// been routed, the next to be accepted would get its sequence.
+		if err := Persist(ctx, b.cfg.Log, "sync events", func() error { return b.commit(Events) }); err != nil {
+			return err
 		}
 		return handle(events)
 	})

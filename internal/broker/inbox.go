@@ -17,7 +17,7 @@ type Arrival struct {
 }
 
 // Tenant returns the tenant that an event was published for. For an alert, ok is false.
-func (a Arrival) Tenant() (tenant string, ok bool) { return strings.CutPrefix(a.Subject, EventsPrefix) }
+func (a Arrival) Tenant() (tenant string, ok bool) { return strings.CutPrefix(a.Subject, eventsPrefix) }
 
 // Region returns the region whose edge raised an alert, or "" for any other arrival.
 func (a Arrival) Region() string {

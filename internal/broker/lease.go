@@ -20,6 +20,9 @@ const (
 	leaseMargin = time.Second
 	beatEvery   = time.Second
 	rosterKey   = "roster"
+	// maxConflicts in a row are no race with other members: a server that cannot read the roster
+	// from its disk calls it absent, and then refuses every write.
+	maxConflicts = 100
 )
 
 // Lease is the right to work on one shard.
@@ -139,14 +142,18 @@ func (g *Group) Run(ctx context.Context, own func(context.Context, *Lease)) erro
 	defer stop()
 	defer context.AfterFunc(ctx, g.nudge)()
 	var logged time.Time
-	for {
+	for conflicts := 0; ; {
 		g.me.Leaving = ctx.Err() != nil
 		g.mu.Lock()
 		gone := g.me.Leaving && len(g.running) == 0
 		g.mu.Unlock()
 		pause := beatEvery
-		switch err := g.takeTurn(ctx, gone, own); {
-		case errors.Is(err, ErrConflict):
+		err := g.takeTurn(ctx, gone, own)
+		if conflicts++; !errors.Is(err, ErrConflict) {
+			conflicts = 0
+		}
+		switch {
+		case 0 < conflicts && conflicts < maxConflicts:
 			pause = rand.N(20 * time.Millisecond)
 		case gone: // if the write failed, the leases run out by themselves
 			return nil

@@ -36,8 +36,8 @@ const (
 )
 
 const (
-	// EventsPrefix, followed by a tenant, is where services publish CloudEvents.
-	EventsPrefix    = "outrider.events."
+	// eventsPrefix, followed by a tenant, is where services publish CloudEvents.
+	eventsPrefix    = "outrider.events."
 	alertSubject    = "outrider.alerts"
 	rejectedSubject = "outrider.rejected"
 	acceptedSubject = "outrider.accepted"

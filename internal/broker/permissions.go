@@ -37,7 +37,7 @@ func peekOp(keys string) string {
 // ProducerPermissions lets a service publish events for a tenant, or with ">" for any. It takes
 // its acknowledgements on subjects below inbox.
 func ProducerPermissions(tenant, inbox string) Permissions {
-	return Permissions{Publish: []string{EventsPrefix + tenant}, Subscribe: []string{inbox + ".>"}}
+	return Permissions{Publish: []string{eventsPrefix + tenant}, Subscribe: []string{inbox + ".>"}}
 }
 
 // RelayPermissions lets a relay store events, raise alerts, report, and read event types.

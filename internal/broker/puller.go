@@ -14,9 +14,9 @@ const (
 	// ackWait is only a safety net: a puller's owner remembers what it holds and ignores a
 	// second copy, so a slow subscriber needs no progress reports.
 	ackWait = 10 * time.Minute
-	// MaxPulled is the most deliveries of one endpoint that can be in flight, waiting for a
+	// maxPulled is the most deliveries of one endpoint that can be in flight, waiting for a
 	// retry, or behind a blocked key. The server walks them all whenever a retry falls due.
-	MaxPulled = 100_000
+	maxPulled = 100_000
 
 	errCodeFilterTaken jetstream.ErrorCode = 10100
 )
@@ -50,13 +50,23 @@ type Puller struct {
 	h PullHandler
 }
 
+// ConsumerChanges is how many pullers should be made or closed at once. In a cluster each change is
+// a decision of every server. In this process it costs only CPU, and a narrow limit would leave new
+// endpoints waiting behind the busy ones for as long as the load lasts.
+func (b *Broker) ConsumerChanges() int {
+	if b.cfg.InProcess != nil {
+		return 64
+	}
+	return 8
+}
+
 // NewPuller creates q's consumer in place of any earlier one.
 func (b *Broker) NewPuller(ctx context.Context, q Queue, h PullHandler) (*Puller, error) {
 	p := &Puller{q: q, h: h}
 	name := q.Endpoint + "_" + NewID("")[18:]
 	cfg := jetstream.ConsumerConfig{
 		Name: name, Durable: name, FilterSubject: q.subject(), AckPolicy: jetstream.AckExplicitPolicy,
-		AckWait: ackWait, MaxDeliver: -1, MaxAckPending: MaxPulled, InactiveThreshold: orphanAge,
+		AckWait: ackWait, MaxDeliver: -1, MaxAckPending: maxPulled, InactiveThreshold: orphanAge,
 	}
 	var err error
 	if p.c, err = b.consume(ctx, q.Stream(), cfg, p); hasCode(err, errCodeFilterTaken) {
@@ -137,6 +147,6 @@ func (p *Puller) Ack(ctx context.Context, receipts ...Receipt) error {
 	case <-p.c.closed: // an earlier acknowledgement may have been lost with the connection
 		return fmt.Errorf("acknowledge deliveries to %s: the consumer broke", p.q.Endpoint)
 	default:
-		return nil
+		return b.commit(p.q.Stream())
 	}
 }

@@ -59,10 +59,12 @@ func decodeDelivery(q Queue, data []byte) (Delivery, error) {
 }
 
 // dedupeID is short because the server keeps each in memory. The end of an endpoint's id is
-// random, and the stream already tells the shard. moved tells a queue's copy from its original.
+// random, and the stream already tells the shard. The event's time tells it from one that had its
+// sequence and was lost in a power cut, and moved tells a queue's copy from its original.
 func (d *Delivery) dedupeID(moved uint64) string {
 	id := strconv.AppendUint(make([]byte, 0, 48), d.Event.Seq, 36)
 	id = append(append(id, '.'), d.Queue.Endpoint[max(len(d.Queue.Endpoint)-16, 0):]...)
+	id = strconv.AppendUint(id, uint64(d.Event.At.UnixMilli())%(1<<24), 36)
 	if d.Round != 0 || moved != 0 {
 		id = strconv.AppendUint(append(id, '.'), d.Round, 36)
 		id = strconv.AppendUint(append(id, '.'), moved, 36)
@@ -96,7 +98,7 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint6
 	}
 	var wg sync.WaitGroup
 	for q, s := range shards {
-		wg.Go(func() { s.err = b.appendInOrder(ctx, q.Stream(), s.msgs) })
+		wg.Go(func() { s.err = b.appendInOrder(ctx, q.Stream(), b.withBallast(q, s.msgs)) })
 	}
 	wg.Wait()
 
@@ -221,13 +223,17 @@ func (b *Broker) Backlog(ctx context.Context, q Queue) (Backlog, error) {
 	return backlog, err
 }
 
-// ShardSpan describes a shard's stream. A shard that was never used holds nothing.
-func (b *Broker) ShardSpan(ctx context.Context, region string, shard int) (Span, error) {
-	span, err := b.Span(ctx, queueStream(region, shard))
+// ShardBacklog measures all the queues of a shard together. Oldest may be early by the age of ballast.
+func (b *Broker) ShardBacklog(ctx context.Context, shard Stream) (Backlog, error) {
+	reply, err := b.ask(ctx, "STREAM.INFO", shard, apiRequest{Subjects: regionSubject("*", "queue.*."+ballastEndpoint)})
 	if errors.Is(err, ErrNoStream) {
-		return Span{}, nil
+		return Backlog{}, nil
 	}
-	return span, err
+	backlog := Backlog{Count: reply.State.Msgs, Oldest: reply.State.FirstTime}
+	for _, ballast := range reply.State.Subjects {
+		backlog.Count -= min(ballast, backlog.Count) // the server takes the two counts one after the other
+	}
+	return backlog, err
 }
 
 // ShardBacklogs counts the queued deliveries of each endpoint in a shard that has any.
@@ -237,7 +243,9 @@ func (b *Broker) ShardBacklogs(ctx context.Context, region string, shard int) (m
 	if err != nil && !errors.Is(err, ErrNoStream) {
 		return nil, err
 	}
-	return byToken(counts, lastToken), nil
+	backlogs := byToken(counts, lastToken)
+	delete(backlogs, ballastEndpoint)
+	return backlogs, nil
 }
 
 func byToken(counts map[string]uint64, token func(subject string) string) map[string]uint64 {

@@ -205,15 +205,17 @@ func (b *Broker) purge(ctx context.Context, s Stream, subject string, before uin
 	if before == 1 {
 		return nil // nothing lies below it
 	}
-	_, err := b.ask(ctx, "STREAM.PURGE", s, apiRequest{Filter: subject, Seq: before})
-	return err
+	if _, err := b.ask(ctx, "STREAM.PURGE", s, apiRequest{Filter: subject, Seq: before}); err != nil {
+		return err
+	}
+	return b.commit(s)
 }
 
 // remove deletes one message. It is no error if the message is gone already.
 func (b *Broker) remove(ctx context.Context, s Stream, seq uint64) error {
 	_, err := b.ask(ctx, "STREAM.MSG.DELETE", s, apiRequest{Seq: seq, NoErase: true})
 	if err == nil {
-		return nil
+		return b.commit(s)
 	}
 	// The server has several errors for an absent message, and shares one with real failures.
 	if hasCode(err, errCodeDeleteFailed) || hasCode(err, 10043) {

@@ -72,7 +72,19 @@ func (b *Broker) Shape(ctx context.Context, s Stream) (Shape, error) {
 func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, error) {
 	x := b.begin(2*snapshotWindow, 6*requestTimeout)
 	defer x.end()
-	body, err := json.Marshal(snapshotRequest{Deliver: x.reply, NoConsumers: true, Chunk: snapshotChunk, Window: snapshotWindow * snapshotChunk})
+	// The server waits two seconds for a subscription to exactly this subject; a wildcard does not count.
+	deliver := b.conn().NewInbox()
+	stop, err := b.subscribe(deliver, func(m *nats.Msg) {
+		select {
+		case x.answers <- m:
+		default: // the gap shows in the next part's number
+		}
+	})
+	if err != nil {
+		return Shape{}, err
+	}
+	defer stop()
+	body, err := json.Marshal(snapshotRequest{Deliver: deliver, NoConsumers: true, Chunk: snapshotChunk, Window: snapshotWindow * snapshotChunk})
 	if err != nil {
 		return Shape{}, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -73,7 +74,7 @@ func (b *Broker) tableConfig(name Stream, prefix string) jetstream.StreamConfig 
 
 // EnsureHub creates the hub's streams, or brings their retention and replicas up to date.
 func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
-	inbox := b.streamConfig(Inbox, EventsPrefix+">", alertSubject, regionSubject("*", "alerts"))
+	inbox := b.streamConfig(Inbox, eventsPrefix+">", alertSubject, regionSubject("*", "alerts"))
 
 	rejected := b.streamConfig(Rejected, rejectedSubject)
 	rejected.MaxAge = orDefault(keep.Rejected, 30*24*time.Hour)
@@ -101,26 +102,29 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 			return err
 		}
 	}
-	return b.growRegions(ctx)
+	b.uncapped.Store(keep.EventBytes == 0)
+	if err := b.fillLostEvents(ctx); err != nil {
+		return err
+	}
+	return b.updateRegions(ctx)
 }
 
-// growRegions raises the replicas of the regions' streams, which are otherwise set only when made.
-func (b *Broker) growRegions(ctx context.Context) error {
-	if b.cfg.Replicas == 1 {
-		return nil
-	}
+// updateRegions raises the replicas of the regions' streams, which are otherwise set only when
+// made, and lets each hold messages that expire.
+func (b *Broker) updateRegions(ctx context.Context) error {
 	list := b.jetStream().ListStreams(ctx, jetstream.WithStreamListSubject(regionPrefix+">"))
-	var small []jetstream.StreamConfig
+	var behind []jetstream.StreamConfig
 	for info := range list.Info() {
-		if info.Config.Replicas < b.cfg.Replicas {
-			small = append(small, info.Config)
+		ofRegion := strings.HasPrefix(info.Config.Name, queuePrefix) || strings.HasPrefix(info.Config.Name, statePrefix)
+		if ofRegion && (info.Config.Replicas < b.cfg.Replicas || !info.Config.AllowMsgTTL) {
+			behind = append(behind, info.Config)
 		}
 	}
 	if err := list.Err(); err != nil {
 		return fmt.Errorf("list streams: %w", err)
 	}
-	for _, cfg := range small {
-		cfg.Replicas = b.cfg.Replicas
+	for _, cfg := range behind {
+		cfg.Replicas, cfg.AllowMsgTTL = b.cfg.Replicas, true
 		if err := b.ensure(ctx, cfg, false); err != nil {
 			return err
 		}
@@ -138,6 +142,7 @@ func (b *Broker) EnsureQueue(ctx context.Context, q Queue) error {
 	q.Endpoint = "*"
 	cfg := b.streamConfig(q.Stream(), q.subject())
 	cfg.Retention, cfg.Duplicates, cfg.MaxConsumers = jetstream.WorkQueuePolicy, queueDedupe, maxConsumers
+	cfg.AllowMsgTTL = true
 	return b.ensureOnce(ctx, cfg)
 }
 
@@ -173,7 +178,7 @@ func (b *Broker) ensure(ctx context.Context, want jetstream.StreamConfig, retent
 		return fmt.Errorf("stream %s was %w", want.Name, ErrNewerFormat)
 	}
 	next := have
-	next.Replicas = max(have.Replicas, want.Replicas)
+	next.Replicas, next.AllowMsgTTL = max(have.Replicas, want.Replicas), have.AllowMsgTTL || want.AllowMsgTTL
 	if retention {
 		next.MaxAge, next.MaxBytes = want.MaxAge, want.MaxBytes
 		next.Duplicates = orDefault(want.Duplicates, have.Duplicates)
@@ -181,7 +186,7 @@ func (b *Broker) ensure(ctx context.Context, want jetstream.StreamConfig, retent
 			next.Duplicates = min(next.Duplicates, next.MaxAge)
 		}
 	}
-	if next.Replicas == have.Replicas && next.MaxAge == have.MaxAge && next.MaxBytes == have.MaxBytes && next.Duplicates == have.Duplicates {
+	if reflect.DeepEqual(next, have) {
 		return nil
 	}
 	if _, err := b.jetStream().UpdateStream(ctx, next); err != nil {

@@ -88,12 +88,12 @@ func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error 
 	now := time.Now()
 	backlog, oldest := uint64(0), now
 	for _, shard := range region.Shards {
-		span, err := w.b.ShardSpan(ctx, region.Name, shard)
+		queued, err := w.b.ShardBacklog(ctx, broker.Queue{Region: region.Name, Shard: shard}.Stream())
 		if err != nil {
 			return err
 		}
-		if backlog += span.Messages; span.Messages > 0 && span.FirstAt.Before(oldest) {
-			oldest = span.FirstAt
+		if backlog += queued.Count; queued.Count > 0 && queued.Oldest.Before(oldest) {
+			oldest = queued.Oldest
 		}
 	}
 	roster, err := w.b.Dispatchers(region.Name, "").Roster(ctx)

@@ -48,6 +48,9 @@ type Server struct {
 	srv      *server.Server
 	password string // of the connections from this process
 	log      *logger
+	syncer   *syncer
+	stop     chan struct{}
+	syncing  sync.WaitGroup
 
 	mu      sync.Mutex // guards the rest
 	checked time.Time
@@ -72,6 +75,7 @@ func Start(cfg Config) (*Server, error) {
 	if s.srv, err = server.NewServer(opts); err != nil {
 		return nil, fmt.Errorf("configure the embedded NATS server: %w", err)
 	}
+	s.syncer, s.stop = &syncer{srv: s.srv, log: s.log.log, tails: map[string]*tail{}}, make(chan struct{})
 	s.srv.SetLogger(s.log, false, false)
 	s.srv.Start()
 	for {
@@ -82,20 +86,29 @@ func Start(cfg Config) (*Server, error) {
 		default:
 		}
 		if s.srv.ReadyForConnections(100 * time.Millisecond) {
-			return s, nil
+			break
 		}
 	}
+	if canSyncStores {
+		s.syncing.Go(func() { s.syncer.run(cfg.SyncEvery, s.stop) })
+	}
+	return s, nil
 }
 
 func (s *Server) options() (*server.Options, error) {
 	opts := &server.Options{
 		ServerName: "outrider", NoSigs: true, DontListen: s.cfg.Listen == "",
 		JetStream: true, StoreDir: s.cfg.Dir, DisableJetStreamBanner: true,
-		SyncAlways: s.cfg.SyncEvery == 0, SyncInterval: s.cfg.SyncEvery,
+		SyncAlways: true,
 		// The server's own limit would also refuse the records that let queues drain; MinFree does not.
 		JetStreamMaxStore: math.MaxInt64 / 4, JetStreamMaxMemory: 1 << 30,
+		// A stream must not turn a message away for being busy, and then take the next of its batch.
+		StreamMaxBufferedMsgs: math.MaxInt32, StreamMaxBufferedSize: math.MaxInt64 / 4,
 		MaxPayload: 8 << 20, MaxPending: 512 << 20, WriteDeadline: time.Minute,
 		Users: []*server.User{{Username: ownUser, Password: s.password}},
+	}
+	if !canSyncStores && s.cfg.SyncEvery > 0 {
+		opts.SyncAlways, opts.SyncInterval = false, s.cfg.SyncEvery
 	}
 	if s.cfg.Listen != "" {
 		host, port, err := net.SplitHostPort(s.cfg.Listen)
@@ -123,10 +136,15 @@ func (s *Server) options() (*server.Options, error) {
 
 // BrokerConfig connects a part of this process to the server.
 func (s *Server) BrokerConfig(name string) broker.Config {
-	return broker.Config{
+	cfg := broker.Config{
 		Name: name, InProcess: s.srv, Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
 		SyncedWrites: s.cfg.SyncEvery == 0, Room: s.room, Log: s.cfg.Log,
 	}
+	// A client in another process could not ask for the sync, and would trust a write that has none.
+	if canSyncStores && s.cfg.SyncEvery == 0 && s.cfg.Listen == "" {
+		cfg.Commit = s.syncer.commit
+	}
+	return cfg
 }
 
 // Addr is the address of the listener, or "" if there is none.
@@ -152,16 +170,21 @@ func (s *Server) room() error {
 }
 
 // Failed returns an error once the server has stopped storing, which it does for good when a
-// write finds the disk full. Only a restart cures that.
+// write or a sync fails. Only a restart cures that.
 func (s *Server) Failed() error {
-	if s.srv.JetStreamEnabled() {
-		return nil
+	if !s.srv.JetStreamEnabled() {
+		return errors.New("the embedded NATS server has stopped storing, most likely because the disk is full; free some space and start again")
 	}
-	return errors.New("the embedded NATS server has stopped storing, most likely because the disk is full; free some space and start again")
+	if cause := s.log.writeError.Load(); cause != nil {
+		return fmt.Errorf("the disk failed a write; see to it and start again: %s", *cause)
+	}
+	return s.syncer.err()
 }
 
 // Stop flushes the streams and stops the server.
 func (s *Server) Stop() {
+	close(s.stop)
+	s.syncing.Wait()
 	s.srv.Shutdown()
 	s.srv.WaitForShutdown()
 }
