@@ -22,7 +22,7 @@ type DispatchFlags struct {
 	ExpireAfter  time.Duration   `group:"Delivery" default:"7d" help:"How long a delivery may be held before it is dead."`
 	ConsumerIdle time.Duration   `group:"Delivery" default:"1m" help:"How long an endpoint's unused consumer is kept."`
 	ConsumerRate int             `group:"Delivery" default:"2000" help:"Most consumers to create in a second."`
-	Drain        time.Duration   `group:"Delivery" default:"15s" help:"How long a stop waits for requests in flight."`
+	DrainTimeout time.Duration   `group:"Delivery" default:"15s" help:"How long a stop waits for requests in flight."`
 	LogSuccesses float64         `group:"Telemetry" default:"1" help:"Share of successful attempts to log, from 0 to 1. Failures are always logged."`
 	config.EgressFlags
 }
@@ -43,7 +43,7 @@ func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *data
 	cfg := dispatcher.Config{
 		Region: f.Region, Keys: keys, Policy: policy, Dialer: dialer, ID: dir.id, Journal: dir.file("journal.db"),
 		MaxInFlight: f.MaxInFlight, MaxPrefetch: int64(f.MaxPrefetch), MaxResponse: int64(f.MaxResponse),
-		FirstProbe: f.FirstProbe, Expiry: f.ExpireAfter, ConsumerIdle: f.ConsumerIdle, ConsumerRate: f.ConsumerRate, DrainTimeout: f.Drain,
+		FirstProbe: f.FirstProbe, Expiry: f.ExpireAfter, ConsumerIdle: f.ConsumerIdle, ConsumerRate: f.ConsumerRate, DrainTimeout: f.DrainTimeout,
 		UserAgent: "Outrider/" + buildVersion(), LogSuccesses: f.LogSuccesses, Log: p.log, Metrics: p.ops.Registry, Tracer: p.tracer,
 	}
 	d, err := dispatcher.New(b, cfg)

@@ -30,7 +30,7 @@ type store struct {
 	mu                      *sync.RWMutex // held while a block is added, moved or appended to
 	syncAlways, syncOnFlush *atomic.Bool
 	cfg                     *server.FileStoreConfig // guarded by mu
-	lastBlock               reflect.Value
+	last                    reflect.Value
 }
 
 // field points at a field of the struct that v points at.
@@ -71,7 +71,7 @@ func storeOf(s stream) *store {
 	}
 	v := reflect.ValueOf(files)
 	return &store{
-		StreamStore: files, mu: field[sync.RWMutex](v, "mu"), lastBlock: v.Elem().FieldByName("lmb"),
+		StreamStore: files, mu: field[sync.RWMutex](v, "mu"), last: v.Elem().FieldByName("lmb"),
 		cfg:        field[server.FileStoreConfig](v, "fcfg"),
 		syncAlways: field[atomic.Bool](v, "syncAlways"), syncOnFlush: field[atomic.Bool](v, "syncOnFlush"),
 	}
@@ -99,11 +99,12 @@ func (s *store) sizeBlocks() {
 	s.mu.Unlock()
 }
 
-// last returns the number of the block that takes appends, or 0 if the store is closed. Numbers
-// only rise. The caller holds mu.
-func (s *store) last() uint64 {
-	if s.lastBlock.IsNil() {
+// lastBlock returns the number of the block that takes appends, or 0 if there is none. Numbers only rise.
+func (s *store) lastBlock() uint64 {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.last.IsNil() {
 		return 0
 	}
-	return s.lastBlock.Elem().FieldByName("index").Uint()
+	return s.last.Elem().FieldByName("index").Uint()
 }

@@ -71,11 +71,8 @@ func (s *syncer) meet() map[string]*tail {
 			continue
 		}
 		if store := storeOf(stream); store != nil {
-			t := &tail{of: stream, store: store, dir: filepath.Join(s.srv.StoreDir(), server.DEFAULT_GLOBAL_ACCOUNT, "streams", name, "msgs")}
-			store.mu.RLock()
-			t.block = store.last()
-			store.mu.RUnlock()
-			s.tails[name] = t
+			dir := filepath.Join(s.srv.StoreDir(), server.DEFAULT_GLOBAL_ACCOUNT, "streams", name, "msgs")
+			s.tails[name] = &tail{of: stream, store: store, dir: dir, block: store.lastBlock()}
 		}
 	}
 	return maps.Clone(s.tails)
@@ -125,40 +122,39 @@ func (s *syncer) sync(t *tail) error {
 	if now == t.synced { // by the caller that this one waited for
 		return nil
 	}
-	files, last, err := t.open()
-	for _, f := range files {
-		if err == nil {
-			if err = f.Sync(); err != nil {
-				s.failed.CompareAndSwap(nil, new(fmt.Errorf("the disk failed a sync; see to it and start again: %w", err)))
-			}
+	last := t.store.lastBlock()
+	if last == 0 {
+		return errors.New("the stream is closed")
+	}
+	for block := t.block; block <= last; block++ {
+		f, err := t.open(block)
+		if err != nil {
+			return err
 		}
+		if f == nil {
+			continue
+		}
+		err = f.Sync()
 		_ = f.Close() // nothing was written through it
+		if err != nil {
+			s.failed.CompareAndSwap(nil, new(fmt.Errorf("the disk failed a sync; see to it and start again: %w", err)))
+			return s.err()
+		}
 	}
-	if err == nil {
-		t.block, t.synced = max(t.block, last), now
-	}
-	return err
+	t.block, t.synced = last, now
+	return nil
 }
 
-// open opens the blocks that may have appends which are not synced. One that is gone held nothing
-// that still counts, and one that is replaced later has its replacement synced by the server.
-func (t *tail) open() (files []*os.File, last uint64, err error) {
+// open returns nil for a block that is gone, since it held nothing that still counts. If the block
+// is replaced after this, the server syncs the replacement.
+func (t *tail) open(block uint64) (*os.File, error) {
 	t.store.mu.RLock()
-	defer t.store.mu.RUnlock()
-	last = t.store.last()
-	for block := t.block; block <= last; block++ {
-		f, err := os.Open(filepath.Join(t.dir, strconv.FormatUint(block, 10)+".blk"))
-		switch {
-		case err == nil:
-			files = append(files, f)
-		case block == last || !errors.Is(err, fs.ErrNotExist):
-			return files, 0, err
-		}
+	f, err := os.Open(filepath.Join(t.dir, strconv.FormatUint(block, 10)+".blk"))
+	t.store.mu.RUnlock()
+	if errors.Is(err, fs.ErrNotExist) && block < t.store.lastBlock() {
+		return nil, nil
 	}
-	if last == 0 {
-		return nil, 0, errors.New("the stream is closed")
-	}
-	return files, last, nil
+	return f, err
 }
 
 func (s *syncer) err() error {

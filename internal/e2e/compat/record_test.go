@@ -46,7 +46,7 @@ func event(id, kind string) string {
 // serve runs a hub on the state in dir.
 func serve(t *testing.T, dir string, args ...string) *rig.Hub {
 	hub := rig.Serve(t, append([]string{"--data-dir", filepath.Join(dir, "hub"), "--nats-listen", "127.0.0.1:0", "--nats-password", "password-for-tests",
-		"--payload-retention", century, "--attempt-retention", century, "--dedupe-window", century, "--expire-after", century, "--drain", "10ms"}, args...)...)
+		"--payload-retention", century, "--attempt-retention", century, "--dedupe-window", century, "--expire-after", century, "--drain-timeout", "10ms"}, args...)...)
 	hub.Dir = filepath.Join(dir, "hub")
 	return hub
 }
@@ -58,7 +58,7 @@ func edge(t *testing.T, dir string, hub *rig.Hub) *rig.Process {
 		t.Fatal(key)
 	}
 	return rig.Start(t, slices.Concat([]string{"dispatcher"}, rig.Loopback, []string{"--region", "edge", "--region-key", strings.TrimSpace(key), "--direct-egress",
-		"--data-dir", filepath.Join(dir, "edge"), "--expire-after", century, "--drain", "10ms",
+		"--data-dir", filepath.Join(dir, "edge"), "--expire-after", century, "--drain-timeout", "10ms",
 		"--nats-url", regexp.MustCompile(`nats://127\.0\.0\.1:\d+`).FindString(hub.Logs()), "--nats-password", "password-for-tests"})...)
 }
 

@@ -126,7 +126,7 @@ func TestPacing(t *testing.T) {
 
 func TestEndpointsThatHangLeaveRoomForOthers(t *testing.T) {
 	t.Parallel()
-	hub := rig.Serve(t, "--max-in-flight", "64", "--drain", "1ms")
+	hub := rig.Serve(t, "--max-in-flight", "64", "--drain-timeout", "1ms")
 	noisy, other := newScene(t, hub), newScene(t, hub)
 	hanging := rig.NewSubscriber(t, rig.Hang)
 	for range 8 {

@@ -100,7 +100,7 @@ func TestOrderAndCapHoldWhileOwnersChange(t *testing.T) {
 
 func TestShutdownFinishesOrReturnsWhatIsInFlight(t *testing.T) {
 	a := startApart(t)
-	dispatcher := a.dispatcher("--drain", "60s")
+	dispatcher := a.dispatcher("--drain-timeout", "60s")
 	held, open := gate(200)
 	sub, ep := a.subscribe(script(held, rig.Hang), obj{"ordered": true, "timeout": "60s"}, schedule())
 	sent := a.burst(2, nil)
