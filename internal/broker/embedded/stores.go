@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 )
@@ -84,18 +85,18 @@ func (s *store) deferSyncs() {
 	s.syncAlways.Store(false)
 }
 
-// sizeBlocks keeps blocks small while they are few. The server caches whole blocks, loses its caches
-// at each collection, and then reads a whole block again for one message or one append. The sizes
-// are those of its buffer pools.
+// sizeBlocks keeps blocks small while they are few. The server reads a whole block for one message
+// or one append, and caches each that it has written: by default, all of the last ten seconds.
+// A small one is cheap to read again, so it is let go sooner. The sizes are those of its buffer pools.
 func (s *store) sizeBlocks() {
 	var state server.StreamState
 	s.FastState(&state)
-	size := uint64(256 << 10)
+	size, cached := uint64(256<<10), time.Second
 	for size < 4<<20 && state.Bytes > 2048*size {
-		size *= 4
+		size, cached = 4*size, 2*cached
 	}
 	s.mu.Lock()
-	s.cfg.BlockSize = size
+	s.cfg.BlockSize, s.cfg.CacheExpire = size, cached
 	s.mu.Unlock()
 }
 
