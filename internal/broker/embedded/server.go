@@ -102,8 +102,9 @@ func (s *Server) options() (*server.Options, error) {
 		SyncAlways: true,
 		// The server's own limit would also refuse the records that let queues drain; MinFree does not.
 		JetStreamMaxStore: math.MaxInt64 / 4, JetStreamMaxMemory: 1 << 30,
-		// A stream must not turn a message away for being busy, and then take the next of its batch.
-		StreamMaxBufferedMsgs: math.MaxInt32, StreamMaxBufferedSize: math.MaxInt64 / 4,
+		// This is more than the API and the relays can have on their way, so a stream never turns one
+		// of their events away for being busy and then takes the next of its batch.
+		StreamMaxBufferedMsgs: 1 << 20, StreamMaxBufferedSize: 512 << 20,
 		MaxPayload: 8 << 20, MaxPending: 512 << 20, WriteDeadline: time.Minute,
 		Users: []*server.User{{Username: ownUser, Password: s.password}},
 	}

@@ -81,6 +81,11 @@ func storeOf(s stream) *store {
 // deferSyncs stops the server from syncing each append. In this order, there is no moment at which
 // it would leave its other writes unsynced.
 func (s *store) deferSyncs() {
+	if !s.syncAlways.Load() {
+		return
+	}
+	s.mu.Lock() // as the server does, when an atomic batch changes the two
+	defer s.mu.Unlock()
 	s.syncOnFlush.Store(true)
 	s.syncAlways.Store(false)
 }
