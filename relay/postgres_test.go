@@ -209,11 +209,14 @@ func wakesOnNotify(t *testing.T, s site) {
 
 func keepsTableSmall(t *testing.T, s site) {
 	g := s.rig(t)
+	// A visit during the drain would reset the count of dead rows, and nothing here would cause another.
+	g.exec("ALTER TABLE outrider_outbox SET (autovacuum_enabled = off)")
 	g.fill(2000)
 	full := g.number("SELECT pg_relation_size('outrider_outbox')")
 	r := g.run()
 	g.drained()
 	r.stop() // a closing connection reports its deletes at once
+	g.exec("ALTER TABLE outrider_outbox RESET (autovacuum_enabled)")
 	testenv.Eventually(t, "autovacuum to give the space back", func() bool { return g.number("SELECT pg_relation_size('outrider_outbox')") < full/4 })
 }
 
