@@ -3,6 +3,7 @@ package relay_test
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"log/slog"
 	"path/filepath"
@@ -135,7 +136,9 @@ func (g *rig) admin() *relay.Admin {
 
 func (g *rig) init() {
 	g.t.Helper()
-	check(g.t, g.admin().Init(g.t.Context()))
+	// It is closed at once: a test may kill the database, and a dead connection fails to close.
+	admin := must(relay.NewAdmin(g.outbox))(g.t)
+	check(g.t, errors.Join(admin.Init(g.t.Context()), admin.Close()))
 }
 
 // bind numbers the parameters for PostgreSQL.
