@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -135,7 +136,9 @@ func (b *Broker) appendEach(ctx context.Context, msgs []outgoing) ([]pubAck, err
 
 // appendAtomic stores all of msgs or none, with one sync. headers, if given, are those of each message.
 func (b *Broker) appendAtomic(ctx context.Context, msgs []outgoing, headers ...nats.Header) ([]pubAck, error) {
-	x := b.begin(4, requestTimeout)
+	// The server says nothing until it has staged and stored them all, and a retry of what it did
+	// store goes one by one.
+	x := b.begin(4, requestTimeout+requestTimeout*time.Duration(len(msgs))/maxBatchMessages)
 	defer x.end()
 	id := []string{NewID("")[10:]}
 	for i, m := range msgs {
