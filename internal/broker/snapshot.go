@@ -43,7 +43,10 @@ type snapshotReply struct {
 
 func (b *Broker) askSnapshot(ctx context.Context, subject string, body []byte, timeout time.Duration) (snapshotReply, error) {
 	var reply snapshotReply
-	m, err := b.request(ctx, &nats.Msg{Subject: subject, Data: body}, timeout)
+	// In a cluster, the subject that takes a restore's chunks is named before every server knows the way to it.
+	m, err := untilAnswered(ctx, func() (*nats.Msg, error) {
+		return b.request(ctx, &nats.Msg{Subject: subject, Data: body}, timeout)
+	})
 	if err == nil && len(m.Data) > 0 {
 		err = json.Unmarshal(m.Data, &reply)
 	}
