@@ -71,6 +71,8 @@ type rig struct {
 	nats   *brokertest.Server
 	broker *broker.Broker
 	seen   []*broker.Event
+	// raised keeps the alerts read so far, since reading takes them out of the inbox.
+	raised map[string]broker.Alert
 }
 
 // bare is a rig without tables.

@@ -279,7 +279,10 @@ func (g *rig) alerts(n int) map[string]broker.Alert {
 	g.t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
-	alerts := map[string]broker.Alert{}
+	if g.raised == nil {
+		g.raised = map[string]broker.Alert{}
+	}
+	alerts := g.raised
 	enough := errors.New("enough")
 	err := g.broker.FollowInbox(ctx, func(arrivals []broker.Arrival) error {
 		for _, a := range arrivals {
