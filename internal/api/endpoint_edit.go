@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
@@ -101,8 +100,6 @@ func applySettings(in wire.EndpointInput, ep *registry.Endpoint) {
 	}
 }
 
-func keyword(text string) string { return strings.ToLower(strings.TrimSpace(text)) }
-
 func renamable(scheme string) bool {
 	return scheme == string(signature.Stripe) || scheme == string(signature.GitHub)
 }
@@ -147,36 +144,6 @@ func checkSettings(ep *registry.Endpoint) error {
 		return invalid("region", "%.40q is not a region's name; use 1 to 32 lower-case letters, digits and hyphens, such as eu-west", ep.Region)
 	}
 	return firstError(checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName), checkLength("description", ep.Description, maxDescription))
-}
-
-func firstError(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func checkRate(perSecond float64) error {
-	if perSecond == 0 || perSecond >= minRate && perSecond <= maxRate {
-		return nil
-	}
-	return invalid("rate_limit", "is out of range; use 0.00001 to %d requests a second, or null for no limit", maxRate)
-}
-
-func checkLength(field, text string, limit int) error {
-	if len(text) > limit {
-		return invalid(field, "is %d bytes long; use at most %d", len(text), limit)
-	}
-	return nil
-}
-
-func checkLine(field, text string, limit int) error {
-	if strings.ContainsFunc(text, unicode.IsControl) {
-		return invalid(field, "has a line break or another control character; remove it")
-	}
-	return checkLength(field, text, limit)
 }
 
 // checkRegion lets only an admin name a new region, since each takes streams of its own.

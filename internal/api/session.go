@@ -5,11 +5,22 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
+	"net/http"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
+
+const sessionTime = 12 * time.Hour
+
+// Session is a tenant's or an operator's stay in the portal.
+type Session struct {
+	// Secret is for the cookie. [Service.Authenticate] takes it.
+	Secret string
+	Principal
+}
 
 // SignIn exchanges an admin token for a session of twelve hours, so that no cookie holds the
 // token. The session ends with the token.
@@ -52,4 +63,43 @@ func (s *Service) adminProof(secret string) string {
 // outlivedAdminToken reports whether t is a session of an admin token that has been replaced.
 func (s *Service) outlivedAdminToken(t *registry.Token, secret string) bool {
 	return t.Kind == registry.TokenSession && t.Role == string(wire.RoleAdmin) && t.Parent == "" && t.Salt != s.adminProof(secret)
+}
+
+// RedeemLink exchanges the link parameter of a portal link for a session of twelve hours. A link
+// works until it expires, since mail scanners and reloaded frames open it too, and always leads
+// to the same session.
+func (s *Service) RedeemLink(ctx context.Context, secret string) (Session, error) {
+	link, err := s.liveToken(ctx, secret, registry.HashToken(secret))
+	if err != nil {
+		return Session{}, err
+	}
+	if link == nil || link.Kind != registry.TokenLink {
+		return Session{}, refuse(http.StatusUnauthorized, "link", "is unknown or has expired; ask for a new link")
+	}
+	mac := hmac.New(sha256.New, []byte(link.Salt))
+	mac.Write([]byte(secret))
+	session := Session{Secret: secretPrefix + hex.EncodeToString(mac.Sum(nil))}
+	if t, err := s.tokens.Get(registry.HashToken(session.Secret)); err != nil || t.Expired(time.Now()) {
+		t = &registry.Token{Kind: registry.TokenSession, Role: link.Role, Tenant: link.Tenant, Parent: link.Parent,
+			RateLimit: link.RateLimit, ExpiresAt: time.Now().UTC().Add(sessionTime)}
+		if maker, err := s.tokens.Get(link.Parent); err == nil {
+			t.ExpiresAt = earlier(t.ExpiresAt, maker.ExpiresAt)
+		}
+		if err := s.storeToken(ctx, session.Secret, t); err != nil {
+			return Session{}, err
+		}
+	}
+	session.Principal, err = s.Authenticate(ctx, session.Secret)
+	return session, err
+}
+
+// EndSession signs a portal session out. It does nothing to an API token.
+func (s *Service) EndSession(ctx context.Context, p Principal) error {
+	if p.token == nil || p.token.Kind != registry.TokenSession {
+		return nil
+	}
+	if err := s.tokens.Delete(ctx, p.token.Hash); !errors.Is(err, registry.ErrNotFound) {
+		return err
+	}
+	return nil
 }

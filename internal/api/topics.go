@@ -146,16 +146,3 @@ func (t Tenant) topicChanged(ctx context.Context) error {
 	}
 	return t.s.deps.TopicChanged(ctx, t.name)
 }
-
-// Reaches reports whether a request carries a token that may manage a tenant. A missing or wrong
-// token is no error.
-func (s *Service) Reaches(r *http.Request, tenant string) (bool, error) {
-	p, err := s.authenticateRequest(r)
-	if problem := (*wire.Problem)(nil); errors.As(err, &problem) && problem.Status == http.StatusUnauthorized {
-		return false, nil
-	} else if err != nil {
-		return false, err
-	}
-	_, refusal := s.Tenant(p, tenant)
-	return refusal == nil, nil
-}

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -103,11 +102,6 @@ func (c *deliveryGet) Run(ctx context.Context, s tenantSession) error {
 		return err
 	}
 	return s.showDelivery(ctx, d, raw)
-}
-
-func missing(err error) bool {
-	f, ok := errors.AsType[*Failure](err)
-	return ok && f.Code == exitNotFound
 }
 
 func (s tenantSession) showDelivery(ctx context.Context, d wire.Delivery, raw []byte) error {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -42,19 +41,6 @@ type EndpointArg struct {
 func (a EndpointArg) path(s tenantSession, below ...string) string {
 	return s.path(append([]string{"endpoints", string(a.ID)}, below...)...)
 }
-
-// identifier is an argument that goes into a route. An empty one, as from an unset shell variable,
-// would name another route.
-type identifier string
-
-func (id *identifier) UnmarshalText(text []byte) error {
-	if *id = identifier(strings.TrimSpace(string(text))); *id == "" {
-		return errors.New("is empty")
-	}
-	return nil
-}
-
-func post(path string) client.Request { return client.Request{Method: http.MethodPost, Path: path} }
 
 type endpointCreate struct {
 	Address string `arg:"" name:"endpoint-url" help:"Where to send webhooks."`

@@ -78,3 +78,14 @@ func inCommands(text string) string {
 	}
 	return text
 }
+
+func missing(err error) bool {
+	f, ok := errors.AsType[*Failure](err)
+	return ok && f.Code == exitNotFound
+}
+
+// passing reports whether trying again may cure err.
+func passing(err error) bool {
+	f, ok := errors.AsType[*Failure](err)
+	return ok && f.Code == exitUnavailable
+}

@@ -148,3 +148,14 @@ func withPairs(m map[string]string, flag string, changes []string) (map[string]s
 	}
 	return changed, nil
 }
+
+// identifier is an argument that goes into a route. An empty one, as from an unset shell variable,
+// would name another route.
+type identifier string
+
+func (id *identifier) UnmarshalText(text []byte) error {
+	if *id = identifier(strings.TrimSpace(string(text))); *id == "" {
+		return errors.New("is empty")
+	}
+	return nil
+}

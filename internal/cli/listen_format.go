@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
-	"unicode/utf16"
 	"unicode/utf8"
 
 	"github.com/outrider-webhooks/outrider/envelope/receiver"
@@ -90,19 +88,4 @@ func formatHeardJSON(d *receiver.Delivery, verified bool) (string, error) {
 		text = strings.TrimSuffix(text, "}") + `,"event":` + strings.NewReplacer("\n", "", "\r", "", "\t", "").Replace(string(d.Event.Bytes())) + "}"
 	}
 	return escapeUnprintable(text) + "\n", nil
-}
-
-// escapeUnprintable writes whatever could steer a terminal, or reorder its text, as a JSON escape.
-func escapeUnprintable(text string) string {
-	var out strings.Builder
-	for _, r := range text {
-		if unicode.IsGraphic(r) {
-			out.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&out, `\u%04x`, unit)
-		}
-	}
-	return out.String()
 }

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -130,12 +129,6 @@ func (s tenantSession) follow(ctx context.Context, job wire.Replay) (wire.Replay
 			return job, nil, err
 		}
 	}
-}
-
-// passing reports whether trying again may cure err.
-func passing(err error) bool {
-	f, ok := errors.AsType[*Failure](err)
-	return ok && f.Code == exitUnavailable
 }
 
 func progressBar(job wire.Replay) string {

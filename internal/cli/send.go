@@ -127,7 +127,7 @@ func (s *session) sendBatches(ctx context.Context, r client.Request, events []js
 			return config.Usagef("event %d of %d: %s; nothing was sent", i+1, len(events), escapeUnprintable(err.Error()))
 		}
 	}
-	r.Header = http.Header{"Content-Type": {"application/cloudevents-batch+json"}}
+	r.Header = http.Header{"Content-Type": {envelope.BatchMediaType}}
 	sent, duplicates := 0, 0
 	for sent < len(events) {
 		n := 1

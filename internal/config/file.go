@@ -125,10 +125,3 @@ func settingFrom(value *yaml.Node, origin string) (*setting, error) {
 	}
 	return found, nil
 }
-
-func followAlias(node *yaml.Node) *yaml.Node {
-	if node.Kind == yaml.AliasNode {
-		return node.Alias
-	}
-	return node
-}

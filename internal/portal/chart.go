@@ -190,10 +190,3 @@ func eventChart(p period, buckets []wire.Bucket) chart {
 	c.Layers = []layer{{"Accepted", "bar busy", bars(buckets, top, func(b wire.Bucket) (int, int) { return 0, b.Events })}}
 	return c
 }
-
-func counted(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return grouped(n) + " " + noun
-}

@@ -1,15 +1,9 @@
 package portal
 
 import (
-	"bytes"
 	"context"
-	"errors"
-	"html/template"
-	"io/fs"
 	"net/http"
 	"net/url"
-	"path"
-	"strconv"
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api"
@@ -153,116 +147,4 @@ func (v *visit) with(name, value string) string {
 		query.Del(name)
 	}
 	return strings.TrimSuffix(address+"?"+query.Encode(), "?")
-}
-
-// pager holds the links under a list.
-type pager struct{ Newest, Older string }
-
-func (v *visit) page(limit int) wire.Page { return wire.Page{Limit: limit, Cursor: v.query("cursor")} }
-
-func (v *visit) pager(next string) (p pager) {
-	if v.query("cursor") != "" {
-		p.Newest = v.with("cursor", "")
-	}
-	if next != "" {
-		p.Older = v.with("cursor", next)
-	}
-	return p
-}
-
-// all reads every page of a list.
-func all[T any](read func(wire.Page) (wire.List[T], error)) (items []T, err error) {
-	for page := (wire.Page{Limit: 1000}); ; {
-		list, err := read(page)
-		if items = append(items, list.Items...); err != nil || list.NextCursor == "" {
-			return items, err
-		}
-		page.Cursor = list.NextCursor
-	}
-}
-
-// parsePages gives each page its own copy of the layout and the parts, whose files begin with _.
-func parsePages() (map[string]*template.Template, error) {
-	shared, err := template.New("").Funcs(functions).ParseFS(files, "templates/_*.html")
-	if err != nil {
-		return nil, err
-	}
-	names, err := fs.Glob(files, "templates/[a-z]*.html")
-	if err != nil {
-		return nil, err
-	}
-	pages := map[string]*template.Template{}
-	for _, name := range names {
-		page, err := shared.Clone()
-		if err == nil {
-			_, err = page.ParseFS(files, name)
-		}
-		if err != nil {
-			return nil, err
-		}
-		pages[strings.TrimSuffix(path.Base(name), ".html")] = page
-	}
-	return pages, nil
-}
-
-// render answers with a page, or with nothing of it.
-func render[T any](v *visit, name string, data T) error {
-	var page bytes.Buffer
-	err := v.p.pages[name].ExecuteTemplate(&page, "layout", struct {
-		frame
-		Page T
-	}{v.frame, data})
-	if err != nil {
-		v.p.cfg.Log.Error("cannot render a portal page", "page", name, "error", err)
-		http.Error(v.w, "This page cannot be shown. The hub's log has the cause.", http.StatusInternalServerError)
-		return nil
-	}
-	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	v.w.WriteHeader(v.status)
-	_, _ = page.WriteTo(v.w) // it fails only if the browser has gone
-	return nil
-}
-
-type message struct{ Text, Link, LinkText string }
-
-// say answers with a page that has nothing but a message.
-func (v *visit) say(status int, title string, m message) error {
-	v.status, v.Title, v.Live, v.Notice, v.Address = status, title, false, "", ""
-	return render(v, "message", m)
-}
-
-func (v *visit) notFound() error {
-	m := message{Text: "It may have been deleted, or the address may be mistyped.", Link: v.Root + "/", LinkText: "Go to the first page"}
-	if v.Tenant != "" {
-		m.Link, m.LinkText = v.Base+"/endpoints", "Go to the endpoints"
-	}
-	return v.say(http.StatusNotFound, "There is nothing here", m)
-}
-
-func (v *visit) fail(err error) {
-	problem := v.p.api.Problem(err)
-	if problem.Status == http.StatusNotFound {
-		_ = v.notFound() // rendering reports its own failure
-		return
-	}
-	title, m := "That did not work", message{Text: sentence(problem.Detail), Link: v.back, LinkText: "Go back"}
-	if m.Link == "" && v.Base != "" {
-		m.Link = v.Base + "/endpoints"
-		if v.Tenant == "" {
-			m.Link = v.Base
-		}
-	}
-	if problem.RetryAfter > 0 {
-		v.w.Header().Set("Retry-After", strconv.Itoa(problem.RetryAfter))
-		if title = "Please try again in a moment"; v.r.Method != http.MethodPost {
-			m.Link, m.LinkText = v.Address, "Try again"
-		}
-	}
-	_ = v.say(problem.Status, title, m) // as above
-}
-
-// missing reports whether err says that something does not exist, or no longer.
-func missing(err error) bool {
-	var problem *wire.Problem
-	return errors.As(err, &problem) && (problem.Status == http.StatusNotFound || problem.Status == http.StatusGone)
 }

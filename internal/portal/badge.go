@@ -1,0 +1,111 @@
+package portal
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+)
+
+// badge is a word and the tone in which it is shown: good, warn, bad, busy or calm.
+type badge struct{ Text, Tone string }
+
+func answer(a wire.Attempt) badge {
+	b := badge{strings.TrimSpace(strconv.Itoa(a.StatusCode) + " " + http.StatusText(a.StatusCode)), "bad"}
+	if a.StatusCode == 0 {
+		b.Text = "No answer"
+	} else if a.StatusCode/100 == 2 {
+		b.Tone = "good"
+	}
+	return b
+}
+
+func deliveryStatus(status string) badge {
+	switch status {
+	case "delivered":
+		return badge{"Delivered", "good"}
+	case "retrying":
+		return badge{"Retrying", "warn"}
+	case "dead":
+		return badge{"Dead", "bad"}
+	case "pending":
+		return badge{"Pending", "busy"}
+	}
+	return badge{"Cancelled", "calm"}
+}
+
+func deliveryReason(reason string) string {
+	switch reason {
+	case "expired":
+		return "It waited too long for the endpoint to come back."
+	case "overflow":
+		return "The endpoint's queue was full."
+	case "endpoint_deleted":
+		return "Its endpoint was deleted."
+	case "discarded":
+		return "It was discarded."
+	}
+	return sentence(reason)
+}
+
+func stateBadge(state string) badge {
+	switch state {
+	case "paused":
+		return badge{"Paused", "calm"}
+	case "suspended":
+		return badge{"Suspended", "bad"}
+	case "disabled":
+		return badge{"Disabled", "bad"}
+	case "unverified":
+		return badge{"Unverified", "warn"}
+	}
+	return badge{"Active", "good"}
+}
+
+// troubleBadge does not call an endpoint that is in trouble active.
+func troubleBadge(t wire.Trouble) badge {
+	switch {
+	case t.State != "active":
+		return stateBadge(t.State)
+	case t.Backlog > 0:
+		return badge{"Behind", "warn"}
+	case t.DeadLetters > 0:
+		return badge{"Dead letters", "warn"}
+	}
+	return badge{"Held", "warn"}
+}
+
+// yours addresses the reason for an endpoint's state to its owner.
+func yours(reason string) string {
+	if rest, ok := strings.CutPrefix(reason, "the subscriber "); ok {
+		reason = "your server " + rest
+	}
+	return sentence(reason)
+}
+
+// health says how an endpoint stands. Headline is empty when its deliveries flow.
+type health struct {
+	badge
+	Headline, Advice string
+	Resumable        bool
+}
+
+func endpointHealth(ep wire.Endpoint) health {
+	switch b := stateBadge(ep.State); {
+	case ep.State == "paused":
+		return health{b, "This endpoint is paused", "Its events queue up, and are sent when you resume it.", true}
+	case ep.State == "suspended":
+		return health{b, "This endpoint is suspended", "Its events queue up meanwhile. Fix your server or edit the endpoint, send a ping to check, then resume. It also resumes by itself when a probe succeeds.", true}
+	case ep.State == "disabled":
+		return health{b, "This endpoint is disabled", "Its events queue up, and nothing is tried until you resume it. Edit the URL first if it has moved.", true}
+	case ep.State == "unverified":
+		return health{b, "This endpoint is waiting for consent", "Have your server answer the OPTIONS request with a WebHook-Allowed-Origin header and resume, or turn the handshake off.", true}
+	case ep.BreakerState == "open":
+		return health{badge{"Failing", "bad"}, "This endpoint keeps failing", "Its events queue up to give your server a rest, and flow again when a probe succeeds. Resume to try at once.", true}
+	case !ep.HeldUntil.IsZero():
+		return health{badge{"Waiting", "warn"}, "Your server asked for a break", "It answered with Retry-After. Its events queue up until then.", false}
+	default:
+		return health{badge: b}
+	}
+}
