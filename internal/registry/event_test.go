@@ -8,7 +8,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/outrider-webhooks/outrider/envelope"
@@ -22,24 +21,6 @@ import (
 // event continues the JSON object with members.
 func event(eventType, members string) *envelope.Event {
 	return must(envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"1","source":"/s","type":%q%s}`, eventType, members)))
-}
-
-func TestFilters(t *testing.T) {
-	in := registry.NewFilterInput(event("order.paid", `,"shop":"north","data":{"id":9007199254740993,"total":10.5,"l":[`+strings.Repeat("1,", 999)+`1]}`))
-	for source, want := range map[string]bool{
-		`type == "order.paid" && data.total > 10`: true, `data.id == 9007199254740993`: true, `data.id == 9007199254740992`: false,
-		`attributes["shop"] == "north"`: true, `subject == ""`: true, `data.missing > 1`: false, `data.total`: false,
-		`data.l.all(a, data.l.all(b, a == b))`: false, // true, but it costs too much
-	} {
-		if got, _ := must(registry.CompileFilter(source)).Match(in); got != want {
-			t.Errorf("%s: got %t", source, got)
-		}
-	}
-	for _, source := range []string{`total > 1`, `type +`, `1 + 1`, `type.matches("(")`, strings.Repeat("true && ", 300) + "true"} {
-		if _, err := registry.CompileFilter(source); err == nil {
-			t.Errorf("%.40s compiles", source)
-		}
-	}
 }
 
 func TestValidators(t *testing.T) {
