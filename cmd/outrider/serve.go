@@ -57,7 +57,7 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		if h.AdminToken, err = h.dir.secret(c.AdminToken, "admin-token", func() string { return "ort_admin_" + rand.Text() }, log); err != nil {
+		if h.AdminToken, err = h.dir.secret(c.AdminToken, "admin-token", func() string { return "otr_admin_" + rand.Text() }, log); err != nil {
 			return err
 		}
 		if h.MasterKey, err = h.dir.secret(c.MasterKey, "master-key", func() string { return registry.NewSealKey().Encode() }, log); err != nil {
