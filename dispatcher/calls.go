@@ -97,10 +97,10 @@ func (s *shard) sendNow(call broker.Call) (send.Answer, error) {
 	if call.Fetch != nil {
 		return target.Fetch(d.sending, *call.Fetch)
 	}
-	if _, busy := d.pinging.LoadOrStore(ep.ID, struct{}{}); busy {
-		return send.Answer{}, errors.New("a ping to this endpoint is already under way")
+	if err := d.pings.begin(ep); err != nil {
+		return send.Answer{}, err
 	}
-	defer d.pinging.Delete(ep.ID)
+	defer d.pings.end(ep)
 	answer, err := d.attempt(d.sending, target, ep, call.Ping, 1)
 	if err != nil {
 		return answer, err

@@ -84,9 +84,9 @@ type Dispatcher struct {
 	creating   chan struct{} // bounds concurrent changes to consumers
 	createRate *rate.Limiter
 	calls      chan struct{} // bounds concurrent pings and fetches
-	pinging    sync.Map      // endpoints with a ping under way
-	prefetched atomic.Int64  // bytes
-	setUp      atomic.Bool   // the hub has prepared the region
+	pings      pings
+	prefetched atomic.Int64 // bytes
+	setUp      atomic.Bool  // the hub has prepared the region
 
 	// sending ends when a stop has waited long enough for requests, and storing a little later.
 	sending, storing context.Context
@@ -130,7 +130,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 			Policy: cfg.Policy, Dialer: cfg.Dialer, UserAgent: cfg.UserAgent, MaxResponse: cfg.MaxResponse, MaxIdle: cfg.MaxInFlight / 2,
 		}),
 		creating: make(chan struct{}, b.ConsumerChanges()), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
-		calls: make(chan struct{}, 256),
+		calls: make(chan struct{}, maxCalls),
 	}
 	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1)}
 	return d, nil
