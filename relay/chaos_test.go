@@ -5,6 +5,7 @@ package relay_test
 import (
 	"context"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -160,9 +161,11 @@ func (c *chaos) freezeActive(relays []*e2e.Process) {
 }
 
 func (c *chaos) judge() {
-	testenv.Eventually(c.t, "the outbox to empty", func() bool {
-		var n int
-		return c.db.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n) == nil && n == 0
+	testenv.Drains(c.t, "the outbox to empty", func() (n int) {
+		if c.db.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n) != nil {
+			return math.MaxInt // the database is still coming back
+		}
+		return n
 	})
 	committed, stored := map[string][]string{}, map[string][]string{}
 	rows := must(c.db.Query("SELECT k, token FROM ledger ORDER BY k, n"))(c.t)
@@ -179,7 +182,7 @@ func (c *chaos) judge() {
 
 	// A subscriber may be sent an event twice, and knows it by its webhook-id.
 	delivered, known, read := map[string][]string{}, map[string]bool{}, 0
-	testenv.Eventually(c.t, "every event to be delivered", func() bool {
+	testenv.Drains(c.t, "every event to be delivered", func() int {
 		for _, r := range c.subscriber.Requests()[read:] {
 			if id := r.Header.Get("webhook-id"); !known[id] {
 				event := r.Event()
@@ -188,7 +191,7 @@ func (c *chaos) judge() {
 			}
 			read++
 		}
-		return len(known) >= len(c.seen)
+		return len(c.seen) - len(known)
 	})
 	c.compare("delivered", delivered, committed)
 	if c.rollbacks.Load() == 0 || len(c.seen) < 100 {

@@ -173,7 +173,7 @@ func (g *rig) insert(types ...string) {
 
 func (g *rig) drained() {
 	g.t.Helper()
-	testenv.Eventually(g.t, "the outbox to empty", func() bool { return g.number("SELECT count(*) FROM outrider_outbox") == 0 })
+	testenv.Drains(g.t, "the outbox to empty", func() int { return int(g.number("SELECT count(*) FROM outrider_outbox")) })
 }
 
 // events waits for at least n events, and returns all that are stored.

@@ -49,3 +49,17 @@ func Eventually(t testing.TB, what string, done func() bool) {
 		time.Sleep(pause)
 	}
 }
+
+// Drains waits until left reports that nothing is. Its patience starts again each time less is left
+// than ever before, so it fails on a stall and not on a slow machine.
+func Drains(t testing.TB, what string, left func() int) {
+	t.Helper()
+	for least := left(); least > 0; {
+		Eventually(t, fmt.Sprintf("%s; %d are left", what, least), func() bool {
+			before := least
+			least = min(least, left())
+			return least < before
+		})
+		time.Sleep(min(time.Duration(least), 50) * time.Millisecond) // asking must not take the CPU from the work
+	}
+}

@@ -67,15 +67,18 @@ func number(r rig.Request) int { return r.Event().Object("data").Int("n") }
 // arrivals to be in order, and returns the number of repeats.
 func (f *flow) arrived(hub *rig.Hub) (repeats int) {
 	f.t.Helper()
-	var firsts []int
-	testenv.Eventually(f.t, "the events of "+f.ep.Tenant+" to arrive", func() bool {
-		firsts = nil
-		for _, r := range f.sub.Requests() {
+	var (
+		firsts []int
+		read   int
+	)
+	testenv.Drains(f.t, "the events of "+f.ep.Tenant+" to arrive", func() int {
+		for _, r := range f.sub.Requests()[read:] {
 			if n := number(r); !slices.Contains(firsts, n) {
 				firsts = append(firsts, n)
 			}
+			read++
 		}
-		return len(firsts) >= f.sent
+		return f.sent - len(firsts)
 	})
 	testenv.Eventually(f.t, "the queue of "+f.ep.Tenant+" to empty", func() bool {
 		return hub.Do(http.StatusOK, http.MethodGet, f.ep.Path, nil).Int("backlog") == 0

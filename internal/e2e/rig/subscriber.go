@@ -143,6 +143,6 @@ func (s *Subscriber) Peak() int {
 // Wait waits for at least n requests and returns them all.
 func (s *Subscriber) Wait(n int) []Request {
 	s.t.Helper()
-	testenv.Eventually(s.t, fmt.Sprintf("%d requests", n), func() bool { return s.Count() >= n })
+	testenv.Drains(s.t, fmt.Sprintf("%d requests", n), func() int { return n - s.Count() })
 	return s.Requests()
 }
