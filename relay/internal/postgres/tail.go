@@ -195,6 +195,9 @@ func (t *tail) position() pglogrepl.LSN { return pglogrepl.LSN(t.confirmed.Load(
 
 // confirm moves the slot, and asks for an answer so that silence means a dead connection.
 func (t *tail) confirm(ctx context.Context) error {
+	if t.conn.IsClosed() { // pglogrepl writes without looking, and pgx may still be writing its goodbye
+		return fmt.Errorf("confirm the log position: %w", pgconn.ErrConnClosed)
+	}
 	err := pglogrepl.SendStandbyStatusUpdate(ctx, t.conn, pglogrepl.StandbyStatusUpdate{WALWritePosition: t.position(), ReplyRequested: true})
 	if err != nil {
 		return fmt.Errorf("confirm the log position: %w", err)
