@@ -11,6 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -18,7 +19,7 @@ import (
 type job struct {
 	session  *session
 	item     *item
-	delivery *broker.Delivery
+	delivery *model.Delivery
 	slot     slot
 	ep       *registry.Endpoint
 	target   *send.Target
@@ -82,7 +83,7 @@ func (l *lane) perform(j *job) (send.Answer, error) {
 }
 
 // attempt sends an event once, inside a span.
-func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *registry.Endpoint, ev *broker.Event, number int) (send.Answer, error) {
+func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *registry.Endpoint, ev *model.Event, number int) (send.Answer, error) {
 	span := d.meter.startSpan(ep, ev, number)
 	d.meter.inFlight.Inc()
 	answer, err := t.Deliver(ctx, ev, number, span.traceparent)
@@ -111,9 +112,9 @@ func (l *lane) finish(j job, answer send.Answer, fault error, now time.Time) *re
 	d := j.delivery
 	retry, stored := l.retries[it.round]
 	if !stored {
-		retry = broker.Retry{Seq: it.seq, Round: it.round.round, Attempts: d.Attempts, First: answer.At}
+		retry = model.Retry{Seq: it.seq, Round: it.round.round, Attempts: d.Attempts, First: answer.At}
 	}
-	outcome := d.Outcome(broker.StatusDead, broker.ReasonExpired, now)
+	outcome := d.Outcome(model.StatusDead, model.ReasonExpired, now)
 	r := &result{Queue: l.q, Position: it.position, Outcome: &outcome, session: s, item: it}
 	if !j.expired {
 		l.hurried = slices.DeleteFunc(l.hurried, func(seq uint64) bool { return seq == it.seq })
@@ -131,9 +132,9 @@ func (l *lane) finish(j job, answer send.Answer, fault error, now time.Time) *re
 	}
 	if stored || !r.final() {
 		kept := retry
-		r.Changes = append(r.Changes, broker.StateChange{Endpoint: l.q.Endpoint, Retry: &kept, Over: r.final()})
+		r.Changes = append(r.Changes, model.StateChange{Endpoint: l.q.Endpoint, Retry: &kept, Over: r.final()})
 	}
-	if outcome.Status == broker.StatusDead {
+	if outcome.Status == model.StatusDead {
 		dead := *d
 		dead.Attempts, r.Dead = retry.Attempts, &dead
 		r.Alerts = append(r.Alerts, dead.DeadAlert(outcome.Reason, now))
@@ -147,7 +148,7 @@ func (l *lane) finish(j job, answer send.Answer, fault error, now time.Time) *re
 }
 
 // judge applies the answer table to the delivery's schedule, its outcome and the endpoint's health.
-func (l *lane) judge(j job, answer send.Answer, retry *broker.Retry, r *result, now time.Time) {
+func (l *lane) judge(j job, answer send.Answer, retry *model.Retry, r *result, now time.Time) {
 	ep, outcome := l.ep, r.Outcome
 	if ep.Deleted {
 		ep = j.ep
@@ -161,13 +162,13 @@ func (l *lane) judge(j job, answer send.Answer, retry *broker.Retry, r *result, 
 	outcome.Reason = e.cause
 	switch e.class {
 	case delivered:
-		outcome.Status = broker.StatusDelivered
+		outcome.Status = model.StatusDelivered
 	case refused:
-		outcome.Status = broker.StatusRetrying
+		outcome.Status = model.StatusRetrying
 	case failed, throttled:
 		retry.Failures++
 		if wait, ok := backoff(ep.RetrySchedule, retry.Failures, e.wait, rand.Float64()); ok {
-			outcome.Status, retry.Due = broker.StatusRetrying, now.Add(wait)
+			outcome.Status, retry.Due = model.StatusRetrying, now.Add(wait)
 		} else {
 			outcome.Reason, r.exhausted = "retries used up; last: "+e.cause, true
 			e.hopeless = l.succeeded.Before(retry.First)
@@ -184,7 +185,7 @@ func (l *lane) judge(j job, answer send.Answer, retry *broker.Retry, r *result, 
 		l.standing.Succeeded = now
 	}
 	l.noteHealth(before, alert, r, now)
-	if outcome.Status == broker.StatusRetrying {
+	if outcome.Status == model.StatusRetrying {
 		outcome.NextAttempt = later(later(retry.Due, now), later(l.standing.Probe, l.standing.Hold))
 	}
 }
@@ -212,12 +213,12 @@ func (l *lane) noteHealth(before standing, alert string, r *result, now time.Tim
 	h := l.standing.Health
 	if rate := l.ep.Rate(); h != before.Health || l.unsaved || rate > 0 && rate <= 1 {
 		kept := h
-		r.Changes, l.unsaved = append(r.Changes, broker.StateChange{Endpoint: l.q.Endpoint, Health: &kept}), false
+		r.Changes, l.unsaved = append(r.Changes, model.StateChange{Endpoint: l.q.Endpoint, Health: &kept}), false
 	}
 	if alert != "" {
-		r.Alerts = append(r.Alerts, broker.Alert{
+		r.Alerts = append(r.Alerts, model.Alert{
 			ID: fmt.Sprintf("%s/%s/%d", l.q.Endpoint, alert, now.UnixNano()), Type: alert, At: now,
-			Data: broker.AlertData{Tenant: l.ep.Tenant, Endpoint: l.q.Endpoint, Region: l.q.Region, Reason: h.Reason},
+			Data: model.AlertData{Tenant: l.ep.Tenant, Endpoint: l.q.Endpoint, Region: l.q.Region, Reason: h.Reason},
 		})
 	}
 }

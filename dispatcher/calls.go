@@ -6,23 +6,24 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // called serves what the hub asks of a shard's owner.
-func (s *shard) called(call broker.Call, reply func(broker.Answer)) {
+func (s *shard) called(call model.Call, reply func(model.Response)) {
 	select {
 	case s.d.calls <- struct{}{}:
 	default:
-		reply(broker.Answer{Fault: "too many pings and handshakes are under way; try again shortly"})
+		reply(model.Response{Fault: "too many pings and handshakes are under way; try again shortly"})
 		return
 	}
 	go func() {
 		defer func() { <-s.d.calls }()
 		answer, err := s.serve(call)
 		if err != nil {
-			answer = broker.Answer{Fault: err.Error()}
+			answer = model.Response{Fault: err.Error()}
 		}
 		reply(answer)
 	}()
@@ -30,7 +31,7 @@ func (s *shard) called(call broker.Call, reply func(broker.Answer)) {
 
 var errHandingOver = errors.New("the endpoint is being handed to another dispatcher; try again shortly")
 
-func (s *shard) serve(call broker.Call) (broker.Answer, error) {
+func (s *shard) serve(call model.Call) (model.Response, error) {
 	var (
 		answer send.Answer
 		err    error
@@ -39,7 +40,7 @@ func (s *shard) serve(call broker.Call) (broker.Answer, error) {
 	switch {
 	case call.Park:
 		err = s.park(call)
-	case call.Hurry != 0:
+	case call.RetryNow != 0:
 		if !s.with(call.Queue.Endpoint, true, func(l *lane) { l.hurry(call) }) {
 			err = errHandingOver
 		}
@@ -53,21 +54,21 @@ func (s *shard) serve(call broker.Call) (broker.Answer, error) {
 	if call.Fetch == nil {
 		answer.Header = nil
 	}
-	return broker.Answer{Attempt: answer.Attempt, Header: answer.Header}, err
+	return model.Response{Attempt: answer.Attempt, Header: answer.Header}, err
 }
 
 // hurry sends a retry now. If the endpoint is waiting to be probed, this is the probe.
-func (l *lane) hurry(call broker.Call) {
+func (l *lane) hurry(call model.Call) {
 	l.revision, l.work = max(l.revision, call.Revision), true
-	l.hurried = append(l.hurried[max(len(l.hurried)-1000, 0):], call.Hurry)
+	l.hurried = append(l.hurried[max(len(l.hurried)-1000, 0):], call.RetryNow)
 	l.probeNow = true
 	if l.session != nil {
-		l.session.hurry(call.Hurry)
+		l.session.hurry(call.RetryNow)
 	}
 }
 
 // park waits until the lane of an endpoint that is moving or deleted has retired.
-func (s *shard) park(call broker.Call) error {
+func (s *shard) park(call model.Call) error {
 	var done <-chan struct{}
 	if !s.with(call.Queue.Endpoint, true, func(l *lane) { l.revision, done = max(l.revision, call.Revision), l.done }) {
 		return errHandingOver
@@ -84,7 +85,7 @@ func (s *shard) park(call broker.Call) error {
 }
 
 // sendNow sends a ping or a handshake to an endpoint, past its queue and whatever holds it.
-func (s *shard) sendNow(call broker.Call) (send.Answer, error) {
+func (s *shard) sendNow(call model.Call) (send.Answer, error) {
 	d := s.d
 	ep, err := d.peek(d.sending, call.Queue, call.Revision)
 	if err != nil {
@@ -113,14 +114,14 @@ func (s *shard) sendNow(call broker.Call) (send.Answer, error) {
 }
 
 // peek reads an endpoint that is at least as new as a revision.
-func (d *Dispatcher) peek(ctx context.Context, q broker.Queue, revision uint64) (*registry.Endpoint, error) {
+func (d *Dispatcher) peek(ctx context.Context, q model.Queue, revision uint64) (*registry.Endpoint, error) {
 	for range 100 {
 		ep, err := registry.Peek(ctx, d.b, q)
 		switch {
 		case err != nil:
 			return nil, err
 		case ep.Revision < revision:
-			broker.Sleep(ctx, 20*time.Millisecond)
+			retry.Sleep(ctx, 20*time.Millisecond)
 		case ep.Deleted:
 			return nil, errors.New("the endpoint is no longer in this region")
 		default:

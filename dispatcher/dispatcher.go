@@ -23,7 +23,9 @@ import (
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // Config holds a dispatcher's settings. Keys, Policy and Dialer are required.
@@ -91,20 +93,20 @@ type Dispatcher struct {
 	// sending ends when a stop has waited long enough for requests, and storing a little later.
 	sending, storing context.Context
 
-	shards [broker.Shards]atomic.Pointer[shard]
+	shards [model.Shards]atomic.Pointer[shard]
 	freed  freedSet
 }
 
 // New checks cfg and starts nothing.
 func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
-	cfg.Region = cmp.Or(cfg.Region, broker.DefaultRegion)
-	if err := broker.CheckRegion(cfg.Region); err != nil {
+	cfg.Region = cmp.Or(cfg.Region, model.DefaultRegion)
+	if err := model.CheckRegion(cfg.Region); err != nil {
 		return nil, err
 	}
 	if len(cfg.Keys) == 0 || cfg.Policy == nil || cfg.Dialer == nil {
 		return nil, errors.New("dispatcher: Keys, Policy and Dialer are required")
 	}
-	cfg.ID = cmp.Or(cfg.ID, broker.NewID(""))
+	cfg.ID = cmp.Or(cfg.ID, model.NewID(""))
 	cfg.MaxInFlight = cmp.Or(cfg.MaxInFlight, 4096)
 	cfg.MaxPrefetch = cmp.Or(cfg.MaxPrefetch, 64<<20)
 	cfg.MaxResponse = cmp.Or(cfg.MaxResponse, 64<<10)
@@ -188,7 +190,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 func outlive(parent context.Context, by time.Duration) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(parent))
 	stop := context.AfterFunc(parent, func() {
-		broker.Sleep(ctx, by)
+		retry.Sleep(ctx, by)
 		cancel()
 	})
 	return ctx, func() { stop(); cancel() }
@@ -198,7 +200,7 @@ func outlive(parent context.Context, by time.Duration) (context.Context, context
 // before any lease, so that nothing in the journal is sent again.
 func (d *Dispatcher) start(ctx context.Context) error {
 	var keyID string
-	err := broker.Persist(ctx, d.cfg.Log, "join region "+d.cfg.Region, func() (err error) {
+	err := retry.Do(ctx, d.cfg.Log, "join region "+d.cfg.Region, func() (err error) {
 		for range 10 {
 			if keyID, err = d.b.SealKey(ctx, d.cfg.Region); !errors.Is(err, broker.ErrNotFound) {
 				return err
@@ -206,7 +208,7 @@ func (d *Dispatcher) start(ctx context.Context) error {
 			if err := d.b.Hello(d.cfg.Region); err != nil {
 				return err
 			}
-			broker.Sleep(ctx, 100*time.Millisecond)
+			retry.Sleep(ctx, 100*time.Millisecond)
 		}
 		return errors.New("no hub has set it up yet")
 	})

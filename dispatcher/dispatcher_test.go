@@ -21,6 +21,7 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -65,8 +66,8 @@ func patient(ep *registry.Endpoint, _ *registry.Secrets) {
 
 func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 	w := newWorld(t)
-	subs := map[broker.Status]*held{broker.StatusDelivered: w.hold(200), broker.StatusDead: w.hold(400), broker.StatusRetrying: w.hold(500)}
-	eps := map[broker.Status]*registry.Endpoint{}
+	subs := map[model.Status]*held{model.StatusDelivered: w.hold(200), model.StatusDead: w.hold(400), model.StatusRetrying: w.hold(500)}
+	eps := map[model.Status]*registry.Endpoint{}
 	for status, sub := range subs {
 		eps[status] = w.endpoint(sub.url, patient)
 	}
@@ -97,11 +98,11 @@ func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 	}
 	w.until("the dispatcher to work", func() bool { return d.Ready(t.Context()) == nil })
 	for status, sub := range subs {
-		if w.stays(sub, 3); w.drained(eps[status]) != (status != broker.StatusRetrying) {
+		if w.stays(sub, 3); w.drained(eps[status]) != (status != model.StatusRetrying) {
 			t.Errorf("the wrong deliveries have left the queue of those that are %s", status)
 		}
 	}
-	letters, err := w.b.DeadLetters(t.Context(), eps[broker.StatusDead].Queue(), 1, 10)
+	letters, err := w.b.DeadLetters(t.Context(), eps[model.StatusDead].Queue(), 1, 10)
 	if check(t, err); len(letters) != 3 || !strings.Contains(string(letters[0].Event.Bytes), "specversion") {
 		t.Errorf("dead letters: %+v", letters)
 	}
@@ -131,7 +132,7 @@ func TestSlowAnswerOutlastsTheAckWaitWithOneRequest(t *testing.T) {
 	defer nc.Close()
 	js, err := jetstream.New(nc)
 	check(t, err)
-	stream, err := js.Stream(t.Context(), string(ep.Queue().Stream()))
+	stream, err := js.Stream(t.Context(), string(broker.StreamOf(ep.Queue())))
 	check(t, err)
 	var consumer jetstream.Consumer
 	for info := range stream.ListConsumers(t.Context()).Info() {
@@ -197,9 +198,9 @@ func TestSweepFindsWorkWhoseHintWasLost(t *testing.T) {
 	w.until("the dispatcher to work", func() bool { return d.shards[ep.Shard].Load() != nil })
 	time.Sleep(lull)
 	// A move fills a queue without a hint.
-	from := broker.Queue{Region: "elsewhere", Shard: ep.Shard, Endpoint: ep.ID}
+	from := model.Queue{Region: "elsewhere", Shard: ep.Shard, Endpoint: ep.ID}
 	check(t, w.b.EnsureQueue(t.Context(), from))
-	_, err := w.b.Enqueue(t.Context(), []broker.Delivery{{Queue: from, Event: &broker.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
+	_, err := w.b.Enqueue(t.Context(), []model.Delivery{{Queue: from, Event: &model.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
 	check(t, err)
 	_, err = w.b.MoveQueue(t.Context(), from, ep.Queue(), 1, 10)
 	check(t, err)
@@ -261,7 +262,7 @@ func TestDeniedAddressIsAFailedAttemptWithNoDial(t *testing.T) {
 	w.dispatcher(Config{Policy: policy, Dialer: dialer})
 	w.send("a")
 	for _, ep := range eps {
-		if o := w.waitRecorded(ep, 1)[0]; o.Status != broker.StatusRetrying || !strings.Contains(o.Attempt.Error, egress.ErrDenied.Error()) {
+		if o := w.waitRecorded(ep, 1)[0]; o.Status != model.StatusRetrying || !strings.Contains(o.Attempt.Error, egress.ErrDenied.Error()) {
 			t.Errorf("%s: %+v", ep.URL, o)
 		}
 	}
@@ -272,8 +273,8 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	sub := w.hold(200)
 	sub.open()
 	ep := w.endpoint(sub.url, nil)
-	next := registry.NewSealKey().ForRegion(broker.DefaultRegion)
-	check(t, w.b.SetSealKey(t.Context(), broker.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
+	next := registry.NewSealKey().ForRegion(model.DefaultRegion)
+	check(t, w.b.SetSealKey(t.Context(), model.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
 	d, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
 	w.send("a")
 	w.until("the dispatcher to find the work", func() bool {
@@ -282,8 +283,8 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	})
 	w.stays(sub, 0)
 	early.stop()
-	w.dispatcher(Config{Keys: append(w.master.ForRegion(broker.DefaultRegion), next)})
-	if o := w.waitRecorded(ep, 1)[0]; o.Status != broker.StatusDelivered || o.Attempts != 1 {
+	w.dispatcher(Config{Keys: append(w.master.ForRegion(model.DefaultRegion), next)})
+	if o := w.waitRecorded(ep, 1)[0]; o.Status != model.StatusDelivered || o.Attempts != 1 {
 		t.Errorf("got %+v", o)
 	}
 }
@@ -294,14 +295,14 @@ func TestResumeIsStoredWithTheNextAttempt(t *testing.T) {
 	sub := w.hold(200)
 	sub.open()
 	ep := w.endpoint(sub.url, nil)
-	suspended := broker.Health{Suspended: true, Since: time.Now(), Probe: time.Now().Add(time.Hour)}
-	check(t, w.b.ChangeState(t.Context(), ep.Region, []broker.StateChange{{Endpoint: ep.ID, Health: &suspended}}))
+	suspended := model.Health{Suspended: true, Since: time.Now(), Probe: time.Now().Add(time.Hour)}
+	check(t, w.b.ChangeState(t.Context(), ep.Region, []model.StateChange{{Endpoint: ep.ID, Health: &suspended}}))
 	_, err := w.reg.Resume(t.Context(), ep.ID)
 	check(t, err)
 	w.dispatcher(Config{})
 	w.send("a")
 	w.waitRecorded(ep, 1)
-	if h, err := w.b.Health(t.Context(), ep.Queue()); err != nil || h != (broker.Health{Resumes: 1}) {
+	if h, err := w.b.Health(t.Context(), ep.Queue()); err != nil || h != (model.Health{Resumes: 1}) {
 		t.Errorf("got %+v, %v", h, err)
 	}
 }

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -16,7 +16,7 @@ const (
 // standing is an endpoint's health with the count that leads up to its breaker opening. The
 // count is not stored: after a restart the breaker needs its failures anew.
 type standing struct {
-	broker.Health
+	model.Health
 	streak int
 }
 
@@ -52,15 +52,15 @@ func (s standing) after(ep *registry.Endpoint, e evidence, firstProbe time.Durat
 	case e.class == gone:
 		s = s.stopped("the subscriber answered 410 Gone; resume the endpoint to send again", e.at, 0)
 		s.Disabled = true
-		return s, broker.AlertDisabled
+		return s, model.AlertDisabled
 	case !s.Suspended && e.class == refused:
 		s = s.stopped("the subscriber answered "+e.cause+"; check the URL, the secret and the credentials", e.at, firstProbe)
 		s.Suspended = true
-		return s, broker.AlertSuspended
+		return s, model.AlertSuspended
 	case !s.Suspended && e.hopeless && ep.WebSub == nil:
 		s = s.stopped("a delivery used up its retries and nothing succeeded meanwhile; last: "+e.cause, e.at, firstProbe)
 		s.Suspended = true
-		return s, broker.AlertSuspended
+		return s, model.AlertSuspended
 	case probe && (e.class == delivered || e.class == rejected && !s.Suspended):
 		return s.recovered()
 	case probe && s.Suspended:
@@ -75,7 +75,7 @@ func (s standing) after(ep *registry.Endpoint, e evidence, firstProbe time.Durat
 	case !s.probing() && e.class == failed && ep.Breaker.Failures > 0 && s.streak >= ep.Breaker.Failures:
 		s = s.stopped(fmt.Sprintf("the breaker is open after %d failures in a row; last: %s", s.streak, e.cause), e.at, ep.Breaker.Cooldown)
 		s.Open = true
-		return s, broker.AlertBreakerOpened
+		return s, model.AlertBreakerOpened
 	}
 	return s, ""
 }
@@ -95,7 +95,7 @@ func (s standing) stopped(reason string, now time.Time, wait time.Duration) stan
 func (s standing) recovered() (standing, string) {
 	alert := ""
 	if s.Suspended {
-		alert = broker.AlertResumed
+		alert = model.AlertResumed
 	}
 	s = s.stopped("", time.Time{}, 0)
 	s.Since, s.streak = time.Time{}, 0

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -76,14 +76,14 @@ func TestStandingStaysConsistent(t *testing.T) {
 				e.class = gone
 			}
 			next, alert := s.after(ep, e, time.Minute)
-			wantAlert := map[bool]string{true: broker.AlertResumed}[s.Suspended && next.name() == "active"]
+			wantAlert := map[bool]string{true: model.AlertResumed}[s.Suspended && next.name() == "active"]
 			switch {
 			case next.Disabled && !s.Disabled:
-				wantAlert = broker.AlertDisabled
+				wantAlert = model.AlertDisabled
 			case next.Suspended && !s.Suspended:
-				wantAlert = broker.AlertSuspended
+				wantAlert = model.AlertSuspended
 			case next.Open && !s.Open:
-				wantAlert = broker.AlertBreakerOpened
+				wantAlert = model.AlertBreakerOpened
 			}
 			active := next.name() == "active"
 			for rule, kept := range map[string]bool{

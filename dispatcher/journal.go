@@ -16,7 +16,7 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 var resultsBucket = []byte("results")
@@ -105,7 +105,7 @@ func (j *journal) write(results []*result) (int, error) {
 			return err
 		}
 		for i, r := range results {
-			value, err := broker.Marshal(r)
+			value, err := model.Marshal(r)
 			if err != nil {
 				return err
 			}
@@ -160,13 +160,13 @@ func (j *journal) read() ([]*result, error) {
 			return nil
 		}
 		return bucket.ForEach(func(key, value []byte) error {
-			r, err := broker.Unmarshal[result](value)
+			r, err := model.Unmarshal[result](value)
 			if err != nil {
 				return err
 			}
 			r.journaled = binary.BigEndian.Uint64(key)
 			// Another owner may have seen more of the endpoint since. Its health is learnt again.
-			r.Changes = slices.DeleteFunc(r.Changes, func(c broker.StateChange) bool { return c.Health != nil })
+			r.Changes = slices.DeleteFunc(r.Changes, func(c model.StateChange) bool { return c.Health != nil })
 			results = append(results, &r)
 			return nil
 		})

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func TestJournalDamagedBehindItsHeaderIsAnErrorAndNoCrash(t *testing.T) {
@@ -18,7 +18,7 @@ func TestJournalDamagedBehindItsHeaderIsAnErrorAndNoCrash(t *testing.T) {
 	check(t, err)
 	results := make([]*result, 200)
 	for i := range results {
-		results[i] = &result{Outcome: &broker.Outcome{Reason: strings.Repeat("x", 1000)}}
+		results[i] = &result{Outcome: &model.Outcome{Reason: strings.Repeat("x", 1000)}}
 	}
 	_, err = j.write(results)
 	check(t, err)

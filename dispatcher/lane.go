@@ -7,6 +7,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -27,7 +28,7 @@ const (
 type lane struct {
 	d    *Dispatcher
 	s    *shard
-	q    broker.Queue
+	q    model.Queue
 	done chan struct{} // closed when the lane retires
 
 	mu sync.Mutex // guards the rest
@@ -40,7 +41,7 @@ type lane struct {
 	behind   time.Time
 	standing standing
 	unsaved  bool // the stored health may still show a hold that the owner has lifted
-	retries  map[round]broker.Retry
+	retries  map[round]model.Retry
 	// succeeded is the last success, and lastFirst the latest first attempt of any retry.
 	succeeded, lastFirst time.Time
 
@@ -84,7 +85,7 @@ type lane struct {
 type round struct{ seq, round uint64 }
 
 func newLane(s *shard, endpoint string) *lane {
-	return &lane{d: s.d, s: s, q: broker.Queue{Region: s.d.cfg.Region, Shard: s.lease.Shard, Endpoint: endpoint}, done: make(chan struct{})}
+	return &lane{d: s.d, s: s, q: model.Queue{Region: s.d.cfg.Region, Shard: s.lease.Shard, Endpoint: endpoint}, done: make(chan struct{})}
 }
 
 // update makes a change and lets the lane act on it.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -34,7 +35,7 @@ func (l *lane) load() {
 	needTarget := l.target == nil
 	go func() {
 		var (
-			state  broker.State
+			state  model.State
 			target *send.Target
 			sealed error
 		)
@@ -74,7 +75,7 @@ func (d *Dispatcher) newTarget(ep *registry.Endpoint) (*send.Target, error) {
 	return d.client.NewTarget(ep, secrets)
 }
 
-func (l *lane) loaded(ep *registry.Endpoint, state broker.State, first bool) {
+func (l *lane) loaded(ep *registry.Endpoint, state model.State, first bool) {
 	now := time.Now()
 	switch {
 	case ep.Revision >= l.revision:
@@ -98,7 +99,7 @@ func (l *lane) loaded(ep *registry.Endpoint, state broker.State, first bool) {
 	l.ep = ep
 }
 
-func (l *lane) restore(ep *registry.Endpoint, state broker.State) {
+func (l *lane) restore(ep *registry.Endpoint, state model.State) {
 	l.standing.Health = ep.Current(state.Health)
 	l.succeeded = state.Health.Succeeded
 	if !state.Health.Since.IsZero() && !l.standing.probing() {
@@ -118,9 +119,9 @@ func (l *lane) restore(ep *registry.Endpoint, state broker.State) {
 	}
 }
 
-func (l *lane) setRetry(r broker.Retry) {
+func (l *lane) setRetry(r model.Retry) {
 	if l.retries == nil {
-		l.retries = map[round]broker.Retry{}
+		l.retries = map[round]model.Retry{}
 	}
 	l.retries[round{r.Seq, r.Round}] = r
 	l.lastFirst = later(l.lastFirst, r.First)
@@ -204,7 +205,7 @@ func (l *lane) close(again bool) {
 	l.work = again || len(s.ready) > 0
 	s.discard()
 	go func() {
-		var backlog broker.Backlog
+		var backlog model.Backlog
 		err := l.d.throttle(l.s.ctx, func() error {
 			if err := s.puller.Close(l.s.ctx); err != nil || again {
 				return err
@@ -233,7 +234,7 @@ func (l *lane) forgetRetries() {
 	}
 	r := &result{Queue: l.q}
 	for _, retry := range l.retries {
-		r.Changes = append(r.Changes, broker.StateChange{Endpoint: l.q.Endpoint, Retry: &retry, Over: true})
+		r.Changes = append(r.Changes, model.StateChange{Endpoint: l.q.Endpoint, Retry: &retry, Over: true})
 	}
 	l.retries = nil
 	l.record(r)

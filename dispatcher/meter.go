@@ -11,7 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // meter is the dispatcher's log lines, metrics and spans. No label names a tenant or an endpoint.
@@ -64,14 +64,14 @@ func newMeter(cfg Config) *meter {
 	for _, c := range []class{delivered, failed, throttled, refused, gone, rejected} {
 		m.attempts[c] = attempts.WithLabelValues(string(c))
 	}
-	for _, reason := range []string{deadExhausted, string(gone), string(rejected), broker.ReasonExpired} {
+	for _, reason := range []string{deadExhausted, string(gone), string(rejected), model.ReasonExpired} {
 		m.dead.WithLabelValues(reason)
 	}
 	return m
 }
 
 // observe counts and logs a result.
-func (m *meter) observe(d *broker.Delivery, r *result) {
+func (m *meter) observe(d *model.Delivery, r *result) {
 	o, a := r.Outcome, &r.Outcome.Attempt
 	switch {
 	case a.ID == "":
@@ -80,7 +80,7 @@ func (m *meter) observe(d *broker.Delivery, r *result) {
 		return
 	case r.exhausted:
 		m.dead.WithLabelValues(deadExhausted).Inc()
-	case o.Status == broker.StatusDead:
+	case o.Status == model.StatusDead:
 		m.dead.WithLabelValues(string(r.class)).Inc()
 	}
 	m.attempts[r.class].Inc()

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -229,12 +229,12 @@ func runModel(w *world, seed uint64) {
 func (w *world) account(ep *registry.Endpoint, sub *subscriber, seqs []uint64) {
 	sub.mu.Lock()
 	defer sub.mu.Unlock()
-	ends := map[uint64]broker.Outcome{}
+	ends := map[uint64]model.Outcome{}
 	for _, o := range w.waitRecorded(ep, len(sub.attempts)) {
 		if !sub.attempts[o.Attempt.ID] {
 			w.Errorf("an attempt is on record that never arrived: %+v", o)
 		}
-		if o.Status != broker.StatusRetrying {
+		if o.Status != model.StatusRetrying {
 			ends[o.Seq] = o
 		}
 	}
@@ -242,8 +242,8 @@ func (w *world) account(ep *registry.Endpoint, sub *subscriber, seqs []uint64) {
 	check(w, err)
 	for _, seq := range seqs {
 		end, answers := ends[seq], sub.statuses[seq]
-		buried := slices.ContainsFunc(letters, func(l broker.DeadLetter) bool { return l.Event.Seq == seq })
-		if ok := slices.Contains(answers, 200); end.Attempts != len(answers) || buried == ok || (end.Status == broker.StatusDelivered) != ok || end.Status == "" {
+		buried := slices.ContainsFunc(letters, func(l model.DeadLetter) bool { return l.Event.Seq == seq })
+		if ok := slices.Contains(answers, 200); end.Attempts != len(answers) || buried == ok || (end.Status == model.StatusDelivered) != ok || end.Status == "" {
 			w.Errorf("%s: event %d got the answers %v, and is %q after %d attempts; dead letter: %v", ep.URL, seq, answers, end.Status, end.Attempts, buried)
 		}
 	}

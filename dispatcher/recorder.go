@@ -7,17 +7,19 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // result is what one turn of a delivery leaves to be stored. Its exported fields are the
 // journal's format.
 type result struct {
-	Queue    broker.Queue         `json:"queue"`
-	Position uint64               `json:"position,omitempty"`
-	Outcome  *broker.Outcome      `json:"outcome,omitempty"`
-	Dead     *broker.Delivery     `json:"dead,omitempty"`
-	Changes  []broker.StateChange `json:"changes,omitempty"`
-	Alerts   []broker.Alert       `json:"alerts,omitempty"`
+	Queue    model.Queue         `json:"queue"`
+	Position uint64              `json:"position,omitempty"`
+	Outcome  *model.Outcome      `json:"outcome,omitempty"`
+	Dead     *model.Delivery     `json:"dead,omitempty"`
+	Changes  []model.StateChange `json:"changes,omitempty"`
+	Alerts   []model.Alert       `json:"alerts,omitempty"`
 
 	lane      *lane
 	session   *session
@@ -29,7 +31,7 @@ type result struct {
 }
 
 // final reports whether the delivery is to leave its queue.
-func (r *result) final() bool { return r.Outcome != nil && r.Outcome.Status != broker.StatusRetrying }
+func (r *result) final() bool { return r.Outcome != nil && r.Outcome.Status != model.StatusRetrying }
 
 // recorder stores results in batches, and only then acknowledges their deliveries. When the hub
 // cannot be reached it retries the write, never the request, and keeps the results in the journal.
@@ -121,10 +123,10 @@ func (rec *recorder) run(ctx context.Context) {
 // they show, such as a dead letter or a suspension, is there to be acted on.
 func (rec *recorder) store(ctx context.Context, batch []*result) error {
 	var (
-		dead     []broker.Delivery
-		changes  []broker.StateChange
-		alerts   []broker.Alert
-		outcomes = make([]broker.Outcome, 0, len(batch))
+		dead     []model.Delivery
+		changes  []model.StateChange
+		alerts   []model.Alert
+		outcomes = make([]model.Outcome, 0, len(batch))
 	)
 	for _, r := range batch {
 		if r.Dead != nil {
@@ -142,7 +144,7 @@ func (rec *recorder) store(ctx context.Context, batch []*result) error {
 		func() error { return b.RaiseFrom(ctx, region, alerts...) },
 		func() error { return b.RecordOutcomes(ctx, region, outcomes) },
 	}
-	return broker.Persist(ctx, rec.d.cfg.Log, "record attempts", func() error {
+	return retry.Do(ctx, rec.d.cfg.Log, "record attempts", func() error {
 		for ; len(writes) > 0; writes = writes[1:] {
 			if err := writes[0](); err != nil {
 				rec.save(batch)
@@ -181,7 +183,7 @@ func (rec *recorder) dequeue(ctx context.Context, results []*result) error {
 		if !r.final() {
 			continue
 		}
-		err := broker.Persist(ctx, rec.d.meter.quiet, "remove a finished delivery", func() error {
+		err := retry.Do(ctx, rec.d.meter.quiet, "remove a finished delivery", func() error {
 			return rec.d.b.Dequeue(ctx, r.Queue, r.Position, r.Outcome.Seq, r.Outcome.Round)
 		})
 		if err != nil {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // delayGap spaces bursts of delays apart. Each delay puts the consumer's timer back by 10 ms, so
@@ -32,7 +33,7 @@ type item struct {
 	size     int
 	stage    stage
 	// delivery is nil when it is not worth its memory. It is then read again when its turn comes.
-	delivery *broker.Delivery
+	delivery *model.Delivery
 }
 
 // session is one life of an endpoint's consumer. Since it sees the whole queue in order, it can
@@ -124,7 +125,7 @@ func (s *session) add(p broker.Pulled, now time.Time) *item {
 }
 
 // dueUnder brings a retry forward if the endpoint has since been given a shorter schedule.
-func dueUnder(schedule []time.Duration, edited time.Time, r broker.Retry) time.Time {
+func dueUnder(schedule []time.Duration, edited time.Time, r model.Retry) time.Time {
 	if r.Failures == 0 || !edited.After(r.Last) {
 		return r.Due
 	}
@@ -160,7 +161,7 @@ func (s *session) flushDelays(now time.Time) time.Time {
 }
 
 // keep sets or drops an item's copy of its delivery, and accounts for the memory.
-func (s *session) keep(it *item, d *broker.Delivery) {
+func (s *session) keep(it *item, d *model.Delivery) {
 	if (it.delivery == nil) != (d == nil) {
 		sign := 1
 		if d == nil {

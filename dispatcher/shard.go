@@ -10,6 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -59,7 +61,7 @@ func (d *Dispatcher) own(ctx context.Context, lease *broker.Lease) {
 		stopCalls = func() {}
 	}
 	// This fails only when ctx ends.
-	_ = broker.Persist(ctx, d.cfg.Log, "look for queued deliveries", func() error { return s.sweep(ctx, false) })
+	_ = retry.Do(ctx, d.cfg.Log, "look for queued deliveries", func() error { return s.sweep(ctx, false) })
 	<-ctx.Done()
 	stopCalls()
 	s.handOver()
@@ -135,7 +137,7 @@ func (s *shard) handOver() {
 			l.bar.For = left
 			draining = append(draining, l.bar)
 		} else if l.sending+l.recording > 0 {
-			busy[l] = broker.NewID("")
+			busy[l] = model.NewID("")
 			draining = append(draining, broker.Draining{
 				ID: busy[l], Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: max(time.Until(l.deadline), 0) + recordTime,
 			})
@@ -151,16 +153,16 @@ func (s *shard) handOver() {
 			case <-s.d.storing.Done():
 			}
 			if id := busy[l]; id != "" {
-				s.d.b.Hint(s.d.cfg.Region, broker.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: id})
+				s.d.b.Hint(s.d.cfg.Region, model.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: id})
 			}
 		})
 	}
 	wg.Wait()
 }
 
-func (d *Dispatcher) hinted(hints []broker.Hint) {
+func (d *Dispatcher) hinted(hints []model.Hint) {
 	for _, h := range hints {
-		if h.Shard < 0 || h.Shard >= broker.Shards {
+		if h.Shard < 0 || h.Shard >= model.Shards {
 			continue
 		}
 		if h.Freed != "" { // it may have overtaken the lease
@@ -183,7 +185,7 @@ func (d *Dispatcher) hinted(hints []broker.Hint) {
 func (d *Dispatcher) sweep(ctx context.Context) {
 	began, visits := time.Now(), 0
 	dropped, cutOff := d.b.Dropped(), false
-	for broker.Sleep(ctx, min(d.cfg.Sweep, 250*time.Millisecond)) {
+	for retry.Sleep(ctx, min(d.cfg.Sweep, 250*time.Millisecond)) {
 		select {
 		case <-dropped:
 			dropped, cutOff = d.b.Dropped(), true
@@ -193,23 +195,23 @@ func (d *Dispatcher) sweep(ctx context.Context) {
 			cutOff = true
 			continue
 		}
-		due := int(time.Since(began).Seconds() / d.cfg.Sweep.Seconds() * broker.Shards)
+		due := int(time.Since(began).Seconds() / d.cfg.Sweep.Seconds() * model.Shards)
 		var g errgroup.Group
 		g.SetLimit(1)
-		if visits = max(visits, due-broker.Shards); cutOff {
-			visits = due - broker.Shards
+		if visits = max(visits, due-model.Shards); cutOff {
+			visits = due - model.Shards
 			g.SetLimit(8)
 		}
 		for ; visits < due; visits++ {
-			refresh := cutOff || visits/broker.Shards%refreshSweeps == refreshSweeps-1
-			if s := d.shards[(visits+broker.Shards)%broker.Shards].Load(); s != nil {
+			refresh := cutOff || visits/model.Shards%refreshSweeps == refreshSweeps-1
+			if s := d.shards[(visits+model.Shards)%model.Shards].Load(); s != nil {
 				g.Go(func() error { return s.sweep(ctx, refresh) })
 			}
 		}
 		err := g.Wait()
 		if cutOff = err != nil; cutOff {
 			d.cfg.Log.Debug("sweep incomplete", "error", err)
-			broker.Sleep(ctx, time.Second)
+			retry.Sleep(ctx, time.Second)
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -22,7 +22,7 @@ type span struct {
 	recording   trace.Span // nil without a tracer
 }
 
-func (m *meter) startSpan(ep *registry.Endpoint, ev *broker.Event, number int) span {
+func (m *meter) startSpan(ep *registry.Endpoint, ev *model.Event, number int) span {
 	ctx := context.Background()
 	if ev.Trace != "" {
 		ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{"traceparent": ev.Trace})
@@ -53,7 +53,7 @@ func traceparent(sc trace.SpanContext) string {
 	return string(hex.AppendEncode(out, []byte{byte(sc.TraceFlags())}))
 }
 
-func (s span) end(a broker.Attempt, fault error) {
+func (s span) end(a model.Attempt, fault error) {
 	if s.recording == nil {
 		return
 	}

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -99,7 +99,7 @@ func TestBackoff(t *testing.T) {
 }
 
 func TestEditedScheduleOnlyBringsARetryForward(t *testing.T) {
-	r := broker.Retry{Failures: 2, Last: noon, Due: noon.Add(time.Hour)}
+	r := model.Retry{Failures: 2, Last: noon, Due: noon.Add(time.Hour)}
 	for _, c := range []struct {
 		schedule     []time.Duration
 		edited, want time.Duration

@@ -18,7 +18,9 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/router"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -49,7 +51,7 @@ type world struct {
 	events int
 
 	mu       sync.Mutex
-	outcomes []broker.Outcome
+	outcomes []model.Outcome
 }
 
 // part is something that runs until it is stopped, or the test ends.
@@ -86,7 +88,7 @@ func newWorld(t *testing.T) *world {
 	w.run(w.reg.Run)
 	w.startRouter()
 	w.run(func(ctx context.Context) error {
-		return w.b.FollowOutcomes(ctx, 1, func(pages []broker.Page[broker.Outcome]) error {
+		return w.b.FollowOutcomes(ctx, 1, func(pages []model.Page[model.Outcome]) error {
 			w.mu.Lock()
 			defer w.mu.Unlock()
 			for _, page := range pages {
@@ -116,7 +118,7 @@ func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
 		cfg.Sweep = time.Hour
 	}
 	if cfg.Keys == nil {
-		cfg.Keys = w.master.ForRegion(broker.DefaultRegion)
+		cfg.Keys = w.master.ForRegion(model.DefaultRegion)
 	}
 	cfg.Log, cfg.LogSuccesses = w.log.With("dispatcher", cfg.ID), 1
 	b := w.nats.Connect()
@@ -135,7 +137,7 @@ func (w *world) persist(op func(context.Context) error) {
 	w.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
-	check(w, broker.Persist(ctx, w.log, "use the hub", func() error { return op(ctx) }))
+	check(w, retry.Do(ctx, w.log, "use the hub", func() error { return op(ctx) }))
 }
 
 func (w *world) endpoint(url string, change func(*registry.Endpoint, *registry.Secrets)) *registry.Endpoint {
@@ -175,18 +177,18 @@ func (w *world) send(keys ...string) (seqs []uint64) {
 }
 
 // recorded returns an endpoint's outcomes so far, less the attempts that were stored twice.
-func (w *world) recorded(ep *registry.Endpoint) []broker.Outcome {
+func (w *world) recorded(ep *registry.Endpoint) []model.Outcome {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	seen := map[string]bool{}
-	return slices.DeleteFunc(slices.Clone(w.outcomes), func(o broker.Outcome) bool {
+	return slices.DeleteFunc(slices.Clone(w.outcomes), func(o model.Outcome) bool {
 		twice := o.Attempt.ID != "" && seen[o.Attempt.ID]
 		seen[o.Attempt.ID] = true
 		return twice || o.Endpoint != ep.ID
 	})
 }
 
-func (w *world) waitRecorded(ep *registry.Endpoint, n int) []broker.Outcome {
+func (w *world) waitRecorded(ep *registry.Endpoint, n int) []model.Outcome {
 	w.Helper()
 	w.until(fmt.Sprint(n, " outcomes"), func() bool { return len(w.recorded(ep)) >= n })
 	return w.recorded(ep)

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	e2e "github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay/outbox"
 )
@@ -102,7 +102,7 @@ func (c *chaos) run() {
 func (c *chaos) write(ctx context.Context, writer int) {
 	random := rand.New(rand.NewPCG(uint64(writer), 0))
 	pause := func(most int) time.Duration { return time.Duration(random.IntN(most)) * time.Millisecond }
-	for turn := 0; broker.Sleep(ctx, pause(40)); turn++ {
+	for turn := 0; retry.Sleep(ctx, pause(40)); turn++ {
 		tx, err := c.db.Begin()
 		if err != nil {
 			continue // the database is down

@@ -11,6 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
@@ -45,8 +46,8 @@ func toEvent(row *store.Row, limits envelope.Limits) (*envelope.Event, error) {
 		return nil, err
 	}
 	switch size := max(row.Omitted, int64(len(row.Data)+len(row.DataBinary))); {
-	case row.Tenant == broker.SystemTenant:
-		return nil, fmt.Errorf("tenant: %s is kept for Outrider's own alerts; use another", broker.SystemTenant)
+	case row.Tenant == model.SystemTenant:
+		return nil, fmt.Errorf("tenant: %s is kept for Outrider's own alerts; use another", model.SystemTenant)
 	case size > int64(limits.MaxBytes):
 		return nil, fmt.Errorf("data: %d bytes is over the limit of %d; send a reference to the data instead, or raise the limit", size, limits.MaxBytes)
 	case row.Data != "" && row.DataBinary != "":

@@ -7,18 +7,18 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
 // announce raises an alert for each row. Announcing the same revision of a row again adds none.
 func (r *Relay) announce(ctx context.Context, revision int64, rows ...store.Rejection) error {
-	alerts := make([]broker.Alert, len(rows))
+	alerts := make([]model.Alert, len(rows))
 	for i, row := range rows {
-		alerts[i] = broker.Alert{
+		alerts[i] = model.Alert{
 			ID:   fmt.Sprintf("outbox-%s-%s-%d", url.PathEscape(clip(row.UID)), row.Number, revision),
-			Type: broker.AlertOutboxRejected,
-			Data: broker.AlertData{
+			Type: model.AlertOutboxRejected,
+			Data: model.AlertData{
 				Outbox: r.db.name, Row: row.Number, Reason: row.Reason,
 				Tenant: clip(row.Tenant), EventType: clip(row.Type), EventID: clip(cmp.Or(row.EventID, row.UID)),
 			},

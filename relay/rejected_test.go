@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/outrider-webhooks/outrider/envelope"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
 )
@@ -55,7 +55,7 @@ func setsInvalidRowsAside(t *testing.T, s site) {
 	if len(rows) != len(bad) {
 		t.Fatalf("%d rows are rejected, want %d", len(rows), len(bad))
 	}
-	alerted := map[string]broker.Alert{}
+	alerted := map[string]model.Alert{}
 	for _, alert := range g.alerts(len(bad)) {
 		alerted[alert.Data.Row] = alert
 	}

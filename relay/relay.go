@@ -22,6 +22,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
@@ -119,7 +120,7 @@ func (r *Relay) Run(ctx context.Context) error {
 
 	const shortest, longest = 50 * time.Millisecond, time.Second
 	var doubt, pause time.Duration
-	for broker.Sleep(ctx, pause) {
+	for retry.Sleep(ctx, pause) {
 		began := time.Now()
 		table, err := r.claim(ctx)
 		if err == nil {
@@ -180,7 +181,7 @@ func (r *Relay) lead(ctx context.Context, table *store.Table, doubt time.Duratio
 	group, ctx := errgroup.WithContext(ctx)
 	started := func() {
 		group.Go(func() error {
-			if broker.Sleep(ctx, doubt) {
+			if retry.Sleep(ctx, doubt) {
 				r.setTrouble(nil)
 				r.log.Info("relaying", "mode", r.db.mode)
 			}
@@ -219,7 +220,7 @@ func (r *Relay) read(ctx context.Context, table *store.Table, sink store.Sink, s
 }
 
 func repeat(ctx context.Context, pause time.Duration, do func(context.Context) error) error {
-	for broker.Sleep(ctx, pause) {
+	for retry.Sleep(ctx, pause) {
 		if err := do(ctx); err != nil {
 			return err
 		}

@@ -8,7 +8,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const reportEvery = 2 * time.Second
@@ -61,9 +62,9 @@ func newMetrics(registerer prometheus.Registerer, outbox string) (*metrics, erro
 // report keeps the gauges and the hub's view of this relay current. While the database is away, its
 // last figures stand.
 func (r *Relay) report(ctx context.Context) {
-	report := broker.OutboxReport{Outbox: r.db.name, Relay: r.process, Mode: string(r.db.mode)}
+	report := model.OutboxReport{Outbox: r.db.name, Relay: r.process, Mode: string(r.db.mode)}
 	var oldest, warned time.Time
-	for pause := reportEvery / 8; broker.Sleep(ctx, pause); pause = reportEvery {
+	for pause := reportEvery / 8; retry.Sleep(ctx, pause); pause = reportEvery {
 		turn, cancel := context.WithTimeout(ctx, 2*reportEvery)
 		if table := r.table.Load(); table != nil {
 			if stats, err := table.Stats(turn); err == nil {
@@ -89,7 +90,7 @@ func (r *Relay) report(ctx context.Context) {
 }
 
 // measureSlot looks in every mode, because a slot left over from log tailing fills the server's disk.
-func (r *Relay) measureSlot(ctx context.Context, report *broker.OutboxReport, warned *time.Time) {
+func (r *Relay) measureSlot(ctx context.Context, report *model.OutboxReport, warned *time.Time) {
 	if r.db.postgres == nil {
 		return
 	}
@@ -106,7 +107,7 @@ func (r *Relay) measureSlot(ctx context.Context, report *broker.OutboxReport, wa
 	}
 }
 
-func (m *metrics) set(r broker.OutboxReport) {
+func (m *metrics) set(r model.OutboxReport) {
 	one := func(b bool) float64 {
 		if b {
 			return 1

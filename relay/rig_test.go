@@ -16,6 +16,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/internal/testenv/dbtest"
 	"github.com/outrider-webhooks/outrider/internal/testenv/dbtest/dbserver"
@@ -70,9 +71,9 @@ type rig struct {
 	db     *sql.DB
 	nats   *brokertest.Server
 	broker *broker.Broker
-	seen   []*broker.Event
+	seen   []*model.Event
 	// raised keeps the alerts read so far, since reading takes them out of the inbox.
-	raised map[string]broker.Alert
+	raised map[string]model.Alert
 }
 
 // bare is a rig without tables.
@@ -177,7 +178,7 @@ func (g *rig) drained() {
 }
 
 // events waits for at least n events, and returns all that are stored.
-func (g *rig) events(n int) []*broker.Event {
+func (g *rig) events(n int) []*model.Event {
 	g.t.Helper()
 	testenv.Eventually(g.t, fmt.Sprint(n, " events"), func() bool {
 		for {

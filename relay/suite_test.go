@@ -13,6 +13,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
 	"github.com/outrider-webhooks/outrider/relay/outbox"
@@ -275,18 +276,18 @@ func saysHowToCreateTheTable(t *testing.T, s site) {
 }
 
 // alerts waits for n different alerts.
-func (g *rig) alerts(n int) map[string]broker.Alert {
+func (g *rig) alerts(n int) map[string]model.Alert {
 	g.t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
 	if g.raised == nil {
-		g.raised = map[string]broker.Alert{}
+		g.raised = map[string]model.Alert{}
 	}
 	alerts := g.raised
 	enough := errors.New("enough")
 	err := g.broker.FollowInbox(ctx, func(arrivals []broker.Arrival) error {
 		for _, a := range arrivals {
-			alert := must(broker.Unmarshal[broker.Alert](a.Body))(g.t)
+			alert := must(model.Unmarshal[model.Alert](a.Body))(g.t)
 			alerts[alert.ID] = alert
 		}
 		if len(alerts) >= n {

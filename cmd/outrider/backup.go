@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // connectPatience is how long a command that someone waits for tries to reach NATS.
@@ -48,7 +49,7 @@ func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, us
 	}
 	defer b.Close()
 	for deadline := time.Now().Add(connectPatience); b.Connected() != nil; {
-		if time.Now().After(deadline) || !broker.Sleep(ctx, 50*time.Millisecond) {
+		if time.Now().After(deadline) || !retry.Sleep(ctx, 50*time.Millisecond) {
 			return b.Connected()
 		}
 	}

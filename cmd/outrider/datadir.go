@@ -11,8 +11,8 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // dataFormat is the version of the data directory's layout.
@@ -38,10 +38,10 @@ func openDataDir(path string) (*dataDir, error) {
 	}
 	format, _, err := d.keep("format", func() string { return dataFormat })
 	if err == nil && format != dataFormat {
-		err = fmt.Errorf("the data directory %s was %w", path, broker.ErrNewerFormat)
+		err = fmt.Errorf("the data directory %s was %w", path, model.ErrNewerFormat)
 	}
 	if err == nil {
-		d.id, _, err = d.keep("id", func() string { return broker.NewID("") })
+		d.id, _, err = d.keep("id", func() string { return model.NewID("") })
 	}
 	if err != nil {
 		d.close()

@@ -9,6 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -32,7 +33,7 @@ func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *data
 	if err != nil {
 		return err
 	}
-	if err := broker.CheckRegion(f.Region); err != nil {
+	if err := model.CheckRegion(f.Region); err != nil {
 		return config.Usagef("--region: %w", err)
 	}
 	nats.Inbox = broker.RegionInbox(f.Region)

@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/portal"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
@@ -137,14 +138,14 @@ func (h *hub) start(nats broker.Config) (err error) {
 		return err
 	}
 	p.ops.AddCheck("nats", h.broker.Ready)
-	if err := p.persist("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, broker.ErrNewerFormat); err != nil {
+	if err := p.persist("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
 		return err
 	}
 	if h.registry, err = registry.New(h.broker, registry.Config{Master: h.keys, MaxEndpoints: h.MaxEndpoints, Log: p.log}); err != nil {
 		return err
 	}
 	p.run("registry", h.registry.Run)
-	if err := p.persist("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, broker.ErrNewerFormat); err != nil {
+	if err := p.persist("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, model.ErrNewerFormat); err != nil {
 		return err
 	}
 	index, err := history.New(h.broker, history.Config{Dir: h.dir.file("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
@@ -184,8 +185,8 @@ func (h *hub) start(nats broker.Config) (err error) {
 }
 
 // standing tells a replay where a delivery stands.
-func standing(index *history.History) func(context.Context, uint64, string) (broker.Status, int, error) {
-	return func(ctx context.Context, seq uint64, endpoint string) (broker.Status, int, error) {
+func standing(index *history.History) func(context.Context, uint64, string) (model.Status, int, error) {
+	return func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error) {
 		d, err := index.Delivery(ctx, seq, endpoint)
 		if errors.Is(err, history.ErrNotFound) {
 			err = nil

@@ -6,8 +6,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -34,7 +34,7 @@ type regionKeyCmd struct {
 }
 
 func (c regionKeyCmd) Run(stdout io.Writer) error {
-	if err := broker.CheckRegion(c.Region); err != nil {
+	if err := model.CheckRegion(c.Region); err != nil {
 		return config.Usagef("%w", err)
 	}
 	if c.MasterKey == "" {

@@ -8,7 +8,7 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -55,7 +55,7 @@ func trimMemory(ctx context.Context) error {
 		paceCollector(100)
 	}
 	const allocated = "/gc/heap/allocs:bytes"
-	for last, owed := readMetric(allocated), 0; broker.Sleep(ctx, trimEvery); {
+	for last, owed := readMetric(allocated), 0; retry.Sleep(ctx, trimEvery); {
 		now := readMetric(allocated)
 		if now-last > calmBytes {
 			owed = trimsAfterBurst

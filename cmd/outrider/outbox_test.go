@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
 )
@@ -97,7 +97,7 @@ func TestOutboxMendAndRequeue(t *testing.T) {
 	outboxSays(t, exitOK, "Discarded row 2", "discard", "2")
 	outboxSays(t, exitOK, "rows: 0", "discard", "--all") // it spares the requeued row, if that is still there
 	testenv.Eventually(t, "the row to go", func() bool { return strings.Contains(outboxSays(t, exitOK, "", "rejected"), "No rows") })
-	var event *broker.Event
+	var event *model.Event
 	if event, err = b.Event(ctx, 1); err != nil || event.Tenant != "acme" || !strings.HasSuffix(string(event.Bytes), data+"}") {
 		t.Errorf("stored %+v, %v", event, err)
 	}

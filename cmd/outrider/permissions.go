@@ -12,6 +12,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 type permissionsCmd struct {
@@ -40,7 +41,7 @@ type regionPermissionsCmd struct {
 }
 
 func (r regionPermissionsCmd) Run(c *permissionsCmd, stdout io.Writer) error {
-	if err := broker.CheckRegion(r.Name); err != nil {
+	if err := model.CheckRegion(r.Name); err != nil {
 		return config.Usagef("%w", err)
 	}
 	return c.write(stdout, "the dispatchers of region "+r.Name, broker.RegionPermissions(r.Name, c.NATSDomain))

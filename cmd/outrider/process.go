@@ -14,6 +14,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // process runs the parts of a long-running command. They stop in the reverse of the order in
@@ -117,7 +118,7 @@ func (p *process) serveProfiles(addr string) error {
 // persist repeats a step of starting up until it succeeds. Waiting does not cure the errors in final.
 func (p *process) persist(what string, op func(context.Context) error, final ...error) error {
 	var fatal error
-	err := broker.Persist(p.ctx, p.log, what, func() error {
+	err := retry.Do(p.ctx, p.log, what, func() error {
 		ctx, cancel := context.WithTimeout(p.ctx, time.Minute)
 		defer cancel()
 		err := op(ctx)

@@ -13,7 +13,9 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 type serveCmd struct {
@@ -70,7 +72,7 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err := h.start(nats); err != nil {
 			return err
 		}
-		if broker.CheckRegion(c.Region) == nil { // the dispatcher reports a bad name
+		if model.CheckRegion(c.Region) == nil { // the dispatcher reports a bad name
 			if err := p.persist("set up the region", func(ctx context.Context) error { return h.registry.SetUpRegion(ctx, c.Region) }); err != nil {
 				return err
 			}
@@ -119,7 +121,7 @@ func (c serveCmd) nats(p *process, dir *dataDir) (broker.Config, error) {
 		p.log.Info("NATS is listening", "url", "nats://"+server.Addr(), "user", c.user())
 	}
 	p.run("storage", func(ctx context.Context) error {
-		for broker.Sleep(ctx, time.Second) {
+		for retry.Sleep(ctx, time.Second) {
 			if err := server.Failed(); err != nil {
 				return err
 			}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func forbidden(format string, args ...any) *wire.Problem {
@@ -22,7 +22,7 @@ type Tenant struct {
 
 // Tenant opens a tenant for an admin, or for that tenant's own token.
 func (s *Service) Tenant(p Principal, name string) (Tenant, error) {
-	if p.Role != wire.RoleAdmin && (p.Role != wire.RoleTenant || p.Tenant != name || name == broker.SystemTenant) {
+	if p.Role != wire.RoleAdmin && (p.Role != wire.RoleTenant || p.Tenant != name || name == model.SystemTenant) {
 		return Tenant{}, forbidden("this %s token does not reach tenant %.128q; use that tenant's token or an admin token", p.Role, name)
 	}
 	return Tenant{s, p, name}, envelope.CheckTenant(name)
@@ -50,7 +50,7 @@ func (p Principal) mayPublish(tenant string) error {
 		return forbidden("a %s token cannot post events; use a publisher or admin token", p.Role)
 	case p.Tenant != "" && p.Tenant != tenant:
 		return forbidden("this token posts events for tenant %q only; use another token", p.Tenant)
-	case tenant == broker.SystemTenant:
+	case tenant == model.SystemTenant:
 		return refuse(http.StatusForbidden, "tenant", "%s holds Outrider's own alerts; post to another tenant", tenant)
 	}
 	return envelope.CheckTenant(tenant)

@@ -11,6 +11,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -140,7 +141,7 @@ func checkSettings(ep *registry.Endpoint) error {
 			return invalid("filter", "%v", err)
 		}
 	}
-	if err := broker.CheckRegion(ep.Region); err != nil {
+	if err := model.CheckRegion(ep.Region); err != nil {
 		return invalid("region", "%.40q is not a region's name; use 1 to 32 lower-case letters, digits and hyphens, such as eu-west", ep.Region)
 	}
 	return firstError(checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName), checkLength("description", ep.Description, maxDescription))
@@ -154,11 +155,11 @@ func (t Tenant) checkRegion(ctx context.Context, name string, change *edited) er
 	}
 	known := each(regions, func(r broker.Region) string { return r.Name })
 	switch {
-	case name == broker.DefaultRegion || slices.Contains(known, name):
+	case name == model.DefaultRegion || slices.Contains(known, name):
 	case t.by.Role == wire.RoleAdmin:
 		change.warn("no dispatcher has served region %s yet; its deliveries wait until one starts with --region %[1]s", name)
 	default:
-		return invalid("region", "there is no region %q; did you mean %q?", name, config.Nearest(name, append(known, broker.DefaultRegion)))
+		return invalid("region", "there is no region %q; did you mean %q?", name, config.Nearest(name, append(known, model.DefaultRegion)))
 	}
 	return nil
 }
@@ -173,7 +174,7 @@ func (t Tenant) checkEventTypes(patterns, kept []string, change *edited) error {
 	if err != nil {
 		return err
 	}
-	known := append(each(catalogue, func(t *registry.EventType) string { return t.Name }), broker.AlertTypes...)
+	known := append(each(catalogue, func(t *registry.EventType) string { return t.Name }), model.AlertTypes...)
 	for i, pattern := range patterns {
 		field := indexed("event_types", i)
 		if err := checkLine(field, pattern, registry.MaxTypeName); err != nil {
@@ -189,8 +190,8 @@ func (t Tenant) checkEventTypes(patterns, kept []string, change *edited) error {
 			return invalid(field, "%q has a * before its end; only prefixes such as order.* can be matched, so use filter for more", pattern)
 		case len(catalogue) > 0 && !slices.ContainsFunc(known, takes):
 			return invalid(field, "%q matches nothing in the catalogue; did you mean %q? GET /v1/event-types lists them", pattern, config.Nearest(prefix, known))
-		case open && strings.HasPrefix(prefix, "outrider.") && t.name != broker.SystemTenant:
-			change.warn("a tenant's endpoint gets Outrider's alerts only by their full names, such as %s", broker.AlertSuspended)
+		case open && strings.HasPrefix(prefix, "outrider.") && t.name != model.SystemTenant:
+			change.warn("a tenant's endpoint gets Outrider's alerts only by their full names, such as %s", model.AlertSuspended)
 		case at >= 0 && at < len(catalogue) && catalogue[at].Deprecated:
 			change.warn("%s", strings.TrimSuffix(pattern+" is deprecated: "+catalogue[at].Deprecation, ": "))
 		}

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -27,8 +27,8 @@ func (s *Service) view(ctx context.Context, ep *registry.Endpoint) (wire.Endpoin
 	return s.viewWith(ctx, ep, health, true)
 }
 
-func (s *Service) viewWith(ctx context.Context, ep *registry.Endpoint, health broker.Health, queued bool) (wire.Endpoint, error) {
-	var backlog broker.Backlog
+func (s *Service) viewWith(ctx context.Context, ep *registry.Endpoint, health model.Health, queued bool) (wire.Endpoint, error) {
+	var backlog model.Backlog
 	secrets, err := s.deps.Registry.Secrets(ep)
 	if err == nil && queued {
 		backlog, err = s.deps.Broker.Backlog(ctx, ep.Queue())
@@ -52,11 +52,11 @@ func (s *Service) views(ctx context.Context, eps []*registry.Endpoint) ([]wire.E
 
 // survey reads the healths, by region and id, and the backlogs, by id, of at least the given
 // endpoints, with one request for each region and shard.
-func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[string]map[string]broker.Health, map[string]uint64, error) {
+func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[string]map[string]model.Health, map[string]uint64, error) {
 	var (
-		healths = map[string]map[string]broker.Health{}
-		seen    = map[broker.Queue]bool{}
-		shards  []broker.Queue
+		healths = map[string]map[string]model.Health{}
+		seen    = map[model.Queue]bool{}
+		shards  []model.Queue
 		err     error
 	)
 	for _, ep := range eps {
@@ -65,11 +65,11 @@ func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[str
 				return nil, nil, err
 			}
 		}
-		if shard := (broker.Queue{Region: ep.Region, Shard: ep.Shard}); !seen[shard] {
+		if shard := (model.Queue{Region: ep.Region, Shard: ep.Shard}); !seen[shard] {
 			seen[shard], shards = true, append(shards, shard)
 		}
 	}
-	counts, err := gather(ctx, shards, func(ctx context.Context, q broker.Queue) (map[string]uint64, error) {
+	counts, err := gather(ctx, shards, func(ctx context.Context, q model.Queue) (map[string]uint64, error) {
 		return s.deps.Broker.ShardBacklogs(ctx, q.Region, q.Shard)
 	})
 	backlogs := map[string]uint64{}
@@ -100,7 +100,7 @@ func age(since, now time.Time) wire.Duration {
 	return wire.Duration(max(now.Sub(since), 0).Round(time.Millisecond))
 }
 
-func endpointView(ep *registry.Endpoint, secrets registry.Secrets, stored broker.Health, backlog broker.Backlog, now time.Time) wire.Endpoint {
+func endpointView(ep *registry.Endpoint, secrets registry.Secrets, stored model.Health, backlog model.Backlog, now time.Time) wire.Endpoint {
 	health := ep.Current(stored)
 	state, reason := ep.State(health)
 	v := wire.Endpoint{

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -77,7 +77,7 @@ func (t Tenant) changed(ctx context.Context, ep *registry.Endpoint, change edite
 	}
 	view, err := t.s.view(ctx, ep)
 	if err != nil {
-		view = endpointView(ep, registry.Secrets{}, broker.Health{}, broker.Backlog{}, time.Now())
+		view = endpointView(ep, registry.Secrets{}, model.Health{}, model.Backlog{}, time.Now())
 		change.warn("the change is stored, but the state and backlog shown here could not be read")
 	}
 	view.Secret, view.Warnings = change.secret, change.warnings

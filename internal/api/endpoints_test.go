@@ -15,7 +15,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -166,8 +166,8 @@ func TestListsShowStateAndSurviveChange(t *testing.T) {
 	r.post("1")
 	r.await("1", "pending", 0)
 	r.want(200, "POST "+acme+"/endpoints/"+ids[0]+"/pause", "")
-	suspended := broker.StateChange{Endpoint: ids[1], Health: &broker.Health{Suspended: true, Open: true, Reason: "answered 403", Since: time.Now()}}
-	if err := r.deps.Broker.ChangeState(t.Context(), "default", []broker.StateChange{suspended}); err != nil {
+	suspended := model.StateChange{Endpoint: ids[1], Health: &model.Health{Suspended: true, Open: true, Reason: "answered 403", Since: time.Now()}}
+	if err := r.deps.Broker.ChangeState(t.Context(), "default", []model.StateChange{suspended}); err != nil {
 		t.Fatal(err)
 	}
 	all := get[wire.List[wire.Endpoint]](newHub(t, r.nats), acme+"/endpoints").Items

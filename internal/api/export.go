@@ -11,6 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -67,8 +68,8 @@ func (t Tenant) ExportDeliveries(ctx context.Context, f wire.DeliveryFilter) ite
 func (t Tenant) ExportAttempts(ctx context.Context, f wire.DeliveryFilter) iter.Seq2[wire.Attempt, error] {
 	return func(yield func(wire.Attempt, error) bool) {
 		for d, err := range t.ExportDeliveries(ctx, f) {
-			var attempts []broker.Attempt
-			if seq, endpoint, _ := broker.ParseDeliveryID(d.ID); err == nil && d.Attempts > 0 {
+			var attempts []model.Attempt
+			if seq, endpoint, _ := model.ParseDeliveryID(d.ID); err == nil && d.Attempts > 0 {
 				attempts, err = t.s.deps.History.Attempts(ctx, seq, endpoint)
 			}
 			if err != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // freshWait is how long a read waits for the router and the index before it answers from what is there.
@@ -35,12 +36,12 @@ func eventView(e history.Event) wire.Event {
 }
 
 func deliveryView(d history.Delivery) wire.Delivery {
-	return wire.Delivery{ID: broker.DeliveryID(d.Seq, d.Endpoint), EndpointID: d.Endpoint, EventID: d.EventID, WebhookID: d.WebhookID,
+	return wire.Delivery{ID: model.DeliveryID(d.Seq, d.Endpoint), EndpointID: d.Endpoint, EventID: d.EventID, WebhookID: d.WebhookID,
 		EventType: d.EventType, Status: string(d.Status), Reason: d.Reason, Attempts: d.Attempts, LastStatusCode: d.LastStatusCode,
 		NextAttemptAt: d.NextAttempt.UTC(), CreatedAt: d.CreatedAt.UTC(), UpdatedAt: d.UpdatedAt.UTC()}
 }
 
-func attemptView(delivery string, a broker.Attempt) wire.Attempt {
+func attemptView(delivery string, a model.Attempt) wire.Attempt {
 	return wire.Attempt{ID: a.ID, DeliveryID: delivery, Number: a.Number, At: a.At.UTC(), StatusCode: a.StatusCode,
 		DurationMS: a.Duration.Milliseconds(), Error: a.Error, ResponseBody: strings.ToValidUTF8(string(a.Response), "\ufffd"),
 		PayloadSHA256: hex.EncodeToString(a.SHA256[:]), Region: a.Region}
@@ -89,8 +90,8 @@ func (t Tenant) payload(ctx context.Context, seq uint64, endpoints []string) ([]
 		if !errors.Is(err, broker.ErrNotFound) {
 			break
 		}
-		var letter broker.DeadLetter
-		letter, err = t.s.deps.Broker.DeadLetter(ctx, broker.Queue{Endpoint: id}, seq)
+		var letter model.DeadLetter
+		letter, err = t.s.deps.Broker.DeadLetter(ctx, model.Queue{Endpoint: id}, seq)
 		stored = letter.Event
 	}
 	if err != nil {
@@ -115,18 +116,18 @@ func (t Tenant) EventPayload(ctx context.Context, webhookID string) ([]byte, err
 	return e.Payload, err
 }
 
-var statuses = []broker.Status{broker.StatusPending, broker.StatusRetrying, broker.StatusDelivered, broker.StatusDead, broker.StatusCancelled}
+var statuses = []model.Status{model.StatusPending, model.StatusRetrying, model.StatusDelivered, model.StatusDead, model.StatusCancelled}
 
 func checkEndpointID(id string) error {
-	if id != "" && !broker.IsID(broker.EndpointPrefix, id) {
-		return invalid("endpoint_id", "%.64q is not an endpoint's id; use one from the list of endpoints, which start with %s", id, broker.EndpointPrefix)
+	if id != "" && !model.IsID(model.EndpointPrefix, id) {
+		return invalid("endpoint_id", "%.64q is not an endpoint's id; use one from the list of endpoints, which start with %s", id, model.EndpointPrefix)
 	}
 	return nil
 }
 
 // Deliveries lists the tenant's deliveries.
 func (t Tenant) Deliveries(ctx context.Context, f wire.DeliveryFilter, page wire.Page) (wire.List[wire.Delivery], error) {
-	status := broker.Status(keyword(f.Status))
+	status := model.Status(keyword(f.Status))
 	if status != "" && !slices.Contains(statuses, status) {
 		return wire.List[wire.Delivery]{}, invalid("status", "%.32q is not a status; use pending, retrying, delivered, dead or cancelled", status)
 	}
@@ -145,7 +146,7 @@ func (t Tenant) Deliveries(ctx context.Context, f wire.DeliveryFilter, page wire
 
 // findDelivery does not find another tenant's.
 func (t Tenant) findDelivery(ctx context.Context, id string) (history.Delivery, error) {
-	if seq, endpoint, ok := broker.ParseDeliveryID(id); ok {
+	if seq, endpoint, ok := model.ParseDeliveryID(id); ok {
 		t.s.freshen(ctx)
 		d, err := t.s.deps.History.Delivery(ctx, seq, endpoint)
 		if err == nil && d.Tenant == t.name || err != nil && !errors.Is(err, history.ErrNotFound) {
@@ -188,7 +189,7 @@ func (t Tenant) Attempts(ctx context.Context, id string, page wire.Page) (list w
 	if err != nil {
 		return list, err
 	}
-	attempts, list.NextCursor, err = paginate(attempts, page, func(a broker.Attempt) string { return fmt.Sprintf("%010d%s", a.Number, a.ID) })
-	list.Items = each(attempts, func(a broker.Attempt) wire.Attempt { return attemptView(id, a) })
+	attempts, list.NextCursor, err = paginate(attempts, page, func(a model.Attempt) string { return fmt.Sprintf("%010d%s", a.Number, a.ID) })
+	list.Items = each(attempts, func(a model.Attempt) wire.Attempt { return attemptView(id, a) })
 	return list, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -94,7 +95,7 @@ func TestFindTheFailureMendItAndReplay(t *testing.T) {
 	r.refused(409, "", "only a dead one", "POST "+acme+"/deliveries/"+one.ID+"/discard", "")
 
 	r.want(200, "POST "+acme+"/deliveries/"+two.ID+"/discard", "")
-	same(t, "the reason", r.await("2", "cancelled", 1).Reason, broker.ReasonDiscarded)
+	same(t, "the reason", r.await("2", "cancelled", 1).Reason, model.ReasonDiscarded)
 	r.want(200, "POST "+acme+"/deliveries/"+two.ID+"/discard", "")
 	r.refused(410, "", "no longer kept", "POST "+acme+"/deliveries/"+two.ID+"/retry", "")
 
@@ -162,7 +163,7 @@ func TestStatusSaysWhatIsStuck(t *testing.T) {
 	r.post("1")
 	same(t, "without a router", get[wire.Status](r, "/v1/status").Events.Unrouted, 1)
 	r.routing().await("1", "pending", 0)
-	if err := r.deps.Broker.ReportOutbox(ctx, broker.OutboxReport{Outbox: "shop", Active: true, Waiting: 7, Oldest: time.Minute}); err != nil {
+	if err := r.deps.Broker.ReportOutbox(ctx, model.OutboxReport{Outbox: "shop", Active: true, Waiting: 7, Oldest: time.Minute}); err != nil {
 		t.Fatal(err)
 	}
 	for i := range uint64(3) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -78,7 +78,7 @@ func rotate(ep *registry.Endpoint, secrets *registry.Secrets, secret string, ove
 		}
 		k.Warned = true
 	}
-	key := registry.Key{ID: broker.NewID(keyPrefix), CreatedAt: now, ExpiresAt: expires}
+	key := registry.Key{ID: model.NewID(keyPrefix), CreatedAt: now, ExpiresAt: expires}
 	if scheme == signature.Ed25519 {
 		if key.Public, err = signature.PublicKey(secret); err != nil {
 			return "", err

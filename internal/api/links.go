@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -27,7 +27,7 @@ func (t Tenant) PortalLink(ctx context.Context, baseURL string, in wire.PortalLi
 	link := &registry.Token{Kind: registry.TokenLink, Role: string(wire.RoleTenant), Tenant: t.name, Salt: rand.Text(),
 		ExpiresAt: earlier(time.Now().UTC().Add(life), t.by.ExpiresAt)}
 	switch maker := t.by.token; {
-	case t.name == broker.SystemTenant:
+	case t.name == model.SystemTenant:
 		return wire.PortalLink{}, forbidden("%s is for admins only; open the portal with an admin token", t.name)
 	case life > maxLinkTime:
 		return wire.PortalLink{}, invalid("expires_in", "is too long; use at most 7d")

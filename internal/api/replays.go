@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -18,7 +18,7 @@ func replayView(j *registry.Job) wire.Replay {
 	v := wire.Replay{ID: j.ID, EndpointID: j.Endpoint, Since: j.Since, Until: j.Until, At: j.At, State: string(j.State),
 		Total: j.Total, Scanned: j.Scanned, Replayed: j.Replayed, CreatedAt: j.CreatedAt, FinishedAt: j.FinishedAt}
 	if j.Dead {
-		v.Status = string(broker.StatusDead)
+		v.Status = string(model.StatusDead)
 	}
 	return v
 }
@@ -43,7 +43,7 @@ func (t Tenant) StartReplay(ctx context.Context, id string, in wire.ReplayInput)
 		return wire.Replay{}, err
 	}
 	job := registry.NewJob(ep)
-	job.Dead, job.At = keyword(in.Status) == string(broker.StatusDead), in.At.UTC()
+	job.Dead, job.At = keyword(in.Status) == string(model.StatusDead), in.At.UTC()
 	switch job.Since, job.Until, err = checkSpan(wire.Span{Since: in.Since, Until: in.Until}); {
 	case err != nil:
 		return wire.Replay{}, err

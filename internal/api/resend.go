@@ -11,6 +11,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -22,7 +23,7 @@ const (
 
 // call asks an endpoint's dispatcher for something. Only an admin is told its fault, which may
 // name a proxy.
-func (t Tenant) call(ctx context.Context, ep *registry.Endpoint, c broker.Call, timeout time.Duration) (broker.Answer, error) {
+func (t Tenant) call(ctx context.Context, ep *registry.Endpoint, c model.Call, timeout time.Duration) (model.Response, error) {
 	c.Queue, c.Revision = ep.Queue(), ep.Revision
 	answer, err := t.s.deps.Broker.Call(ctx, c, timeout)
 	if answer.Fault != "" {
@@ -45,19 +46,19 @@ func (t Tenant) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	if ep.Verify && ep.Consent == nil {
 		return wire.Attempt{}, conflict("nothing is sent before the subscriber consents to the handshake; have it answer the OPTIONS request, or set verify to false")
 	}
-	data, err := json.Marshal(broker.AlertData{Tenant: t.name, Endpoint: ep.ID})
+	data, err := json.Marshal(model.AlertData{Tenant: t.name, Endpoint: ep.ID})
 	if err != nil {
 		return wire.Attempt{}, err
 	}
 	now := time.Now().UTC()
 	event, err := envelope.Limits{}.Build([]envelope.Attribute{
-		{Name: "id", Value: broker.NewID("ping_")}, {Name: "source", Value: "/outrider"}, {Name: "type", Value: broker.PingType},
+		{Name: "id", Value: model.NewID("ping_")}, {Name: "source", Value: "/outrider"}, {Name: "type", Value: model.PingType},
 		{Name: "time", Value: now.Format(time.RFC3339Nano)}, {Name: "datacontenttype", Value: "application/json"},
 	}, data)
 	if err != nil {
 		return wire.Attempt{}, err
 	}
-	answer, err := t.call(ctx, ep, broker.Call{Ping: &broker.Event{
+	answer, err := t.call(ctx, ep, model.Call{Ping: &model.Event{
 		At: now, Tenant: t.name, WebhookID: envelope.WebhookID(t.name, event.Source(), event.ID()),
 		ID: event.ID(), Source: event.Source(), Type: event.Type(), Bytes: event.Bytes(),
 	}}, ep.Timeout+callTime)
@@ -78,8 +79,8 @@ func (t Tenant) Retry(ctx context.Context, id string) (wire.Delivery, error) {
 	if !ok || ep.Tenant != t.name {
 		return wire.Delivery{}, conflict("the delivery's endpoint has been deleted; create another, and replay that span of time to it")
 	}
-	if d.Status == broker.StatusPending || d.Status == broker.StatusRetrying {
-		_, err := t.call(ctx, ep, broker.Call{Hurry: d.Seq}, callTime)
+	if d.Status == model.StatusPending || d.Status == model.StatusRetrying {
+		_, err := t.call(ctx, ep, model.Call{RetryNow: d.Seq}, callTime)
 		return deliveryView(d), err
 	}
 	if _, err := t.payload(ctx, d.Seq, []string{ep.ID}); errors.Is(err, broker.ErrNotFound) {
@@ -105,11 +106,11 @@ func (t Tenant) Discard(ctx context.Context, id string) (wire.Delivery, error) {
 	if err != nil {
 		return wire.Delivery{}, err
 	}
-	discarded := d.Status == broker.StatusCancelled && d.Reason == broker.ReasonDiscarded
-	if d.Status != broker.StatusDead && !discarded {
+	discarded := d.Status == model.StatusCancelled && d.Reason == model.ReasonDiscarded
+	if d.Status != model.StatusDead && !discarded {
 		return wire.Delivery{}, conflict("the delivery is %s; only a dead one can be discarded", d.Status)
 	}
-	q := broker.Queue{Region: broker.DefaultRegion, Endpoint: d.Endpoint}
+	q := model.Queue{Region: model.DefaultRegion, Endpoint: d.Endpoint}
 	if ep, ok := t.s.deps.Registry.Endpoint(d.Endpoint); ok {
 		q = ep.Queue()
 	}
@@ -123,8 +124,8 @@ func (t Tenant) Discard(ctx context.Context, id string) (wire.Delivery, error) {
 		return wire.Delivery{}, err
 	}
 	// The record comes first: after a failure in between, discarding again finishes the job.
-	outcome := letter.Outcome(broker.StatusCancelled, broker.ReasonDiscarded, time.Now().UTC())
-	if err := t.s.deps.Broker.RecordOutcomes(ctx, q.Region, []broker.Outcome{outcome}); err != nil {
+	outcome := letter.Outcome(model.StatusCancelled, model.ReasonDiscarded, time.Now().UTC())
+	if err := t.s.deps.Broker.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
 		return wire.Delivery{}, err
 	}
 	d.Status, d.Reason, d.UpdatedAt = outcome.Status, outcome.Reason, outcome.At

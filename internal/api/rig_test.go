@@ -22,9 +22,9 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
@@ -110,7 +110,7 @@ func (r *rig) run(part func(context.Context) error) {
 func (r *rig) routing() *rig {
 	h := r.deps.History
 	r.run(router.New(r.deps.Broker, r.deps.Registry, router.Config{Log: quiet, CatchUp: h.Sync,
-		Standing: func(ctx context.Context, seq uint64, endpoint string) (broker.Status, int, error) {
+		Standing: func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error) {
 			d, err := h.Delivery(ctx, seq, endpoint)
 			if errors.Is(err, history.ErrNotFound) {
 				err = nil
@@ -121,7 +121,7 @@ func (r *rig) routing() *rig {
 }
 
 func (r *rig) sending() *rig {
-	d := must(dispatcher.New(r.routing().nats.Connect(), dispatcher.Config{Keys: master.ForRegion(broker.DefaultRegion),
+	d := must(dispatcher.New(r.routing().nats.Connect(), dispatcher.Config{Keys: master.ForRegion(model.DefaultRegion),
 		Policy: r.deps.Policy, Dialer: must(egress.NewDialer(r.deps.Policy, egress.DialerConfig{})), Log: quiet}))
 	r.run(d.Run)
 	testenv.Eventually(r.t, "the dispatcher to be ready", func() bool { return d.Ready(r.t.Context()) == nil })

@@ -12,6 +12,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -69,10 +70,10 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	last := spans[0].Last
 	status.Events = wire.EventFlow{Accepted: last, Inbox: spans[1].Messages, Unrouted: last - min(routed, last)}
 	status.RejectedEvents, status.DeadLetters = spans[2].Messages, spans[3].Messages
-	slices.SortFunc(reports, func(a, b broker.OutboxReport) int {
+	slices.SortFunc(reports, func(a, b model.OutboxReport) int {
 		return cmp.Or(cmp.Compare(a.Outbox, b.Outbox), cmp.Compare(a.Relay, b.Relay))
 	})
-	status.Outboxes = each(reports, func(r broker.OutboxReport) wire.Outbox {
+	status.Outboxes = each(reports, func(r model.OutboxReport) wire.Outbox {
 		return wire.Outbox{Outbox: r.Outbox, Relay: r.Relay, Mode: r.Mode, Active: r.Active, Waiting: r.Waiting,
 			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At}
 	})
@@ -107,8 +108,8 @@ func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, sta
 		})
 		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
 		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
-		shards, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (broker.Backlog, error) {
-			return s.deps.Broker.ShardBacklog(ctx, broker.Queue{Region: region.Name, Shard: shard}.Stream())
+		shards, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (model.Backlog, error) {
+			return s.deps.Broker.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
 		})
 		for _, queued := range shards {
 			if queued.Count > 0 {
@@ -174,7 +175,7 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 }
 
 // diagnose ranks an endpoint's trouble, from 0 for none, and says what it is.
-func diagnose(t wire.Trouble, health broker.Health, unserved bool, now time.Time) (rank int, reason string) {
+func diagnose(t wire.Trouble, health model.Health, unserved bool, now time.Time) (rank int, reason string) {
 	switch state := registry.State(t.State); {
 	case state == registry.Suspended || state == registry.Disabled:
 		return 5, t.Reason

@@ -8,7 +8,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -18,7 +18,7 @@ func tokenView(t *registry.Token) wire.Token {
 }
 
 func (s *Service) storeToken(ctx context.Context, secret string, t *registry.Token) error {
-	t.ID, t.Hash, t.CreatedAt = broker.NewID(registry.TokenPrefix), registry.HashToken(secret), time.Now().UTC()
+	t.ID, t.Hash, t.CreatedAt = model.NewID(registry.TokenPrefix), registry.HashToken(secret), time.Now().UTC()
 	return s.tokens.Put(ctx, t.Hash, t)
 }
 
@@ -32,7 +32,7 @@ func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Tok
 		return wire.Token{}, invalid("tenant", "is required for the role tenant; name the tenant that the token is for")
 	case role == wire.RoleAdmin && in.Tenant != "":
 		return wire.Token{}, invalid("tenant", "an admin reaches every tenant; leave this out, or use the role tenant")
-	case in.Tenant == broker.SystemTenant:
+	case in.Tenant == model.SystemTenant:
 		return wire.Token{}, invalid("tenant", "%s is for admins only; use the role admin", in.Tenant)
 	case in.Tenant != "" && envelope.CheckTenant(in.Tenant) != nil:
 		return wire.Token{}, invalid("tenant", "is not a tenant's name; use 1 to 128 of A-Z a-z 0-9 _ . : @ -")

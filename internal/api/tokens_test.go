@@ -7,7 +7,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -31,7 +31,7 @@ func TestTokensWorkOnEveryHubUntilRevoked(t *testing.T) {
 	r.as(token.Token).refused(403, "", `"acme" only`, "POST /v1/tenants/other/events", event("1", "1"), structured...)
 	r.as("").want(200, "GET /v1/event-types", "", "Authorization", "bearer  "+token.Token)
 
-	stored := must(broker.Marshal(must(registry.Tokens(r.deps.Registry).List())))
+	stored := must(model.Marshal(must(registry.Tokens(r.deps.Registry).List())))
 	if listed := r.want(200, "GET /v1/tokens", "").body; !bytes.Contains(listed, []byte(token.ID)) || bytes.Contains(append(stored, listed...), []byte(token.Token[4:])) {
 		t.Errorf("stored %s, listed %s", stored, listed)
 	}

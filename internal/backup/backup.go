@@ -13,6 +13,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -82,7 +83,7 @@ func (t *taker) routing(ctx context.Context) (bool, error) {
 	if err != nil || len(before.Members) == 0 {
 		return false, err
 	}
-	for deadline := time.Now().Add(broker.LeaseTime); time.Now().Before(deadline) && broker.Sleep(ctx, 100*time.Millisecond); {
+	for deadline := time.Now().Add(broker.LeaseTime); time.Now().Before(deadline) && retry.Sleep(ctx, 100*time.Millisecond); {
 		if now, err := routers.Roster(ctx); err != nil || !slices.Equal(now.Members, before.Members) {
 			return true, err
 		}
@@ -134,7 +135,7 @@ func (t *taker) copyWork(ctx context.Context) error {
 			return err
 		}
 		t.log.Info("copying the queues again", "cause", err)
-		if time.Now().After(deadline) || !broker.Sleep(ctx, time.Second) {
+		if time.Now().After(deadline) || !retry.Sleep(ctx, time.Second) {
 			return fmt.Errorf("%w; try again when that is over", err)
 		}
 	}
@@ -243,7 +244,7 @@ func (t *taker) copy(ctx context.Context, streams ...broker.Stream) error {
 			if err == nil {
 				break
 			}
-			if try == tries || !broker.Sleep(ctx, time.Second) {
+			if try == tries || !retry.Sleep(ctx, time.Second) {
 				return fmt.Errorf("copy %s: %w", s, err)
 			}
 			t.log.Warn("copying a stream again", "stream", s, "error", err)

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const manifestName = "manifest.json"
@@ -54,7 +55,7 @@ func writeFile(path string, write func(io.Writer) error) (string, error) {
 }
 
 func (m Manifest) write(dir string) error {
-	text, err := broker.Marshal(m)
+	text, err := model.Marshal(m)
 	if err != nil {
 		return err
 	}
@@ -81,7 +82,7 @@ func Check(dir string) (Manifest, error) {
 	if err != nil {
 		return Manifest{}, err
 	}
-	m, err := broker.Unmarshal[Manifest](text)
+	m, err := model.Unmarshal[Manifest](text)
 	if err != nil {
 		return m, fmt.Errorf("%s: %w", filepath.Join(dir, manifestName), err)
 	}

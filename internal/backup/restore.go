@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // Restore creates the streams of a backup that has passed Check. It refuses a server that has any
@@ -25,14 +26,14 @@ func Restore(ctx context.Context, b *broker.Broker, dir string, m Manifest, log 
 		}
 	}
 	for _, p := range m.Streams {
-		err := broker.Persist(ctx, log, "confirm the restored streams", func() error {
+		err := retry.Do(ctx, log, "confirm the restored streams", func() error {
 			// The replicas of a new stream need a moment, which is not worth a warning.
 			for patience := time.Now().Add(broker.LeaseTime); ; {
 				err := b.Replicated(ctx, p.stream())
 				if err == nil {
 					return b.ForgetOwners(ctx, p.stream())
 				}
-				if time.Now().After(patience) || !broker.Sleep(ctx, 50*time.Millisecond) {
+				if time.Now().After(patience) || !retry.Sleep(ctx, 50*time.Millisecond) {
 					return err
 				}
 			}

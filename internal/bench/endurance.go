@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 func idle(t *trial) error {
@@ -93,7 +93,7 @@ func isolation(t *trial) error {
 				return err
 			})
 		}
-		for now := start; err == nil && now.routed < start.routed+events && broker.Sleep(t.ctx, 100*time.Millisecond); {
+		for now := start; err == nil && now.routed < start.routed+events && retry.Sleep(t.ctx, 100*time.Millisecond); {
 			now, err = p.usage()
 		}
 		if err == nil {
@@ -155,7 +155,7 @@ func soak(t *trial) error {
 	sampled := make(chan []string)
 	go func() {
 		var samples []string
-		for broker.Sleep(ctx, time.Duration(float64(length)*t.cfg.Scale/12)) {
+		for retry.Sleep(ctx, time.Duration(float64(length)*t.cfg.Scale/12)) {
 			if u, err := p.usage(); err == nil {
 				samples = append(samples, fmt.Sprintf("%.0f", u.memory))
 			}

@@ -17,7 +17,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // process is a run of the outrider binary.
@@ -204,6 +204,6 @@ func (p *process) addEndpoints(n int, describe func(i int) (string, endpoint)) e
 
 // settle lets the work of setting up finish, and returns the usage after it.
 func (p *process) settle(d time.Duration) (usage, error) {
-	broker.Sleep(p.t.ctx, time.Duration(float64(d)*min(p.t.cfg.Scale, 1)))
+	retry.Sleep(p.t.ctx, time.Duration(float64(d)*min(p.t.cfg.Scale, 1)))
 	return p.usage()
 }

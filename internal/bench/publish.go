@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -66,7 +66,7 @@ func (c client) post(ctx context.Context, url, contentType string, body []byte) 
 		if resp.StatusCode/100 == 2 {
 			return answer, err
 		}
-		if resp.StatusCode != http.StatusServiceUnavailable || try == 30 || !broker.Sleep(ctx, time.Second) {
+		if resp.StatusCode != http.StatusServiceUnavailable || try == 30 || !retry.Sleep(ctx, time.Second) {
 			return nil, fmt.Errorf("POST %s: %s: %s", url, resp.Status, answer)
 		}
 	}
@@ -98,7 +98,7 @@ func publish(ctx context.Context, s *sink, events, rate, size int, route func(n 
 	source, began := "/bench/"+rand.Text()[:8], time.Now()
 	return each(ctx, publishers, events, func(ctx context.Context, c client, n int, buf *[]byte) error {
 		if rate > 0 {
-			broker.Sleep(ctx, time.Until(began.Add(time.Duration(n)*time.Second/time.Duration(rate))))
+			retry.Sleep(ctx, time.Until(began.Add(time.Duration(n)*time.Second/time.Duration(rate))))
 		}
 		url, kind := route(n)
 		*buf = appendEvent((*buf)[:0], source, kind, n, size)

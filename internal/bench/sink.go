@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // hangPath is never answered.
@@ -97,7 +97,7 @@ func (t *trial) await(s *sink) error {
 		} else if time.Since(since) > stallTime {
 			return fmt.Errorf("%d of %d deliveries did not arrive", want-n, want)
 		}
-		if !broker.Sleep(t.ctx, 100*time.Millisecond) {
+		if !retry.Sleep(t.ctx, 100*time.Millisecond) {
 			return t.ctx.Err()
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // maxOpenBatches keeps one connection well inside what a stream takes at once: 50 atomic batches,
@@ -34,13 +35,13 @@ type Accepted struct {
 
 func (in Incoming) outgoing() outgoing {
 	ev := in.Event
-	e := Event{
+	e := model.Event{
 		Tenant: in.Tenant, WebhookID: envelope.WebhookID(in.Tenant, ev.Source(), ev.ID()),
 		ID: ev.ID(), Source: ev.Source(), Type: ev.Type(), Subject: ev.Subject(), Key: ev.Key(),
 		APIVersion: ev.Attribute("apiversion"), Trace: orDefault(ev.Attribute("traceparent"), in.Trace),
 		Alert: in.Alert, Padded: ev.Padded(),
 	}
-	return outgoing{subject: acceptedSubject, id: e.WebhookID, head: appendRecord(make([]byte, 0, 192), &e), body: ev.Bytes()}
+	return outgoing{subject: acceptedSubject, id: e.WebhookID, head: e.Header(), body: ev.Bytes()}
 }
 
 // Fits refuses, with an *envelope.Error, an event that the NATS server could not carry through

@@ -2,68 +2,25 @@ package broker
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
-	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
-
-// The types of Outrider's own events.
-const (
-	AlertSuspended      = "outrider.endpoint.suspended"
-	AlertDisabled       = "outrider.endpoint.disabled"
-	AlertResumed        = "outrider.endpoint.resumed"
-	AlertBreakerOpened  = "outrider.endpoint.breaker_opened"
-	AlertDead           = "outrider.delivery.dead"
-	AlertKeyExpiring    = "outrider.key.expiring"
-	AlertOutboxRejected = "outrider.outbox.rejected"
-	AlertRegionUnserved = "outrider.region.unserved"
-	// PingType is the type of a test event. It is sent on request only, and is no alert.
-	PingType = "outrider.ping"
-)
-
-// AlertTypes lists the types that an alert can have.
-var AlertTypes = []string{AlertSuspended, AlertDisabled, AlertResumed, AlertBreakerOpened, AlertDead,
-	AlertKeyExpiring, AlertOutboxRejected, AlertRegionUnserved}
-
-// Alert becomes an event of the system tenant.
-type Alert struct {
-	// ID names the change, so that raising it twice gives one event.
-	ID   string    `json:"id"`
-	Type string    `json:"type"`
-	At   time.Time `json:"at,omitzero"`
-	Data AlertData `json:"data"`
-}
-
-// AlertData is the data of an alert's event. An alert with a tenant and an endpoint also goes to
-// that tenant's endpoints that list its type.
-type AlertData struct {
-	Tenant    string    `json:"tenant,omitempty"`
-	Endpoint  string    `json:"endpoint_id,omitempty"`
-	Delivery  string    `json:"delivery_id,omitempty"`
-	EventID   string    `json:"event_id,omitempty"`
-	EventType string    `json:"event_type,omitempty"`
-	Key       string    `json:"key_id,omitempty"`
-	ExpiresAt time.Time `json:"expires_at,omitzero"`
-	Region    string    `json:"region,omitempty"`
-	Outbox    string    `json:"outbox,omitempty"`
-	Row       string    `json:"row,omitempty"`
-	Reason    string    `json:"reason,omitempty"`
-}
 
 // Raise stores alerts for the router to turn into events.
-func (b *Broker) Raise(ctx context.Context, alerts ...Alert) error {
+func (b *Broker) Raise(ctx context.Context, alerts ...model.Alert) error {
 	return b.raise(ctx, alertSubject, alerts)
 }
 
 // RaiseFrom is Raise for an edge, which may publish only in its region's namespace.
-func (b *Broker) RaiseFrom(ctx context.Context, region string, alerts ...Alert) error {
+func (b *Broker) RaiseFrom(ctx context.Context, region string, alerts ...model.Alert) error {
 	return b.raise(ctx, regionSubject(region, "alerts"), alerts)
 }
 
-func (b *Broker) raise(ctx context.Context, subject string, alerts []Alert) error {
+func (b *Broker) raise(ctx context.Context, subject string, alerts []model.Alert) error {
 	msgs := make([]outgoing, len(alerts))
 	for i, a := range alerts {
-		body, err := Marshal(a)
+		body, err := model.Marshal(a)
 		if err != nil {
 			return fmt.Errorf("encode alert %s: %w", a.Type, err)
 		}
@@ -71,6 +28,3 @@ func (b *Broker) raise(ctx context.Context, subject string, alerts []Alert) erro
 	}
 	return b.appendInOrder(ctx, Inbox, msgs)
 }
-
-// JSON is the data as its event carries it.
-func (d AlertData) JSON() ([]byte, error) { return json.Marshal(d) }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -140,7 +142,7 @@ func (b *Broker) appendAtomic(ctx context.Context, msgs []outgoing, headers ...n
 	// store goes one by one.
 	x := b.begin(4, requestTimeout+requestTimeout*time.Duration(len(msgs))/maxBatchMessages)
 	defer x.end()
-	id := []string{NewID("")[10:]}
+	id := []string{model.NewID("")[10:]}
 	for i, m := range msgs {
 		header := make(nats.Header, 4)
 		if i < len(headers) {
@@ -176,7 +178,7 @@ func (b *Broker) appendFast(ctx context.Context, msgs []outgoing) error {
 	x := b.begin(len(msgs)+4, requestTimeout)
 	defer x.end()
 	// The reply subject carries the batch's id, how often to report progress, and the gap mode.
-	prefix := x.reply + "." + NewID("")[10:] + ".250.fail."
+	prefix := x.reply + "." + model.NewID("")[10:] + ".250.fail."
 	for i, m := range msgs {
 		op := add
 		switch i {

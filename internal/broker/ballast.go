@@ -3,6 +3,8 @@ package broker
 import (
 	"sync"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // A server replaces a stream's last file each time that its last message is removed, which in a
@@ -48,14 +50,14 @@ func (b *ballast) due(s Stream, bytes int, now time.Time) bool {
 
 // withBallast adds ballast to a write to a shard, if it is due. Replicas would have to agree on
 // each removal, so they get none.
-func (b *Broker) withBallast(shard Queue, msgs []outgoing) []outgoing {
+func (b *Broker) withBallast(shard model.Queue, msgs []outgoing) []outgoing {
 	bytes := 0
 	for _, m := range msgs {
 		bytes += len(m.head) + len(m.body)
 	}
-	if b.cfg.Replicas > 1 || !b.ballast.due(shard.Stream(), bytes, time.Now()) {
+	if b.cfg.Replicas > 1 || !b.ballast.due(StreamOf(shard), bytes, time.Now()) {
 		return msgs
 	}
 	shard.Endpoint = ballastEndpoint
-	return append(msgs, outgoing{subject: shard.subject(), ttl: ballastTTL})
+	return append(msgs, outgoing{subject: queueSubject(shard), ttl: ballastTTL})
 }

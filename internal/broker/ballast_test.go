@@ -5,6 +5,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -13,18 +14,18 @@ func TestBallastIsNoBacklogAndLeavesByItself(t *testing.T) {
 	ctx, b := t.Context(), brokertest.Start(t).Connect()
 	q := newQueue(t, b)
 	held := func() uint64 {
-		span, err := b.Span(ctx, q.Stream())
+		span, err := b.Span(ctx, broker.StreamOf(q))
 		check(t, err)
 		return span.Messages
 	}
 	var queued uint64
 	testenv.Eventually(t, "a shard in use to get ballast", func() bool {
 		queued++
-		_, err := b.Enqueue(ctx, []broker.Delivery{{Queue: q, Event: &broker.Event{Seq: queued}}})
+		_, err := b.Enqueue(ctx, []model.Delivery{{Queue: q, Event: &model.Event{Seq: queued}}})
 		check(t, err)
 		return held() > queued
 	})
-	total, err := b.ShardBacklog(ctx, q.Stream())
+	total, err := b.ShardBacklog(ctx, broker.StreamOf(q))
 	check(t, err)
 	each, err := b.ShardBacklogs(ctx, q.Region, q.Shard)
 	if check(t, err); total.Count != queued || len(each) != 1 || each[q.Endpoint] != queued {

@@ -1,6 +1,10 @@
 package broker
 
-import "time"
+import (
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
+)
 
 // Busy tells a loop when waiting for a larger batch is worth the delay. Each write to a stream has
 // a fixed cost, so small batches at a high rate spend most of the CPU on that. At a low rate,
@@ -30,7 +34,7 @@ func (b *Busy) Add(n int) bool {
 // Linger is how long a busy writer should gather messages for each stream that it writes to.
 // Where every write is synced, a batch has to be larger before it saves anything.
 func (b *Broker) Linger() time.Duration {
-	if b.syncsEach(Queue{}.Stream()) {
+	if b.syncsEach(StreamOf(model.Queue{})) {
 		return 7 * time.Millisecond
 	}
 	return time.Millisecond

@@ -12,6 +12,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -114,7 +116,7 @@ func (c *consumer) reach(ctx context.Context) error {
 	for wait := 10 * time.Millisecond; ; wait *= 2 {
 		_, err := c.b.request(ctx, &nats.Msg{Subject: c.pullSubject(), Data: []byte("{")}, 5*wait)
 		again := errors.Is(err, errTimeout) || errors.Is(err, ErrNoResponder)
-		if !again || 5*wait > requestTimeout/2 || !Sleep(ctx, wait) {
+		if !again || 5*wait > requestTimeout/2 || !retry.Sleep(ctx, wait) {
 			return err
 		}
 	}

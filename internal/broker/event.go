@@ -3,63 +3,19 @@ package broker
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// Event is an accepted event: its bytes, and what routing and sending need without parsing them.
-type Event struct {
-	// Seq rises in order of acceptance. It and At are given by the Events stream.
-	Seq uint64    `json:"seq,omitzero"`
-	At  time.Time `json:"at,omitzero"`
-
-	Tenant     string `json:"tenant,omitzero"`
-	WebhookID  string `json:"webhook_id,omitzero"`
-	ID         string `json:"id,omitzero"`
-	Source     string `json:"source,omitzero"`
-	Type       string `json:"type,omitzero"`
-	Subject    string `json:"subject,omitzero"`
-	APIVersion string `json:"api_version,omitzero"`
-	// Key orders the event: its partitionkey, else its subject.
-	Key string `json:"key,omitzero"`
-	// Trace is the producer's traceparent.
-	Trace string `json:"trace,omitzero"`
-	// Alert marks Outrider's own alerts, whose failed deliveries raise no further alert.
-	Alert  bool `json:"alert,omitzero"`
-	Padded bool `json:"padded,omitzero"`
-	// Bytes is the event in the CloudEvents JSON format, exactly as a subscriber gets it.
-	Bytes []byte `json:"bytes,omitzero"`
-}
-
-func (e *Event) fields(c *codec) {
-	for _, s := range [...]*string{&e.Tenant, &e.WebhookID, &e.ID, &e.Source, &e.Type, &e.Subject, &e.APIVersion, &e.Key, &e.Trace} {
-		c.string(s)
-	}
-	c.bool(&e.Alert)
-	c.bool(&e.Padded)
-}
-
-// Envelope parses the event's bytes.
-func (e *Event) Envelope() (*envelope.Event, error) { return envelope.Restore(e.Bytes, e.Padded) }
-
-func decodeEvent(m stored) (*Event, error) {
-	e := &Event{Seq: m.Seq, At: m.Time.UTC()}
-	var err error
-	if e.Bytes, err = readRecord(m.Data, e); err != nil {
-		return nil, fmt.Errorf("event %d: %w", m.Seq, err)
-	}
-	return e, nil
-}
-
-func decodeEvents(msgs []stored) ([]*Event, error) {
-	events := make([]*Event, 0, len(msgs))
+func decodeEvents(msgs []stored) ([]*model.Event, error) {
+	events := make([]*model.Event, 0, len(msgs))
 	for _, m := range msgs {
 		if m.isGap() {
 			continue
 		}
-		e, err := decodeEvent(m)
+		e, err := model.DecodeEvent(m.Seq, m.Time, m.Data)
 		if err != nil {
 			return nil, err
 		}
@@ -69,7 +25,7 @@ func decodeEvents(msgs []stored) ([]*Event, error) {
 }
 
 // Event reads one event. It returns ErrNotFound once the payload's retention has passed.
-func (b *Broker) Event(ctx context.Context, seq uint64) (*Event, error) {
+func (b *Broker) Event(ctx context.Context, seq uint64) (*model.Event, error) {
 	if seq == 0 {
 		return nil, ErrNotFound
 	}
@@ -80,12 +36,12 @@ func (b *Broker) Event(ctx context.Context, seq uint64) (*Event, error) {
 	if m.isGap() {
 		return nil, ErrNotFound
 	}
-	return decodeEvent(m)
+	return model.DecodeEvent(m.Seq, m.Time, m.Data)
 }
 
 // EventsFrom reads up to limit events from sequence from on. It returns none at the end, which
 // in a cluster may be a moment behind the leader's.
-func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*Event, error) {
+func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*model.Event, error) {
 	for {
 		msgs, err := b.scanDirect(ctx, Events, acceptedSubject, from, limit)
 		if err != nil || len(msgs) == 0 {
@@ -119,7 +75,7 @@ func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, erro
 }
 
 // FollowEvents hands over the events from sequence from on, in order, until ctx ends or handle fails.
-func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*Event) error) error {
+func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*model.Event) error) error {
 	return b.follow(ctx, Events, from, followBatch, func(msgs []delivered) error {
 		all := make([]stored, len(msgs))
 		for i, m := range msgs {
@@ -131,7 +87,7 @@ func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*E
 		}
 		// The server hands an event out before it is synced. If that one were lost after it had
 		// been routed, the next to be accepted would get its sequence.
-		if err := Persist(ctx, b.cfg.Log, "sync events", func() error { return b.commit(Events) }); err != nil {
+		if err := retry.Do(ctx, b.cfg.Log, "sync events", func() error { return b.commit(Events) }); err != nil {
 			return err
 		}
 		return handle(events)

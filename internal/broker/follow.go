@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // The most messages that a follower reads ahead, and so hands over at once. A page holds hundreds
@@ -51,10 +54,10 @@ func (b *Broker) follow(ctx context.Context, s Stream, from uint64, batch int, h
 			f *follower
 			c *consumer
 		)
-		err := Persist(ctx, b.cfg.Log, "read "+string(s), func() (err error) {
+		err := retry.Do(ctx, b.cfg.Log, "read "+string(s), func() (err error) {
 			f = &follower{wake: make(chan struct{}, 1), batch: batch}
 			c, err = b.consume(ctx, s, jetstream.ConsumerConfig{
-				Name: NewID("follow_"), Replicas: 1, AckPolicy: jetstream.AckNonePolicy, InactiveThreshold: time.Minute,
+				Name: model.NewID("follow_"), Replicas: 1, AckPolicy: jetstream.AckNonePolicy, InactiveThreshold: time.Minute,
 				DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: from,
 			}, f)
 			return err

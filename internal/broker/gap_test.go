@@ -7,6 +7,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func TestAnEventAfterLostOnesIsNotTakenForRouted(t *testing.T) {
@@ -17,7 +18,7 @@ func TestAnEventAfterLostOnesIsNotTakenForRouted(t *testing.T) {
 			ctx, b := t.Context(), brokertest.Start(t).Connect()
 			_, err := b.Accept(ctx, incoming(t, upTo(kept)...))
 			check(t, err)
-			check(t, b.RecordRoutes(ctx, []broker.Route{{Seq: routed}}))
+			check(t, b.RecordRoutes(ctx, []model.Route{{Seq: routed}}))
 			for range 2 {
 				check(t, b.EnsureHub(ctx, broker.Retention{}))
 			}

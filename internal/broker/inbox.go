@@ -5,6 +5,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // Arrival is a message in the inbox: an alert, or what a service published as an event.
@@ -39,7 +42,7 @@ func (b *Broker) FollowInbox(ctx context.Context, handle func([]Arrival) error) 
 		if err := handle(arrivals); err != nil {
 			return err
 		}
-		return Persist(ctx, b.cfg.Log, "clear the inbox", func() error {
+		return retry.Do(ctx, b.cfg.Log, "clear the inbox", func() error {
 			return b.purge(ctx, Inbox, "", msgs[len(msgs)-1].Seq+1)
 		})
 	})
@@ -55,10 +58,10 @@ type Rejection struct {
 
 // Reject keeps an arrival in the Rejected stream: a line of JSON, and then its body.
 func (b *Broker) Reject(ctx context.Context, r Rejection) error {
-	head, err := Marshal(r)
+	head, err := model.Marshal(r)
 	if room := int(b.conn().MaxPayload()) - len(head) - 256; err == nil && room > 0 && len(r.Body) > room {
 		r.Body, r.Cut = r.Body[:room], true
-		head, err = Marshal(r)
+		head, err = model.Marshal(r)
 	}
 	if err != nil {
 		return err
@@ -79,7 +82,7 @@ func (b *Broker) Rejection(ctx context.Context, position uint64) (Rejection, err
 
 func decodeRejection(m stored) (Rejection, error) {
 	head, body, _ := strings.Cut(string(m.Data), "\n")
-	r, err := Unmarshal[Rejection]([]byte(head))
+	r, err := model.Unmarshal[Rejection]([]byte(head))
 	r.Position, r.Body = m.Seq, []byte(body)
 	return r, err
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -85,7 +87,7 @@ type heard struct {
 
 // Dispatchers is the group that shares a region's shards. id names this member.
 func (b *Broker) Dispatchers(region, id string) *Group {
-	return b.newGroup(b.stateTable(region), regionSubject(region, "roster"), Shards, id)
+	return b.newGroup(b.stateTable(region), regionSubject(region, "roster"), model.Shards, id)
 }
 
 // Routers is the group of hubs, of which one at a time routes. id names this member.
@@ -96,7 +98,7 @@ func (b *Broker) Routers(id string) *Group {
 func (b *Broker) newGroup(t Table, subject string, shards int, id string) *Group {
 	host, _ := os.Hostname() // for display only
 	return &Group{
-		b: b, table: t, subject: subject, shards: shards, me: Member{ID: id, Life: NewID(""), Host: host},
+		b: b, table: t, subject: subject, shards: shards, me: Member{ID: id, Life: model.NewID(""), Host: host},
 		wake: make(chan struct{}, 1), start: time.Now(),
 		heard: map[string]heard{}, running: map[int]*Lease{}, released: map[int][]Draining{},
 	}
@@ -113,7 +115,7 @@ func (g *Group) read(ctx context.Context) (Roster, uint64, error) {
 	if err != nil || len(e.Value) == 0 {
 		return Roster{}, e.Revision, err
 	}
-	r, err := Unmarshal[Roster](e.Value)
+	r, err := model.Unmarshal[Roster](e.Value)
 	return r, e.Revision, err
 }
 
@@ -192,7 +194,7 @@ func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Contex
 
 	after := before.next(t)
 	gained := g.gained(&after)
-	value, err := Marshal(after)
+	value, err := model.Marshal(after)
 	if err != nil {
 		return err
 	}
@@ -230,7 +232,7 @@ func (g *Group) silent(r Roster) []string {
 func (g *Group) checkStanding(r Roster, t *turn) {
 	if g.joined && slices.ContainsFunc(r.Members, func(m Member) bool { return m.ID == g.me.ID && m.Life != g.me.Life }) {
 		g.b.cfg.Log.Error("another process runs with this one's id, so its data directory is a copy; taking a new id", "id", g.me.ID)
-		g.me.ID = NewID("")
+		g.me.ID = model.NewID("")
 		t.me.ID = g.me.ID
 	}
 	g.mu.Lock()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -89,19 +90,19 @@ func TestShardsAreHandedOverAsMembersComeAndGo(t *testing.T) {
 	l := newLedger(t)
 	linger := func(*broker.Lease) { time.Sleep(50 * time.Millisecond) }
 	leaveA := l.join(l.dispatcher("a"), "a", linger)
-	l.shared(broker.Shards, "a")
+	l.shared(model.Shards, "a")
 	leaveB := l.join(l.dispatcher("b"), "b", linger)
 	l.join(l.dispatcher("c"), "c", linger)
-	l.shared(broker.Shards, "a", "b", "c")
+	l.shared(model.Shards, "a", "b", "c")
 	l.server.Restart()
 	leaveA()
-	l.shared(broker.Shards, "b", "c")
+	l.shared(model.Shards, "b", "c")
 	leaveB()
 	roster, err := l.dispatcher("").Roster(t.Context())
 	if check(t, err); len(roster.Members) != 1 {
 		t.Errorf("a clean stop leaves its lease to run out: %+v", roster.Members)
 	}
-	l.shared(broker.Shards, "c")
+	l.shared(model.Shards, "c")
 }
 
 func TestSilentMemberStopsBeforeItsShardsAreTaken(t *testing.T) {
@@ -109,9 +110,9 @@ func TestSilentMemberStopsBeforeItsShardsAreTaken(t *testing.T) {
 	cutOff := l.server.Connect()
 	l.join(cutOff.Dispatchers("default", "a"), "a", nil)
 	l.join(l.dispatcher("b"), "b", nil)
-	l.shared(broker.Shards, "a", "b")
+	l.shared(model.Shards, "a", "b")
 	cutOff.Close()
-	l.shared(broker.Shards, "b")
+	l.shared(model.Shards, "b")
 }
 
 func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
@@ -124,10 +125,10 @@ func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
 		}
 	})
 	defer close(drained)
-	l.shared(broker.Shards, "a")
+	l.shared(model.Shards, "a")
 	go leave()
 	l.join(l.dispatcher("b"), "b", nil)
-	l.shared(broker.Shards, "b")
+	l.shared(model.Shards, "b")
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for shard, lease := range l.leases {

@@ -12,6 +12,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -34,7 +35,7 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 	defer b.Close()
 	testenv.Eventually(t, "the streams", func() bool { return b.EnsureHub(t.Context(), broker.Retention{}) == nil })
 	var hinted atomic.Bool
-	stop, err := b.OnHints("eu", func([]broker.Hint) { hinted.Store(true) })
+	stop, err := b.OnHints("eu", func([]model.Hint) { hinted.Store(true) })
 	check(t, err)
 	defer stop()
 
@@ -45,7 +46,7 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 		t.Fatal("an event over max_payload was accepted")
 	}
 	testenv.Eventually(t, "an event to be stored and a hint to arrive", func() bool {
-		b.Hint("eu", broker.Hint{Endpoint: "ep"})
+		b.Hint("eu", model.Hint{Endpoint: "ep"})
 		_, err := b.Accept(t.Context(), incoming(t, 1))
 		return err == nil && hinted.Load()
 	})
@@ -79,8 +80,8 @@ func TestListGoesOnAfterAPageThatIsFullByBytes(t *testing.T) {
 	b := brokertest.Start(t).Connect()
 	check(t, b.EnsureRegion(t.Context(), "eu"))
 	for i := range reports {
-		change := broker.StateChange{Endpoint: fmt.Sprint("ep", i), Health: &broker.Health{Reason: strings.Repeat("x", 1<<20)}}
-		check(t, b.ChangeState(t.Context(), "eu", []broker.StateChange{change}))
+		change := model.StateChange{Endpoint: fmt.Sprint("ep", i), Health: &model.Health{Reason: strings.Repeat("x", 1<<20)}}
+		check(t, b.ChangeState(t.Context(), "eu", []model.StateChange{change}))
 	}
 	if healths, err := b.Healths(t.Context(), "eu"); err != nil || len(healths) != reports {
 		t.Errorf("read %d of %d: %v", len(healths), reports, err)

@@ -1,5 +1,7 @@
 package broker
 
+import "github.com/outrider-webhooks/outrider/internal/model"
+
 // Permissions lists the subjects that a NATS user may use.
 type Permissions struct {
 	Publish, Subscribe []string
@@ -57,7 +59,7 @@ func RegionPermissions(region, domain string) Permissions {
 	for _, rest := range []string{"attempts", "alerts", "dead.>", "state.>", "hints", "hello", "roster", "answers.*"} {
 		p.Publish = append(p.Publish, regionSubject(region, rest))
 	}
-	for shard := range Shards {
+	for shard := range model.Shards {
 		q := string(queueStream(region, shard))
 		ops = append(ops, "STREAM.INFO."+q, "STREAM.MSG.GET."+q, "STREAM.MSG.DELETE."+q,
 			"CONSUMER.NAMES."+q, "CONSUMER.CREATE."+q+".*", "CONSUMER.DELETE."+q+".*", "CONSUMER.MSG.NEXT."+q+".*")

@@ -8,6 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -46,7 +48,7 @@ type PullHandler interface {
 // order, or reports that it is broken; a new one starts again with all that is unacknowledged.
 type Puller struct {
 	c *consumer
-	q Queue
+	q model.Queue
 	h PullHandler
 }
 
@@ -61,17 +63,17 @@ func (b *Broker) ConsumerChanges() int {
 }
 
 // NewPuller creates q's consumer in place of any earlier one.
-func (b *Broker) NewPuller(ctx context.Context, q Queue, h PullHandler) (*Puller, error) {
+func (b *Broker) NewPuller(ctx context.Context, q model.Queue, h PullHandler) (*Puller, error) {
 	p := &Puller{q: q, h: h}
-	name := q.Endpoint + "_" + NewID("")[18:]
+	name := q.Endpoint + "_" + model.NewID("")[18:]
 	cfg := jetstream.ConsumerConfig{
-		Name: name, Durable: name, FilterSubject: q.subject(), AckPolicy: jetstream.AckExplicitPolicy,
+		Name: name, Durable: name, FilterSubject: queueSubject(q), AckPolicy: jetstream.AckExplicitPolicy,
 		AckWait: ackWait, MaxDeliver: -1, MaxAckPending: maxPulled, InactiveThreshold: orphanAge,
 	}
 	var err error
-	if p.c, err = b.consume(ctx, q.Stream(), cfg, p); hasCode(err, errCodeFilterTaken) {
+	if p.c, err = b.consume(ctx, StreamOf(q), cfg, p); hasCode(err, errCodeFilterTaken) {
 		if err = b.dropConsumers(ctx, q); err == nil {
-			p.c, err = b.consume(ctx, q.Stream(), cfg, p)
+			p.c, err = b.consume(ctx, StreamOf(q), cfg, p)
 		}
 	}
 	if err != nil {
@@ -80,15 +82,15 @@ func (b *Broker) NewPuller(ctx context.Context, q Queue, h PullHandler) (*Puller
 	return p, nil
 }
 
-func (b *Broker) dropConsumers(ctx context.Context, q Queue) error {
+func (b *Broker) dropConsumers(ctx context.Context, q model.Queue) error {
 	for offset := 0; ; {
-		reply, err := b.ask(ctx, "CONSUMER.NAMES", q.Stream(), apiRequest{Offset: offset})
+		reply, err := b.ask(ctx, "CONSUMER.NAMES", StreamOf(q), apiRequest{Offset: offset})
 		if err != nil {
 			return err
 		}
 		for _, name := range reply.Consumers {
 			if strings.HasPrefix(name, q.Endpoint+"_") {
-				return b.deleteConsumer(ctx, q.Stream(), name) // a queue admits one at a time
+				return b.deleteConsumer(ctx, StreamOf(q), name) // a queue admits one at a time
 			}
 		}
 		if offset += len(reply.Consumers); offset >= reply.Total || len(reply.Consumers) == 0 {
@@ -98,7 +100,7 @@ func (b *Broker) dropConsumers(ctx context.Context, q Queue) error {
 }
 
 func (p *Puller) message(m delivered, last bool) {
-	d, err := decodeDelivery(p.q, m.Data)
+	d, err := model.DecodeDelivery(p.q, m.Data)
 	if err != nil {
 		p.c.fail(err)
 		return
@@ -147,6 +149,6 @@ func (p *Puller) Ack(ctx context.Context, receipts ...Receipt) error {
 	case <-p.c.closed: // an earlier acknowledgement may have been lost with the connection
 		return fmt.Errorf("acknowledge deliveries to %s: the consumer broke", p.q.Endpoint)
 	default:
-		return b.commit(p.q.Stream())
+		return b.commit(StreamOf(p.q))
 	}
 }

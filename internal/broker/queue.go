@@ -3,65 +3,20 @@ package broker
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strconv"
 	"sync"
-	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// Delivery is one event on its way to one endpoint.
-type Delivery struct {
-	Queue Queue  `json:"queue,omitzero"`
-	Event *Event `json:"event,omitzero"`
-	// Revision is the endpoint's when the delivery was queued. No older one may send it.
-	Revision uint64 `json:"revision,omitzero"`
-	// Round is zero at first, and higher for each replay.
-	Round uint64 `json:"round,omitzero"`
-	// Attempts counts the requests of earlier rounds.
-	Attempts int `json:"attempts,omitzero"`
-	// QueuedAt is when this round began.
-	QueuedAt time.Time `json:"queued_at,omitzero"`
-}
-
-// ID is the delivery's id in the API.
-func (d *Delivery) ID() string { return DeliveryID(d.Event.Seq, d.Queue.Endpoint) }
-
-// Outcome starts a record of the delivery's new status.
-func (d *Delivery) Outcome(status Status, reason string, now time.Time) Outcome {
-	return Outcome{Tenant: d.Event.Tenant, Endpoint: d.Queue.Endpoint, Seq: d.Event.Seq, Round: d.Round,
-		At: now, Status: status, Reason: reason, Attempts: d.Attempts}
-}
-
-func (d *Delivery) fields(c *codec) {
-	c.uint(&d.Event.Seq)
-	c.time(&d.Event.At)
-	c.uint(&d.Revision)
-	c.uint(&d.Round)
-	c.int(&d.Attempts)
-	c.time(&d.QueuedAt)
-}
-
-// outgoing lays a delivery out as its own record, the event's record, and the event's bytes.
-func (d *Delivery) outgoing(subject string) outgoing {
-	return outgoing{subject: subject, head: appendRecord(appendRecord(make([]byte, 0, 224), d), d.Event), body: d.Event.Bytes}
-}
-
-func decodeDelivery(q Queue, data []byte) (Delivery, error) {
-	d := Delivery{Queue: q, Event: new(Event)}
-	rest, err := readRecord(data, &d)
-	if err == nil {
-		d.Event.Bytes, err = readRecord(rest, d.Event)
-	}
-	if err != nil {
-		return Delivery{}, fmt.Errorf("a delivery to %s: %w", q.Endpoint, err)
-	}
-	return d, nil
+func deliveryMessage(d *model.Delivery, subject string) outgoing {
+	return outgoing{subject: subject, head: d.Header(), body: d.Event.Bytes}
 }
 
 // dedupeID is short because the server keeps each in memory. The end of an endpoint's id is
 // random, and the stream already tells the shard. The event's time tells it from one that had its
 // sequence and was lost in a power cut, and moved tells a queue's copy from its original.
-func (d *Delivery) dedupeID(moved uint64) string {
+func dedupeID(d *model.Delivery, moved uint64) string {
 	id := strconv.AppendUint(make([]byte, 0, 48), d.Event.Seq, 36)
 	id = append(append(id, '.'), d.Queue.Endpoint[max(len(d.Queue.Endpoint)-16, 0):]...)
 	id = strconv.AppendUint(id, uint64(d.Event.At.UnixMilli())%(1<<24), 36)
@@ -74,17 +29,17 @@ func (d *Delivery) dedupeID(moved uint64) string {
 
 // Enqueue stores deliveries in their queues, each queue's in order, and wakes the dispatchers.
 // It returns those that may not be stored; passing them again repeats none and keeps the order.
-func (b *Broker) Enqueue(ctx context.Context, deliveries []Delivery) ([]Delivery, error) {
+func (b *Broker) Enqueue(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
 	return b.enqueue(ctx, deliveries, 0)
 }
 
-func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint64) ([]Delivery, error) {
+func (b *Broker) enqueue(ctx context.Context, deliveries []model.Delivery, moved uint64) ([]model.Delivery, error) {
 	type shard struct {
 		msgs []outgoing
 		err  error
 	}
-	shards := map[Queue]*shard{} // by queue without its endpoint
-	shardOf := func(d *Delivery) Queue { return Queue{Region: d.Queue.Region, Shard: d.Queue.Shard} }
+	shards := map[model.Queue]*shard{} // by queue without its endpoint
+	shardOf := func(d *model.Delivery) model.Queue { return model.Queue{Region: d.Queue.Region, Shard: d.Queue.Shard} }
 	for i := range deliveries {
 		d := &deliveries[i]
 		s := shards[shardOf(d)]
@@ -92,20 +47,20 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint6
 			s = new(shard)
 			shards[shardOf(d)] = s
 		}
-		m := d.outgoing(d.Queue.subject())
-		m.id = d.dedupeID(moved)
+		m := deliveryMessage(d, queueSubject(d.Queue))
+		m.id = dedupeID(d, moved)
 		s.msgs = append(s.msgs, m)
 	}
 	var wg sync.WaitGroup
 	for q, s := range shards {
-		wg.Go(func() { s.err = b.appendInOrder(ctx, q.Stream(), b.withBallast(q, s.msgs)) })
+		wg.Go(func() { s.err = b.appendInOrder(ctx, StreamOf(q), b.withBallast(q, s.msgs)) })
 	}
 	wg.Wait()
 
 	var (
-		left  []Delivery
+		left  []model.Delivery
 		err   error
-		hints = map[Queue]uint64{}
+		hints = map[model.Queue]uint64{}
 	)
 	for i := range deliveries {
 		d := &deliveries[i]
@@ -122,32 +77,32 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []Delivery, moved uint6
 
 // Queued is a delivery in its queue.
 type Queued struct {
-	Delivery
+	model.Delivery
 	// Position is its sequence in the queue's stream.
 	Position uint64
 }
 
 // Queued reads the delivery at a position of q, or returns ErrNotFound.
-func (b *Broker) Queued(ctx context.Context, q Queue, position uint64) (Delivery, error) {
-	m, err := b.get(ctx, q.Stream(), apiRequest{Seq: position})
+func (b *Broker) Queued(ctx context.Context, q model.Queue, position uint64) (model.Delivery, error) {
+	m, err := b.get(ctx, StreamOf(q), apiRequest{Seq: position})
 	if err != nil {
-		return Delivery{}, err
+		return model.Delivery{}, err
 	}
-	if m.Subject != q.subject() {
-		return Delivery{}, ErrNotFound
+	if m.Subject != queueSubject(q) {
+		return model.Delivery{}, ErrNotFound
 	}
-	return decodeDelivery(q, m.Data)
+	return model.DecodeDelivery(q, m.Data)
 }
 
 // QueuedFrom reads up to limit of q's deliveries from a position on, without taking them.
-func (b *Broker) QueuedFrom(ctx context.Context, q Queue, position uint64, limit int) ([]Queued, error) {
-	msgs, err := b.scan(ctx, q.Stream(), q.subject(), position, limit)
+func (b *Broker) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
+	msgs, err := b.scan(ctx, StreamOf(q), queueSubject(q), position, limit)
 	if err != nil {
 		return nil, err
 	}
 	queued := make([]Queued, len(msgs))
 	for i, m := range msgs {
-		d, err := decodeDelivery(q, m.Data)
+		d, err := model.DecodeDelivery(q, m.Data)
 		if err != nil {
 			return nil, err
 		}
@@ -158,7 +113,7 @@ func (b *Broker) QueuedFrom(ctx context.Context, q Queue, position uint64, limit
 
 // Dequeue removes a delivery that its consumer can no longer acknowledge. It checks what is at
 // the position first, since a restored stream may hold something else there.
-func (b *Broker) Dequeue(ctx context.Context, q Queue, position, seq, round uint64) error {
+func (b *Broker) Dequeue(ctx context.Context, q model.Queue, position, seq, round uint64) error {
 	d, err := b.Queued(ctx, q, position)
 	if errors.Is(err, ErrNotFound) || errors.Is(err, ErrNoStream) || err == nil && (d.Event.Seq != seq || d.Round != round) {
 		return nil
@@ -166,17 +121,17 @@ func (b *Broker) Dequeue(ctx context.Context, q Queue, position, seq, round uint
 	if err != nil {
 		return err
 	}
-	return b.remove(ctx, q.Stream(), position)
+	return b.remove(ctx, StreamOf(q), position)
 }
 
 // MoveQueue moves up to limit deliveries from the head of one queue to the tail of another and
 // returns how many. move identifies this move. Nothing may be consuming either queue.
-func (b *Broker) MoveQueue(ctx context.Context, from, to Queue, move uint64, limit int) (int, error) {
+func (b *Broker) MoveQueue(ctx context.Context, from, to model.Queue, move uint64, limit int) (int, error) {
 	queued, err := b.QueuedFrom(ctx, from, 1, limit)
 	if err != nil || len(queued) == 0 {
 		return 0, err
 	}
-	deliveries := make([]Delivery, len(queued))
+	deliveries := make([]model.Delivery, len(queued))
 	for i, q := range queued {
 		deliveries[i] = q.Delivery
 		deliveries[i].Queue = to
@@ -184,32 +139,25 @@ func (b *Broker) MoveQueue(ctx context.Context, from, to Queue, move uint64, lim
 	if _, err := b.enqueue(ctx, deliveries, move); err != nil {
 		return 0, err
 	}
-	return len(queued), b.purge(ctx, from.Stream(), from.subject(), queued[len(queued)-1].Position+1)
+	return len(queued), b.purge(ctx, StreamOf(from), queueSubject(from), queued[len(queued)-1].Position+1)
 }
 
 // DropQueue removes a queue with its consumer and its delivery state.
-func (b *Broker) DropQueue(ctx context.Context, q Queue) error {
+func (b *Broker) DropQueue(ctx context.Context, q model.Queue) error {
 	if err := b.dropConsumers(ctx, q); err != nil && !errors.Is(err, ErrNoStream) {
 		return err
 	}
-	if err := b.purge(ctx, q.Stream(), q.subject(), 0); err != nil && !errors.Is(err, ErrNoStream) {
+	if err := b.purge(ctx, StreamOf(q), queueSubject(q), 0); err != nil && !errors.Is(err, ErrNoStream) {
 		return err
 	}
 	state := b.stateTable(q.Region)
 	return b.purge(ctx, state.stream, state.prefix+endpointKeys(q.Endpoint), 0)
 }
 
-// Backlog is what waits in a queue, retries included.
-type Backlog struct {
-	Count uint64
-	// Oldest is when the delivery at the head was queued.
-	Oldest time.Time
-}
-
 // Backlog measures one queue.
-func (b *Broker) Backlog(ctx context.Context, q Queue) (Backlog, error) {
-	counts, err := b.counts(ctx, q.Stream(), q.subject())
-	backlog := Backlog{Count: counts[q.subject()]}
+func (b *Broker) Backlog(ctx context.Context, q model.Queue) (model.Backlog, error) {
+	counts, err := b.counts(ctx, StreamOf(q), queueSubject(q))
+	backlog := model.Backlog{Count: counts[queueSubject(q)]}
 	if errors.Is(err, ErrNoStream) {
 		return backlog, nil
 	}
@@ -224,12 +172,12 @@ func (b *Broker) Backlog(ctx context.Context, q Queue) (Backlog, error) {
 }
 
 // ShardBacklog measures all the queues of a shard together. Oldest may be early by the age of ballast.
-func (b *Broker) ShardBacklog(ctx context.Context, shard Stream) (Backlog, error) {
+func (b *Broker) ShardBacklog(ctx context.Context, shard Stream) (model.Backlog, error) {
 	reply, err := b.ask(ctx, "STREAM.INFO", shard, apiRequest{Subjects: regionSubject("*", "queue.*."+ballastEndpoint)})
 	if errors.Is(err, ErrNoStream) {
-		return Backlog{}, nil
+		return model.Backlog{}, nil
 	}
-	backlog := Backlog{Count: reply.State.Msgs, Oldest: reply.State.FirstTime}
+	backlog := model.Backlog{Count: reply.State.Msgs, Oldest: reply.State.FirstTime}
 	for _, ballast := range reply.State.Subjects {
 		backlog.Count -= min(ballast, backlog.Count) // the server takes the two counts one after the other
 	}
@@ -238,8 +186,8 @@ func (b *Broker) ShardBacklog(ctx context.Context, shard Stream) (Backlog, error
 
 // ShardBacklogs counts the queued deliveries of each endpoint in a shard that has any.
 func (b *Broker) ShardBacklogs(ctx context.Context, region string, shard int) (map[string]uint64, error) {
-	all := Queue{Region: region, Shard: shard, Endpoint: "*"}
-	counts, err := b.counts(ctx, all.Stream(), all.subject())
+	all := model.Queue{Region: region, Shard: shard, Endpoint: "*"}
+	counts, err := b.counts(ctx, StreamOf(all), queueSubject(all))
 	if err != nil && !errors.Is(err, ErrNoStream) {
 		return nil, err
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // ErrNoResponder reports that nothing listens on a subject: the stream, consumer or dispatcher
@@ -21,7 +23,7 @@ var ErrNoResponder = errors.New("nothing answers")
 func untilAnswered[T any](ctx context.Context, request func() (T, error)) (T, error) {
 	for tries := 1; ; tries++ {
 		v, err := request()
-		if !errors.Is(err, ErrNoResponder) || tries == 40 || !Sleep(ctx, 50*time.Millisecond) {
+		if !errors.Is(err, ErrNoResponder) || tries == 40 || !retry.Sleep(ctx, 50*time.Millisecond) {
 			return v, err
 		}
 	}

@@ -6,13 +6,15 @@ import (
 	"reflect"
 	"slices"
 	"testing"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // settle gives the members turns until nothing changes. Each lets go of what it should not have.
 func settle(r Roster, members ...Member) Roster {
 	for range 3 {
 		for _, m := range members {
-			t := turn{me: m, shards: Shards, released: map[int][]Draining{}}
+			t := turn{me: m, shards: model.Shards, released: map[int][]Draining{}}
 			for shard, owner := range r.Owners {
 				if owner == m.ID && r.preferred(shard) != m.ID {
 					t.released[shard] = nil
@@ -33,7 +35,7 @@ func TestJoiningMovesOnlyTheNewcomersShare(t *testing.T) {
 			t.Errorf("shard %d went from %s to %s", shard, two.Owners[shard], owner)
 		}
 	}
-	if len(shares) != 3 || min(shares["a"], shares["b"], shares["c"]) < Shards/6 {
+	if len(shares) != 3 || min(shares["a"], shares["b"], shares["c"]) < model.Shards/6 {
 		t.Errorf("shares: %v", shares)
 	}
 	if c.Leaving = true; !slices.Equal(settle(three, a, b, c).Owners, two.Owners) {

@@ -12,6 +12,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -122,7 +124,7 @@ func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, er
 // nil the stream is empty.
 func (b *Broker) Restore(ctx context.Context, shape Shape, r io.Reader) error {
 	if format, _ := strconv.Atoi(shape.Config.Metadata[formatKey]); format > streamFormat {
-		return ErrNewerFormat
+		return model.ErrNewerFormat
 	}
 	shape.Config.Replicas, shape.Config.Placement = b.cfg.Replicas, nil
 	if r == nil {

@@ -14,6 +14,8 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -102,16 +104,16 @@ func TestConcurrentCopiesOfAnEventAreAcceptedOnce(t *testing.T) {
 	})
 }
 
-func newQueue(t *testing.T, b *broker.Broker) broker.Queue {
-	q := broker.Queue{Region: "default", Endpoint: broker.NewID(broker.EndpointPrefix)}
+func newQueue(t *testing.T, b *broker.Broker) model.Queue {
+	q := model.Queue{Region: "default", Endpoint: model.NewID(model.EndpointPrefix)}
 	check(t, b.EnsureRegion(t.Context(), q.Region))
 	check(t, b.EnsureQueue(t.Context(), q))
 	return q
 }
 
-func deliveries(q broker.Queue, size int, seqs ...int) (list []broker.Delivery) {
+func deliveries(q model.Queue, size int, seqs ...int) (list []model.Delivery) {
 	for _, seq := range seqs {
-		list = append(list, broker.Delivery{Queue: q, Event: &broker.Event{Seq: uint64(seq), Bytes: []byte(strings.Repeat("x", size))}})
+		list = append(list, model.Delivery{Queue: q, Event: &model.Event{Seq: uint64(seq), Bytes: []byte(strings.Repeat("x", size))}})
 	}
 	return list
 }
@@ -143,18 +145,18 @@ func TestEnqueueAgainRepeatsNothing(t *testing.T) {
 func TestStateKeepsTheLatestOfEachRecord(t *testing.T) {
 	bothWays(t, func(t *testing.T, b *broker.Broker) {
 		q := newQueue(t, b)
-		changes := []broker.StateChange{{Endpoint: q.Endpoint, Health: &broker.Health{Suspended: true}}}
+		changes := []model.StateChange{{Endpoint: q.Endpoint, Health: &model.Health{Suspended: true}}}
 		for _, seq := range upTo(2400) {
 			for attempts := 1; attempts <= 2; attempts++ {
-				changes = append(changes, broker.StateChange{
-					Endpoint: q.Endpoint, Retry: &broker.Retry{Seq: uint64(seq), Attempts: attempts}, Over: attempts == 2 && seq%2 == 0,
+				changes = append(changes, model.StateChange{
+					Endpoint: q.Endpoint, Retry: &model.Retry{Seq: uint64(seq), Attempts: attempts}, Over: attempts == 2 && seq%2 == 0,
 				})
 			}
 		}
 		check(t, b.ChangeState(t.Context(), q.Region, changes))
 		state, err := b.State(t.Context(), q)
 		check(t, err)
-		if !state.Health.Suspended || len(state.Retries) != 1200 || slices.ContainsFunc(state.Retries, func(r broker.Retry) bool { return r.Attempts != 2 || r.Seq%2 == 0 }) {
+		if !state.Health.Suspended || len(state.Retries) != 1200 || slices.ContainsFunc(state.Retries, func(r model.Retry) bool { return r.Attempts != 2 || r.Seq%2 == 0 }) {
 			t.Errorf("%+v with %d retries", state.Health, len(state.Retries))
 		}
 		testenv.Eventually(t, "removed records to leave the stream", func() bool {
@@ -195,7 +197,7 @@ func (p pulls) Pulled(d broker.Pulled, last bool) {
 func (p pulls) PullEnded()           { p.ended <- nil }
 func (p pulls) PullBroken(err error) { p.ended <- err }
 
-func newPuller(t *testing.T, b *broker.Broker, q broker.Queue) (puller *broker.Puller, p pulls) {
+func newPuller(t *testing.T, b *broker.Broker, q model.Queue) (puller *broker.Puller, p pulls) {
 	p = pulls{make(chan broker.Pulled, 100), make(chan error, 10)}
 	testenv.Eventually(t, "a consumer", func() bool {
 		var err error
@@ -260,7 +262,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	var got []int
 	done := make(chan error, 1)
 	go func() {
-		done <- b.FollowEvents(ctx, 1, func(events []*broker.Event) error {
+		done <- b.FollowEvents(ctx, 1, func(events []*model.Event) error {
 			for _, ev := range events {
 				got = append(got, int(ev.Seq))
 			}
@@ -272,7 +274,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	}()
 	for ids := range slices.Chunk(upTo(4500), 1500) {
 		server.Restart()
-		check(t, broker.Persist(ctx, quiet, "accept", func() error { _, err := b.Accept(ctx, incoming(t, ids...)); return err }))
+		check(t, retry.Do(ctx, quiet, "accept", func() error { _, err := b.Accept(ctx, incoming(t, ids...)); return err }))
 	}
 	if err := <-done; !errors.Is(err, enough) || !slices.Equal(got, upTo(4500)) {
 		t.Errorf("%d events, ending with %v", len(got), err)

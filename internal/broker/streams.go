@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -24,9 +26,6 @@ const (
 	// maxConsumers lifts the server's default of 1,000 a stream.
 	maxConsumers = 1 << 20
 )
-
-// ErrNewerFormat reports data written by a later release. Waiting does not cure it.
-var ErrNewerFormat = errors.New("stored by a newer release of Outrider; run that release or a later one")
 
 // Retention says how long the hub's streams keep things.
 type Retention struct {
@@ -138,9 +137,9 @@ func (b *Broker) EnsureRegion(ctx context.Context, region string) error {
 }
 
 // EnsureQueue creates the stream that holds q.
-func (b *Broker) EnsureQueue(ctx context.Context, q Queue) error {
+func (b *Broker) EnsureQueue(ctx context.Context, q model.Queue) error {
 	q.Endpoint = "*"
-	cfg := b.streamConfig(q.Stream(), q.subject())
+	cfg := b.streamConfig(StreamOf(q), queueSubject(q))
 	cfg.Retention, cfg.Duplicates, cfg.MaxConsumers = jetstream.WorkQueuePolicy, queueDedupe, maxConsumers
 	cfg.AllowMsgTTL = true
 	return b.ensureOnce(ctx, cfg)
@@ -175,7 +174,7 @@ func (b *Broker) ensure(ctx context.Context, want jetstream.StreamConfig, retent
 	}
 	have := s.CachedInfo().Config
 	if format, _ := strconv.Atoi(have.Metadata[formatKey]); format > streamFormat {
-		return fmt.Errorf("stream %s was %w", want.Name, ErrNewerFormat)
+		return fmt.Errorf("stream %s was %w", want.Name, model.ErrNewerFormat)
 	}
 	next := have
 	next.Replicas, next.AllowMsgTTL = max(have.Replicas, want.Replicas), have.AllowMsgTTL || want.AllowMsgTTL
@@ -233,7 +232,7 @@ func (b *Broker) Regions(ctx context.Context) ([]Region, error) {
 			continue
 		}
 		region := Region{Name: name}
-		for shard := range Shards {
+		for shard := range model.Shards {
 			if _, used := slices.BinarySearch(streams, queueStream(name, shard)); used {
 				region.Shards = append(region.Shards, shard)
 			}

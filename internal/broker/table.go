@@ -2,7 +2,6 @@ package broker
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
@@ -133,33 +132,4 @@ func (t Table) Follow(ctx context.Context, handle func([]Entry) error) error {
 		}
 		return handle(entries)
 	})
-}
-
-// jsonFormat is the version of every record stored as JSON. A release may add members without
-// raising it; it rises when an older release would misread a record.
-const jsonFormat = 1
-
-type versioned[T any] struct {
-	Version int `json:"v"`
-	Record  T   `json:"record"`
-}
-
-// Marshal encodes a record with the version of its format.
-func Marshal[T any](record T) ([]byte, error) {
-	return json.Marshal(versioned[T]{jsonFormat, record})
-}
-
-// Unmarshal undoes Marshal.
-func Unmarshal[T any](data []byte) (T, error) {
-	var v versioned[T]
-	err := json.Unmarshal(data, &v)
-	if v.Version > jsonFormat {
-		err = ErrNewerFormat
-	} else if err == nil && v.Version != jsonFormat {
-		err = errors.New("no format version")
-	}
-	if err != nil {
-		return v.Record, fmt.Errorf("read a %T record: %w", v.Record, err)
-	}
-	return v.Record, nil
 }

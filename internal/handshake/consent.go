@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -26,7 +26,7 @@ func wantedRate(ep *registry.Endpoint) int { return int(math.Ceil(ep.RateLimit *
 
 // judge reads the answer to an OPTIONS request. Its status is no evidence: many servers answer
 // 200 to anything.
-func judge(answer broker.Answer, origin string, wanted int) (*registry.Consent, error) {
+func judge(answer model.Response, origin string, wanted int) (*registry.Consent, error) {
 	switch {
 	case answer.Attempt.StatusCode == 0:
 		return nil, fmt.Errorf("the OPTIONS request failed: %.300s", answer.Attempt.Error)
@@ -58,7 +58,7 @@ func granted(h http.Header, origin string, wanted int) (*registry.Consent, error
 
 // mute reports an answer that says nothing at all. The CloudEvents Go SDK gives one whenever it is
 // offered a callback, even if it is set up never to call it.
-func mute(answer broker.Answer) bool {
+func mute(answer model.Response) bool {
 	return answer.Attempt.StatusCode/100 == 2 && answer.Header.Get(allowedOrigin) == "" && answer.Header.Get("Allow") == ""
 }
 

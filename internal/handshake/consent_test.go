@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -33,7 +33,7 @@ func TestJudge(t *testing.T) {
 		header := http.Header{}
 		header.Set(allowedOrigin, c.origin)
 		header.Set(allowedRate, c.rate)
-		consent, err := judge(broker.Answer{Attempt: broker.Attempt{StatusCode: c.status}, Header: header}, "hooks.example.com", wanted)
+		consent, err := judge(model.Response{Attempt: model.Attempt{StatusCode: c.status}, Header: header}, "hooks.example.com", wanted)
 		got := refused
 		if err == nil {
 			got = consent.PerMinute

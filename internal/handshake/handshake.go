@@ -21,7 +21,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -137,7 +139,7 @@ func (v *Verifier) Run(ctx context.Context) error {
 			wg.Go(func() {
 				if err := v.attempt(ctx, ep.ID); err != nil && !overtaken(err) && ctx.Err() == nil {
 					v.cfg.Log.Warn("cannot store the state of a handshake; it will be repeated", "endpoint", ep.ID, "error", err)
-					broker.Sleep(ctx, faultWait)
+					retry.Sleep(ctx, faultWait)
 				}
 				done <- t
 			})
@@ -199,7 +201,7 @@ func (v *Verifier) attempt(ctx context.Context, id string) error {
 }
 
 // ask has the endpoint's dispatcher send the OPTIONS request. An error is a fault of ours.
-func (v *Verifier) ask(ctx context.Context, ep *registry.Endpoint, callback string) (broker.Answer, error) {
+func (v *Verifier) ask(ctx context.Context, ep *registry.Endpoint, callback string) (model.Response, error) {
 	header := http.Header{}
 	header.Set(requestOrigin, v.cfg.Origin)
 	if rate := wantedRate(ep); rate > 0 {
@@ -208,6 +210,6 @@ func (v *Verifier) ask(ctx context.Context, ep *registry.Endpoint, callback stri
 	if callback != "" {
 		header.Set(requestCallback, callback)
 	}
-	fetch := &broker.Fetch{Method: http.MethodOptions, Header: header, AsEndpoint: true}
-	return v.b.Call(ctx, broker.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
+	fetch := &model.Fetch{Method: http.MethodOptions, Header: header, AsEndpoint: true}
+	return v.b.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
 }

@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // batch holds the records read since the last write, by block, each kind in its stream's order.
@@ -25,7 +25,7 @@ type work struct {
 	block uint64
 	// routed has a bit for each event that routes names.
 	routed  uint64
-	routes  []*broker.Route
+	routes  []*model.Route
 	updates []*update
 }
 
@@ -40,7 +40,7 @@ func (b *batch) workFor(seq uint64) *work {
 	return w
 }
 
-func (b *batch) addRoutes(page *broker.Page[broker.Route], cutoff int64) {
+func (b *batch) addRoutes(page *model.Page[model.Route], cutoff int64) {
 	for i := range page.Records {
 		r := &page.Records[i]
 		if r.Seq == 0 || micros(r.At) < max(cutoff, 1) {
@@ -53,7 +53,7 @@ func (b *batch) addRoutes(page *broker.Page[broker.Route], cutoff int64) {
 	}
 }
 
-func (b *batch) addOutcomes(page *broker.Page[broker.Outcome], cutoff int64) {
+func (b *batch) addOutcomes(page *model.Page[model.Outcome], cutoff int64) {
 	if micros(page.At) < cutoff {
 		return
 	}

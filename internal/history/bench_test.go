@@ -11,7 +11,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const benchDeliveries = 1_000_000
@@ -22,23 +22,23 @@ type load struct {
 	endpoints []string
 	fanOut    int
 	// oldest is the busy tenant's first event.
-	oldest broker.Route
+	oldest model.Route
 }
 
 func (l *load) record(r *rig) {
 	rng := rand.New(rand.NewPCG(1, 2))
 	r.route(routeOf(1, epoch, "quiet", "ep_quiet"))
-	var routes []broker.Route
-	var outcomes []broker.Outcome
+	var routes []model.Route
+	var outcomes []model.Outcome
 	for n, seq := 0, uint64(2); n < benchDeliveries; seq++ {
 		e := routeOf(seq, epoch.Add(time.Duration(n)*50*time.Microsecond), "busy")
 		e.ID, e.Subject = fmt.Sprintf("%036x", rng.Uint64()), fmt.Sprint("order/", seq)
 		e.WebhookID = fmt.Sprintf("msg_%.13x", sha256.Sum256([]byte(e.ID)))
 		for first := rng.IntN(len(l.endpoints)); len(e.Endpoints) < l.fanOut; n++ {
 			endpoint := l.endpoints[(first+len(e.Endpoints))%len(l.endpoints)]
-			o := answered(e, endpoint, broker.StatusDelivered, 200)
+			o := answered(e, endpoint, model.StatusDelivered, 200)
 			if n%100_000 == 0 {
-				o.Status, o.Attempt.StatusCode = broker.StatusDead, 400
+				o.Status, o.Attempt.StatusCode = model.StatusDead, 400
 			}
 			e.Endpoints, outcomes = append(e.Endpoints, endpoint), append(outcomes, o)
 		}
@@ -117,11 +117,11 @@ func (l *load) benchmarkQueries(b *testing.B, r *rig) {
 	deliveries("all", 50, DeliveryQuery{Tenant: "busy"})
 	deliveries("event_id", l.fanOut, DeliveryQuery{Tenant: "busy", EventID: e.ID})
 	deliveries("endpoint", 50, DeliveryQuery{Tenant: "busy", Endpoint: e.Endpoints[0]})
-	deliveries("delivered", 50, DeliveryQuery{Tenant: "busy", Status: broker.StatusDelivered})
-	deliveries("dead", 10, DeliveryQuery{Tenant: "busy", Status: broker.StatusDead})
-	deliveries("none_pending", 0, DeliveryQuery{Tenant: "busy", Endpoint: e.Endpoints[0], Status: broker.StatusPending})
+	deliveries("delivered", 50, DeliveryQuery{Tenant: "busy", Status: model.StatusDelivered})
+	deliveries("dead", 10, DeliveryQuery{Tenant: "busy", Status: model.StatusDead})
+	deliveries("none_pending", 0, DeliveryQuery{Tenant: "busy", Endpoint: e.Endpoints[0], Status: model.StatusPending})
 	deliveries("quiet_tenant", 1, DeliveryQuery{Tenant: "quiet"})
-	deliveries("quiet_delivered", 0, DeliveryQuery{Tenant: "quiet", Status: broker.StatusDelivered})
+	deliveries("quiet_delivered", 0, DeliveryQuery{Tenant: "quiet", Status: model.StatusDelivered})
 }
 
 // BenchmarkMillion builds the index of a million deliveries, and times the first page of each list.
@@ -130,7 +130,7 @@ func BenchmarkMillion(b *testing.B) {
 		b.Run(fmt.Sprintf("endpoints=%d,fanout=%d", shape.endpoints, shape.fanOut), func(b *testing.B) {
 			r, l := newRig(b), &load{fanOut: shape.fanOut}
 			for range shape.endpoints {
-				l.endpoints = append(l.endpoints, broker.NewID(broker.EndpointPrefix))
+				l.endpoints = append(l.endpoints, model.NewID(model.EndpointPrefix))
 			}
 			l.record(r)
 			b.Run("build", func(b *testing.B) { l.benchmarkBuild(b, r) })

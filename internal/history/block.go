@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -193,7 +193,7 @@ type detail struct {
 	size                                        int
 }
 
-func encodeDetail(out *encoder, r *broker.Route) {
+func encodeDetail(out *encoder, r *model.Route) {
 	out.uint(r.Seq % blockEvents)
 	for _, s := range [...]string{r.WebhookID, r.ID, r.Source, r.Type, r.Subject} {
 		out.string(s)

@@ -14,6 +14,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // format is the version of all the index's files. An index of any other is built again.
@@ -141,7 +142,7 @@ func (f *files) loadCatalog() (c *catalog, err error) {
 
 // createCatalog starts an empty index of the streams, in place of any other.
 func (f *files) createCatalog(streams [2]broker.Span) (*catalog, error) {
-	c := &catalog{Format: format, ID: broker.NewID("")}
+	c := &catalog{Format: format, ID: model.NewID("")}
 	for i, s := range streams {
 		c.Streams[i] = position{Created: s.Created, End: s.Last}
 	}

@@ -24,6 +24,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // buildPatience is how long a query waits for an index that is being opened or built.
@@ -133,7 +134,7 @@ func (h *History) Freshen(ctx context.Context, patience time.Duration) {
 	span, err := h.b.Span(routing, broker.Events)
 	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
 		var routed uint64
-		if routed, err = h.b.LastRouted(routing); routed >= span.Last || !broker.Sleep(routing, pause) {
+		if routed, err = h.b.LastRouted(routing); routed >= span.Last || !retry.Sleep(routing, pause) {
 			break
 		}
 	}

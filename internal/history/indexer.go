@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -39,13 +40,13 @@ type indexer struct {
 }
 
 // feed is a stream's pages, with the next one in view.
-type feed[T broker.Route | broker.Outcome] struct {
-	pages chan *broker.Page[T]
-	next  *broker.Page[T]
+type feed[T model.Route | model.Outcome] struct {
+	pages chan *model.Page[T]
+	next  *model.Page[T]
 }
 
-func (f *feed[T]) handler(ctx context.Context) func([]broker.Page[T]) error {
-	return func(pages []broker.Page[T]) error {
+func (f *feed[T]) handler(ctx context.Context) func([]model.Page[T]) error {
+	return func(pages []model.Page[T]) error {
 		for i := range pages {
 			page := pages[i]
 			pages[i].Records = nil // freed when indexed, not when the last of these is
@@ -60,7 +61,7 @@ func (f *feed[T]) handler(ctx context.Context) func([]broker.Page[T]) error {
 }
 
 // wanted is nil, which blocks, while a page is in view.
-func (f *feed[T]) wanted() <-chan *broker.Page[T] {
+func (f *feed[T]) wanted() <-chan *model.Page[T] {
 	if f.next != nil {
 		return nil
 	}
@@ -73,8 +74,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	h, from := x.h, x.read
-	r := &feed[broker.Route]{pages: make(chan *broker.Page[broker.Route], 4)}
-	o := &feed[broker.Outcome]{pages: make(chan *broker.Page[broker.Outcome], 4)}
+	r := &feed[model.Route]{pages: make(chan *model.Page[model.Route], 4)}
+	o := &feed[model.Outcome]{pages: make(chan *model.Page[model.Outcome], 4)}
 	followers.Go(func() { stop(h.b.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
 	followers.Go(func() { stop(h.b.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
 
@@ -119,7 +120,7 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 
 // take moves the pages in view to the batch. While a stream is known to have more, the two are
 // read in order of time, so that a route and its outcomes mostly meet in memory.
-func (x *indexer) take(r *feed[broker.Route], o *feed[broker.Outcome]) {
+func (x *indexer) take(r *feed[model.Route], o *feed[model.Outcome]) {
 	for {
 		switch {
 		case r.next != nil && (o.next == nil && x.atEnd(attempts) || o.next != nil && !r.next.At.After(o.next.At)):

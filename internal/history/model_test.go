@@ -13,17 +13,17 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// model answers from the whole of both streams, in the plainest way.
-type model struct {
-	routes   []broker.Route
-	outcomes []broker.Outcome
+// oracle answers from the whole of both streams, in the plainest way.
+type oracle struct {
+	routes   []model.Route
+	outcomes []model.Outcome
 }
 
 // events returns the newest first.
-func (m *model) events() []Event {
+func (m *oracle) events() []Event {
 	bySeq := map[uint64]Event{}
 	for _, r := range m.routes {
 		all := slices.Concat(bySeq[r.Seq].Endpoints, r.Endpoints)
@@ -36,15 +36,15 @@ func (m *model) events() []Event {
 
 type modelDelivery struct {
 	Delivery
-	attempts []broker.Attempt
+	attempts []model.Attempt
 	deaths   map[uint64]time.Time
 }
 
-var precedence = []broker.Status{broker.StatusPending, broker.StatusRetrying, broker.StatusDead, broker.StatusCancelled, broker.StatusDelivered}
+var precedence = []model.Status{model.StatusPending, model.StatusRetrying, model.StatusDead, model.StatusCancelled, model.StatusDelivered}
 
-func (m *model) deliveries() (all []modelDelivery) {
+func (m *oracle) deliveries() (all []modelDelivery) {
 	for _, e := range m.events() {
-		outcomes := map[string][]broker.Outcome{}
+		outcomes := map[string][]model.Outcome{}
 		for _, endpoint := range e.Endpoints {
 			outcomes[endpoint] = nil
 		}
@@ -60,29 +60,29 @@ func (m *model) deliveries() (all []modelDelivery) {
 	return all
 }
 
-func (m *model) delivery(e Event, endpoint string, outcomes []broker.Outcome) modelDelivery {
-	d := modelDelivery{attempts: []broker.Attempt{}, deaths: map[uint64]time.Time{}}
-	weight := func(o broker.Outcome) []int {
+func (m *oracle) delivery(e Event, endpoint string, outcomes []model.Outcome) modelDelivery {
+	d := modelDelivery{attempts: []model.Attempt{}, deaths: map[uint64]time.Time{}}
+	weight := func(o model.Outcome) []int {
 		w := []int{int(o.Round), slices.Index(precedence, o.Status), 0}
-		if o.Status == broker.StatusRetrying {
+		if o.Status == model.StatusRetrying {
 			w[2] = o.Attempts
 		}
 		return w
 	}
-	best, count := broker.Outcome{Status: broker.StatusPending, At: e.At}, 0
+	best, count := model.Outcome{Status: model.StatusPending, At: e.At}, 0
 	for _, o := range outcomes {
 		if slices.Compare(weight(o), weight(best)) > 0 {
 			best = o
 		}
 		count = max(count, o.Attempts)
-		if o.Attempt.ID != "" && !slices.ContainsFunc(d.attempts, func(a broker.Attempt) bool { return a.ID == o.Attempt.ID }) {
+		if o.Attempt.ID != "" && !slices.ContainsFunc(d.attempts, func(a model.Attempt) bool { return a.ID == o.Attempt.ID }) {
 			d.attempts = append(d.attempts, o.Attempt)
 		}
-		if _, known := d.deaths[o.Round]; o.Status == broker.StatusDead && !known {
+		if _, known := d.deaths[o.Round]; o.Status == model.StatusDead && !known {
 			d.deaths[o.Round] = o.At
 		}
 	}
-	slices.SortStableFunc(d.attempts, func(a, b broker.Attempt) int { return a.At.Compare(b.At) })
+	slices.SortStableFunc(d.attempts, func(a, b model.Attempt) int { return a.At.Compare(b.At) })
 	d.Delivery = Delivery{Tenant: e.Tenant, Endpoint: endpoint, Seq: e.Seq, EventID: e.ID, WebhookID: e.WebhookID, EventType: e.Type,
 		Status: best.Status, Reason: best.Reason, Round: best.Round, Attempts: max(count, len(d.attempts)),
 		NextAttempt: best.NextAttempt, CreatedAt: e.At, UpdatedAt: best.At}
@@ -90,8 +90,8 @@ func (m *model) delivery(e Event, endpoint string, outcomes []broker.Outcome) mo
 		d.LastStatusCode = d.attempts[n-1].StatusCode
 	}
 	for _, o := range m.outcomes {
-		if o.Seq == 0 && o.Status == broker.StatusCancelled && o.Tenant == e.Tenant && o.Endpoint == endpoint &&
-			(d.Status == broker.StatusPending || d.Status == broker.StatusRetrying) {
+		if o.Seq == 0 && o.Status == model.StatusCancelled && o.Tenant == e.Tenant && o.Endpoint == endpoint &&
+			(d.Status == model.StatusPending || d.Status == model.StatusRetrying) {
 			d.Status, d.Reason, d.NextAttempt = o.Status, o.Reason, time.Time{}
 			if o.At.After(d.UpdatedAt) {
 				d.UpdatedAt = o.At
@@ -139,13 +139,13 @@ func modelBucket(q SeriesQuery, start time.Time, events []Event, deliveries []mo
 	return b
 }
 
-// simulation makes up records, and compares an index's answers with the model's.
+// simulation makes up records, and compares an index's answers with the oracle's.
 type simulation struct {
 	*rig
-	model
+	oracle
 	rng *rand.Rand
 	// planned holds every event. Their routes are recorded in any order, some twice, some never.
-	planned []broker.Route
+	planned []model.Route
 }
 
 func pick[T any](s *simulation, from ...T) T { return from[s.rng.IntN(len(from))] }
@@ -171,7 +171,7 @@ func (s *simulation) plan() {
 }
 
 func (s *simulation) someRoutes() {
-	var page []broker.Route
+	var page []model.Route
 	for range 1 + s.rng.IntN(20) {
 		e := pick(s, s.planned...)
 		for range s.rng.IntN(4) {
@@ -179,20 +179,20 @@ func (s *simulation) someRoutes() {
 		}
 		page = append(page, e)
 	}
-	slices.SortFunc(page, func(a, b broker.Route) int { return cmp.Compare(a.Seq, b.Seq) })
+	slices.SortFunc(page, func(a, b model.Route) int { return cmp.Compare(a.Seq, b.Seq) })
 	s.routes = append(s.routes, page...)
 	s.route(page...)
 }
 
-func (s *simulation) outcome() broker.Outcome {
+func (s *simulation) outcome() model.Outcome {
 	e := pick(s, s.planned[:pick(s, 10, len(s.planned))]...)
-	o := broker.Outcome{Tenant: e.Tenant, Endpoint: s.endpoint(), Seq: e.Seq, Round: pick[uint64](s, 0, 0, 0, 1, 1<<40), At: s.moment(),
-		Status: pick(s, precedence...), Reason: pick(s, "", "", broker.ReasonExpired), Attempts: s.rng.IntN(4)}
-	if o.Status == broker.StatusRetrying {
+	o := model.Outcome{Tenant: e.Tenant, Endpoint: s.endpoint(), Seq: e.Seq, Round: pick[uint64](s, 0, 0, 0, 1, 1<<40), At: s.moment(),
+		Status: pick(s, precedence...), Reason: pick(s, "", "", model.ReasonExpired), Attempts: s.rng.IntN(4)}
+	if o.Status == model.StatusRetrying {
 		o.NextAttempt = s.moment()
 	}
 	if s.rng.IntN(4) > 0 {
-		o.Attempt = broker.Attempt{ID: broker.NewID("att_"), Number: o.Attempts, At: s.moment(), StatusCode: pick(s, 0, 200, 200, 500),
+		o.Attempt = model.Attempt{ID: model.NewID("att_"), Number: o.Attempts, At: s.moment(), StatusCode: pick(s, 0, 200, 200, 500),
 			Duration: time.Duration(s.rng.IntN(5000)) * time.Millisecond, Response: []byte("ok"), Region: "eu"}
 	}
 	switch n := s.rng.IntN(200); {
@@ -201,9 +201,9 @@ func (s *simulation) outcome() broker.Outcome {
 	case n < 45:
 		o.Tenant = s.tenant()
 	case n < 47:
-		o.Seq, o.Status, o.Reason = 0, broker.StatusCancelled, broker.ReasonDeleted
+		o.Seq, o.Status, o.Reason = 0, model.StatusCancelled, model.ReasonDeleted
 	case n < 49:
-		o.Seq, o.Status = 0, broker.StatusDead
+		o.Seq, o.Status = 0, model.StatusDead
 	}
 	return o
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -171,7 +172,7 @@ type attemptPages struct {
 
 // Attempts returns a delivery's attempts, oldest first, whichever tenant it belongs to. They are
 // read from their stream, so this needs NATS.
-func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]broker.Attempt, error) {
+func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]model.Attempt, error) {
 	where, err := only(collect(ctx, h, searchSeq(seq), 1, func(items []attemptPages, at *hit) []attemptPages {
 		if i, found := at.find(endpoint); found {
 			return append(items, attemptPages{own(at.tenant), at.deliveries[i].pages()})
@@ -181,11 +182,11 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 	if err != nil {
 		return nil, err
 	}
-	found, seen := []broker.Attempt{}, map[string]bool{"": true}
+	found, seen := []model.Attempt{}, map[string]bool{"": true}
 	for _, number := range slices.Compact(where.pages) {
 		page, err := h.b.OutcomePage(ctx, number)
 		if err != nil && !errors.Is(err, broker.ErrNotFound) { // else its retention has passed
-			return nil, fmt.Errorf("read the attempts of %s: %w", broker.DeliveryID(seq, endpoint), err)
+			return nil, fmt.Errorf("read the attempts of %s: %w", model.DeliveryID(seq, endpoint), err)
 		}
 		for i := range page.Records {
 			o := &page.Records[i]
@@ -196,6 +197,6 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 			}
 		}
 	}
-	slices.SortStableFunc(found, func(a, b broker.Attempt) int { return a.At.Compare(b.At) })
+	slices.SortStableFunc(found, func(a, b model.Attempt) int { return a.At.Compare(b.At) })
 	return found, nil
 }

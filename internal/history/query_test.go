@@ -9,7 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func TestPagingEndsExactly(t *testing.T) {
@@ -39,13 +39,13 @@ func TestLargeAndScatteredBatches(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	const n = 15_000
-	var routes []broker.Route
-	var outcomes []broker.Outcome
+	var routes []model.Route
+	var outcomes []model.Outcome
 	for i := range uint64(n) {
 		routes = append(routes, routeOf(1+i*8, epoch, "acme", "ep_a"))
 	}
 	for i := range n {
-		outcomes = append(outcomes, answered(routes[i*7919%n], "ep_a", broker.StatusDelivered, 200))
+		outcomes = append(outcomes, answered(routes[i*7919%n], "ep_a", model.StatusDelivered, 200))
 	}
 	r.record(outcomes[:n/3]...)
 	r.route(routes...)
@@ -76,16 +76,16 @@ func TestOddOutcomes(t *testing.T) {
 	e := routeOf(1, epoch, "acme", "ep_a")
 	r.route(e)
 	r.record(
-		broker.Outcome{Tenant: "acme", Endpoint: "ep_a", Seq: 1, Round: 9, Status: "lost"},
-		broker.Outcome{Tenant: "acme", Seq: 1, Status: broker.StatusDead},
-		broker.Outcome{Tenant: "acme", Endpoint: "ep_a", Seq: math.MaxUint64, Status: broker.StatusDead},
-		broker.Outcome{Tenant: "other", Endpoint: "ep_a", Status: broker.StatusCancelled},
-		broker.Outcome{Tenant: "acme", Endpoint: "ep_b", Seq: 1, Round: math.MaxUint64, Status: broker.StatusDead, Attempts: -1,
-			At: time.UnixMicro(math.MaxInt64), Attempt: broker.Attempt{ID: "x", At: time.UnixMicro(-5), Duration: -1, StatusCode: -1}},
+		model.Outcome{Tenant: "acme", Endpoint: "ep_a", Seq: 1, Round: 9, Status: "lost"},
+		model.Outcome{Tenant: "acme", Seq: 1, Status: model.StatusDead},
+		model.Outcome{Tenant: "acme", Endpoint: "ep_a", Seq: math.MaxUint64, Status: model.StatusDead},
+		model.Outcome{Tenant: "other", Endpoint: "ep_a", Status: model.StatusCancelled},
+		model.Outcome{Tenant: "acme", Endpoint: "ep_b", Seq: 1, Round: math.MaxUint64, Status: model.StatusDead, Attempts: -1,
+			At: time.UnixMicro(math.MaxInt64), Attempt: model.Attempt{ID: "x", At: time.UnixMicro(-5), Duration: -1, StatusCode: -1}},
 	)
 	r.start()
 	got := must(r.Deliveries(t.Context(), DeliveryQuery{})).Items
-	if len(got) != 2 || got[0].Status != broker.StatusDead || got[1].Status != broker.StatusPending || len(r.spanFiles()) != 1 {
+	if len(got) != 2 || got[0].Status != model.StatusDead || got[1].Status != model.StatusPending || len(r.spanFiles()) != 1 {
 		t.Errorf("%+v in %v", got, r.spanFiles())
 	}
 	if b := must(r.Series(t.Context(), SeriesQuery{Since: epoch}))[0]; b.Events != 1 || r.rebuilds() != 0 {
@@ -97,9 +97,9 @@ func TestSeriesBucketsAndPercentiles(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	e := routeOf(1, epoch.Add(time.Minute), "acme", "ep_a")
-	outcomes := make([]broker.Outcome, 1000)
+	outcomes := make([]model.Outcome, 1000)
 	for i := range outcomes {
-		outcomes[i] = answered(e, fmt.Sprint("ep_", i), broker.StatusDelivered, 200)
+		outcomes[i] = answered(e, fmt.Sprint("ep_", i), model.StatusDelivered, 200)
 		outcomes[i].Attempt.Duration = time.Duration(i+1) * time.Millisecond
 	}
 	r.route(e)

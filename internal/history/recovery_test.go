@@ -16,6 +16,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func rewrite(path string, change func([]byte)) error {
@@ -222,7 +223,7 @@ func TestRetention(t *testing.T) {
 	r.deliver(1, 100, old)
 	r.deliver(spanEvents, 100, old)
 	r.deliver(spanEvents+100, 50, epoch)
-	r.record(answered(routeOf(9*spanEvents, epoch, "acme"), "ep_a", broker.StatusDead, 400)) // of no event
+	r.record(answered(routeOf(9*spanEvents, epoch, "acme"), "ep_a", model.StatusDead, 400)) // of no event
 	r.start()
 	if n := r.delivered(); n != 250 || len(r.spanFiles()) != 2 {
 		t.Fatalf("%d deliveries in %v", n, r.spanFiles())

@@ -14,6 +14,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // rig is a History on a real server.
@@ -86,40 +87,40 @@ func (r *rig) eventually(what string, holds func() bool) {
 func (r *rig) rebuilds() int       { return int(testutil.ToFloat64(r.metrics.rebuilds)) }
 func (r *rig) spanFiles() []string { return must(filepath.Glob(filepath.Join(r.dir, "span-*"))) }
 
-func (r *rig) route(routes ...broker.Route) {
+func (r *rig) route(routes ...model.Route) {
 	r.t.Helper()
 	r.ok(r.b.RecordRoutes(r.t.Context(), routes))
 }
 
-func (r *rig) record(outcomes ...broker.Outcome) {
+func (r *rig) record(outcomes ...model.Outcome) {
 	r.t.Helper()
-	r.ok(r.b.RecordOutcomes(r.t.Context(), broker.DefaultRegion, outcomes))
+	r.ok(r.b.RecordOutcomes(r.t.Context(), model.DefaultRegion, outcomes))
 }
 
 // epoch is a whole hour, a few hours ago.
 var epoch = time.Now().UTC().Truncate(time.Hour).Add(-5 * time.Hour)
 
-func routeOf(seq uint64, at time.Time, tenant string, endpoints ...string) broker.Route {
+func routeOf(seq uint64, at time.Time, tenant string, endpoints ...string) model.Route {
 	id := fmt.Sprint("id-", seq)
-	return broker.Route{Seq: seq, At: at, Tenant: tenant, ID: id, WebhookID: "msg_" + tenant + id, Source: "/shop",
+	return model.Route{Seq: seq, At: at, Tenant: tenant, ID: id, WebhookID: "msg_" + tenant + id, Source: "/shop",
 		Type: "order.paid", Size: 1024, SHA256: sha256.Sum256([]byte(id)), Endpoints: endpoints}
 }
 
 // answered is the outcome of the first attempt at a delivery.
-func answered(e broker.Route, endpoint string, status broker.Status, code int) broker.Outcome {
-	return broker.Outcome{Tenant: e.Tenant, Endpoint: endpoint, Seq: e.Seq, At: e.At.Add(20 * time.Millisecond), Status: status, Attempts: 1,
-		Attempt: broker.Attempt{ID: broker.NewID("att_"), Number: 1, At: e.At.Add(5 * time.Millisecond), Duration: 15 * time.Millisecond,
-			StatusCode: code, SHA256: e.SHA256, Region: broker.DefaultRegion}}
+func answered(e model.Route, endpoint string, status model.Status, code int) model.Outcome {
+	return model.Outcome{Tenant: e.Tenant, Endpoint: endpoint, Seq: e.Seq, At: e.At.Add(20 * time.Millisecond), Status: status, Attempts: 1,
+		Attempt: model.Attempt{ID: model.NewID("att_"), Number: 1, At: e.At.Add(5 * time.Millisecond), Duration: 15 * time.Millisecond,
+			StatusCode: code, SHA256: e.SHA256, Region: model.DefaultRegion}}
 }
 
 // deliver records n events from sequence first on, each delivered to one endpoint.
 func (r *rig) deliver(first uint64, n int, at time.Time) {
 	r.t.Helper()
-	var routes []broker.Route
-	var outcomes []broker.Outcome
+	var routes []model.Route
+	var outcomes []model.Outcome
 	for i := range uint64(n) {
 		e := routeOf(first+i, at, "acme", "ep_a")
-		routes, outcomes = append(routes, e), append(outcomes, answered(e, "ep_a", broker.StatusDelivered, 200))
+		routes, outcomes = append(routes, e), append(outcomes, answered(e, "ep_a", model.StatusDelivered, 200))
 	}
 	r.route(routes...)
 	r.record(outcomes...)
@@ -144,7 +145,7 @@ func (r *rig) holds(n int) {
 
 func (r *rig) delivered() (n int) {
 	r.t.Helper()
-	q := DeliveryQuery{Tenant: "acme", Endpoint: "ep_a", Status: broker.StatusDelivered, Limit: maxLimit}
+	q := DeliveryQuery{Tenant: "acme", Endpoint: "ep_a", Status: model.StatusDelivered, Limit: maxLimit}
 	for {
 		page, err := r.Deliveries(r.t.Context(), q)
 		r.ok(err)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -40,7 +41,7 @@ func (h *History) Run(ctx context.Context) error {
 		if time.Since(began) > maxPause {
 			pause = minPause
 		}
-		if !broker.Sleep(ctx, pause) {
+		if !retry.Sleep(ctx, pause) {
 			return nil
 		}
 	}

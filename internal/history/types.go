@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 var (
@@ -27,7 +27,7 @@ type List[T Event | Delivery] struct {
 }
 
 // Event is an accepted event without its payload. Endpoints are those that it was routed to.
-type Event = broker.Route
+type Event = model.Route
 
 // EventQuery selects events. An empty field selects all.
 type EventQuery struct {
@@ -53,7 +53,7 @@ type Delivery struct {
 	WebhookID string
 	EventType string
 
-	Status broker.Status
+	Status model.Status
 	Reason string
 	// Round is zero at first, and higher for each replay.
 	Round    uint64
@@ -72,7 +72,7 @@ type DeliveryQuery struct {
 	Endpoint string
 	// EventID is the CloudEvents id or the webhook id.
 	EventID string
-	Status  broker.Status
+	Status  model.Status
 	// Since (inclusive) and Until (exclusive) bound the time at which the event was accepted.
 	Since, Until time.Time
 	// Limit is the size of the page. Default: 50. At most 1,000.

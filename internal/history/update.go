@@ -6,7 +6,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // rank is a status. Within a round, the higher stands.
@@ -22,10 +22,10 @@ const (
 	ranks
 )
 
-var statuses = [ranks]broker.Status{"", broker.StatusPending, broker.StatusRetrying, broker.StatusDead, broker.StatusCancelled, broker.StatusDelivered}
+var statuses = [ranks]model.Status{"", model.StatusPending, model.StatusRetrying, model.StatusDead, model.StatusCancelled, model.StatusDelivered}
 
 // rankOf returns noRank for an unknown status.
-func rankOf(s broker.Status) rank { return rank(max(slices.Index(statuses[:], s), 0)) }
+func rankOf(s model.Status) rank { return rank(max(slices.Index(statuses[:], s), 0)) }
 
 // standing is a delivery's status according to one outcome.
 type standing struct {
@@ -36,7 +36,7 @@ type standing struct {
 	at, next int64
 }
 
-// outranks is the order of broker.Outcome. Between equals, the one stored first stands.
+// outranks is the order of model.Outcome. Between equals, the one stored first stands.
 func (s *standing) outranks(old *standing) bool {
 	if order := cmp.Or(cmp.Compare(s.round, old.round), cmp.Compare(s.rank, old.rank)); order != 0 {
 		return order > 0
@@ -59,7 +59,7 @@ type update struct {
 	code       int
 }
 
-func newUpdate(page *broker.Page[broker.Outcome], line int) *update {
+func newUpdate(page *model.Page[model.Outcome], line int) *update {
 	o := &page.Records[line]
 	u := &update{tenant: o.Tenant, endpoint: o.Endpoint, seq: o.Seq, page: page.Seq, line: line, stored: micros(page.At),
 		standing: standing{round: o.Round, rank: rankOf(o.Status), attempts: o.Attempts, reason: o.Reason, at: micros(o.At), next: micros(o.NextAttempt)}}

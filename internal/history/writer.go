@@ -3,7 +3,7 @@ package history
 import (
 	"slices"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // transactionBytes bounds the memory of a transaction whose outcomes are scattered over many blocks.
@@ -65,7 +65,7 @@ func (w *writer) writeBlock(s *spanTx, job *work) int {
 }
 
 // route adds an event, or the endpoints that an earlier route of it lacked.
-func (w *writer) route(s *spanTx, number int, r *broker.Route) {
+func (w *writer) route(s *spanTx, number int, r *model.Route) {
 	e := &w.block[r.Seq%blockEvents]
 	tenant := byTenant.of(r.Tenant)
 	if e.at == 0 {

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Collection is the records of one kind, by name. A record that it returns is shared and must
@@ -43,7 +44,7 @@ func (c *Collection[T]) decode(e broker.Entry) (*T, error) {
 	if d := c.decoded[e.Key]; d.revision == e.Revision {
 		return d.record, nil
 	}
-	record, err := broker.Unmarshal[T](e.Value)
+	record, err := model.Unmarshal[T](e.Value)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +99,7 @@ func (c *Collection[T]) Change(ctx context.Context, name string, change func(*T)
 		}
 		var record *T
 		if len(e.Value) > 0 {
-			if record, err = broker.Unmarshal[*T](e.Value); err != nil {
+			if record, err = model.Unmarshal[*T](e.Value); err != nil {
 				return nil, err
 			}
 		}
@@ -106,7 +107,7 @@ func (c *Collection[T]) Change(ctx context.Context, name string, change func(*T)
 			return nil, err
 		}
 		if e.Value = nil; record != nil {
-			if e.Value, err = broker.Marshal(record); err != nil {
+			if e.Value, err = model.Marshal(record); err != nil {
 				return nil, err
 			}
 		}

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Format is how an event is laid out in a request.
@@ -138,17 +138,17 @@ type WebSub struct {
 
 // NewEndpoint returns an endpoint with a new id and the default settings.
 func NewEndpoint(tenant string) Endpoint {
-	id := broker.NewID(broker.EndpointPrefix)
+	id := model.NewID(model.EndpointPrefix)
 	return Endpoint{
-		ID: id, Tenant: tenant, Region: broker.DefaultRegion, Shard: broker.ShardFor(id),
+		ID: id, Tenant: tenant, Region: model.DefaultRegion, Shard: model.ShardFor(id),
 		Format: Structured, Signature: defaultSignature, Timeout: DefaultTimeout, MaxConcurrency: defaultConcurrency,
 		RetrySchedule: slices.Clone(defaultSchedule), Breaker: Breaker{Failures: 10, Cooldown: 5 * time.Second},
 	}
 }
 
 // Queue is where the endpoint's deliveries wait.
-func (e *Endpoint) Queue() broker.Queue {
-	return broker.Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
+func (e *Endpoint) Queue() model.Queue {
+	return model.Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
 }
 
 const endpointKind = "endpoint"
@@ -199,9 +199,9 @@ const (
 )
 
 // Current brings a stored health up to date with what the owner has done since it was written.
-func (e *Endpoint) Current(h broker.Health) broker.Health {
+func (e *Endpoint) Current(h model.Health) model.Health {
 	if h.Resumes < e.Resumes {
-		h = broker.Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
+		h = model.Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
 	}
 	if h.Target < e.Target {
 		h.Hold = time.Time{} // another server asked for it
@@ -219,7 +219,7 @@ func (e *Endpoint) Current(h broker.Health) broker.Health {
 }
 
 // State returns the endpoint's state and its reason, given its Current health.
-func (e *Endpoint) State(h broker.Health) (State, string) {
+func (e *Endpoint) State(h model.Health) (State, string) {
 	switch {
 	case !e.PausedAt.IsZero():
 		return Paused, "paused by its owner"

@@ -7,10 +7,11 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func decodeEndpoint(e broker.Entry) (*Endpoint, error) {
-	ep, err := broker.Unmarshal[Endpoint](e.Value)
+	ep, err := model.Unmarshal[Endpoint](e.Value)
 	ep.Revision = e.Revision
 	return &ep, err
 }
@@ -104,7 +105,7 @@ func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
 
 // Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
 // moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
-func Peek(ctx context.Context, b *broker.Broker, q broker.Queue) (*Endpoint, error) {
+func Peek(ctx context.Context, b *broker.Broker, q model.Queue) (*Endpoint, error) {
 	e, err := b.Registry().Peek(ctx, endpointKey(q.Region, q.Endpoint))
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 var (
@@ -26,12 +27,12 @@ func (r *Registry) entry(ep *Endpoint, s Secrets) (broker.Entry, error) {
 	if ep.Sealed, err = r.cfg.Master.ForRegion(ep.Region).seal(ep, s); err != nil {
 		return broker.Entry{}, err
 	}
-	value, err := broker.Marshal(ep)
+	value, err := model.Marshal(ep)
 	return broker.Entry{Key: endpointKey(ep.Region, ep.ID), Value: value, Revision: ep.Revision}, err
 }
 
-func (r *Registry) prepareQueue(ctx context.Context, q broker.Queue) error {
-	if err := broker.CheckRegion(q.Region); err != nil {
+func (r *Registry) prepareQueue(ctx context.Context, q model.Queue) error {
+	if err := model.CheckRegion(q.Region); err != nil {
 		return err
 	}
 	if err := r.SetUpRegion(ctx, q.Region); err != nil {
@@ -118,7 +119,7 @@ func (r *Registry) Amend(ctx context.Context, id string, change func(*Endpoint, 
 	if err != nil {
 		return nil, err
 	}
-	r.b.Hint(ep.Region, broker.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
+	r.b.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
 	return ep, nil
 }
 
@@ -132,7 +133,7 @@ func (r *Registry) editable(id string) (*Endpoint, Secrets, error) {
 	if err != nil {
 		return nil, s, err
 	}
-	value, err := broker.Marshal(shared)
+	value, err := model.Marshal(shared)
 	if err != nil {
 		return nil, s, err
 	}
@@ -163,9 +164,9 @@ func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
 	if err != nil || !wasHeld {
 		return ep, err
 	}
-	return ep, r.b.Raise(ctx, broker.Alert{
-		ID: fmt.Sprintf("%s/resumed/%d", ep.ID, ep.Resumes), Type: broker.AlertResumed,
-		Data: broker.AlertData{Tenant: ep.Tenant, Endpoint: ep.ID, Region: ep.Region, Reason: "resumed by its owner"},
+	return ep, r.b.Raise(ctx, model.Alert{
+		ID: fmt.Sprintf("%s/resumed/%d", ep.ID, ep.Resumes), Type: model.AlertResumed,
+		Data: model.AlertData{Tenant: ep.Tenant, Endpoint: ep.ID, Region: ep.Region, Reason: "resumed by its owner"},
 	})
 }
 
@@ -203,7 +204,7 @@ func (r *Registry) FinishMove(ctx context.Context, id string) error {
 		}
 		revision, err := r.swap(ctx, arrive, leave)
 		if err == nil {
-			r.b.Hint(ep.Region, broker.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
+			r.b.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
 		}
 		return err
 	})

@@ -3,7 +3,7 @@ package registry
 import (
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // JobState is how far a job has come.
@@ -54,7 +54,7 @@ type Job struct {
 
 // NewJob returns a scheduled job for an endpoint. The caller says what to replay and stores it in Jobs.
 func NewJob(ep *Endpoint) *Job {
-	return &Job{ID: broker.NewID(jobPrefix), Tenant: ep.Tenant, Endpoint: ep.ID, State: JobScheduled, CreatedAt: time.Now().UTC()}
+	return &Job{ID: model.NewID(jobPrefix), Tenant: ep.Tenant, Endpoint: ep.ID, State: JobScheduled, CreatedAt: time.Now().UTC()}
 }
 
 // Jobs is the collection of jobs, by id.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const masterKeyKey = "master.key"
@@ -21,7 +22,7 @@ func (r *Registry) CheckKeys(ctx context.Context) error {
 		if len(e.Value) == 0 {
 			return r.recordMasterKey(ctx, e)
 		}
-		id, err := broker.Unmarshal[string](e.Value)
+		id, err := model.Unmarshal[string](e.Value)
 		if err != nil {
 			return err
 		}
@@ -42,7 +43,7 @@ func (r *Registry) CheckKeys(ctx context.Context) error {
 }
 
 func (r *Registry) recordMasterKey(ctx context.Context, e broker.Entry) error {
-	value, err := broker.Marshal(r.cfg.Master[0].ID())
+	value, err := model.Marshal(r.cfg.Master[0].ID())
 	if err == nil && string(value) != string(e.Value) {
 		e.Value = value
 		_, err = r.swap(ctx, e)

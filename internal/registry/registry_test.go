@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -213,7 +213,7 @@ func TestMaskURL(t *testing.T) {
 }
 
 func TestStateFollowsTheOwner(t *testing.T) {
-	stored := broker.Health{Suspended: true, Open: true, Reason: "403", Probe: time.Now()}
+	stored := model.Health{Suspended: true, Open: true, Reason: "403", Probe: time.Now()}
 	for want, ep := range map[string]registry.Endpoint{
 		"suspended true true":  {Breaker: registry.Breaker{Failures: 1}},
 		"suspended true false": {Breaker: registry.Breaker{Failures: 1}, Edits: 1},

@@ -13,7 +13,7 @@ import (
 	"log/slog"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Secrets is the part of an endpoint that is sealed at rest.
@@ -138,7 +138,7 @@ func (r Keyring) Find(id string) (SealKey, bool) {
 func binding(e *Endpoint) []byte { return []byte(e.ID + "\x00" + e.Tenant) }
 
 func (r Keyring) seal(e *Endpoint, s Secrets) (Sealed, error) {
-	plain, err := broker.Marshal(s)
+	plain, err := model.Marshal(s)
 	if err != nil {
 		return Sealed{}, err
 	}
@@ -163,5 +163,5 @@ func (r Keyring) Open(e *Endpoint) (Secrets, error) {
 	if err != nil {
 		return Secrets{}, fmt.Errorf("the secrets of %s are damaged: %w", e.ID, err)
 	}
-	return broker.Unmarshal[Secrets](plain)
+	return model.Unmarshal[Secrets](plain)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Validator judges an event's data by the catalogue. A *SchemaError refuses the event. Any other
@@ -65,7 +66,7 @@ func PeekValidator(b *broker.Broker) Validator {
 			e, err := b.Registry().Peek(ctx, recordKey(typeKind, name))
 			if err == nil && e.Revision != p.revision {
 				if p.record = nil; len(e.Value) > 0 {
-					p.record, err = broker.Unmarshal[*EventType](e.Value)
+					p.record, err = model.Unmarshal[*EventType](e.Value)
 				}
 			}
 			if err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // alertSource is the CloudEvents source of Outrider's own alerts.
@@ -56,7 +57,7 @@ func (t *term) open(a broker.Arrival) ([]broker.Incoming, error) {
 	if !isEvent {
 		return t.openAlert(a)
 	}
-	if tenant == broker.SystemTenant {
+	if tenant == model.SystemTenant {
 		return nil, &envelope.Error{Field: "tenant", Reason: "is kept for Outrider's own alerts"}
 	}
 	if err := envelope.CheckTenant(tenant); err != nil {
@@ -90,8 +91,8 @@ func refusal(err error) *envelope.Error {
 }
 
 func (t *term) openAlert(a broker.Arrival) ([]broker.Incoming, error) {
-	alert, err := broker.Unmarshal[broker.Alert](a.Body)
-	if err == nil && !slices.Contains(broker.AlertTypes, alert.Type) {
+	alert, err := model.Unmarshal[model.Alert](a.Body)
+	if err == nil && !slices.Contains(model.AlertTypes, alert.Type) {
 		err = fmt.Errorf("%q is no type of alert", alert.Type)
 	}
 	if err != nil {
@@ -115,10 +116,10 @@ func (t *term) openAlert(a broker.Arrival) ([]broker.Incoming, error) {
 	if err := t.b.Fits(ev); err != nil {
 		return nil, err
 	}
-	events := []broker.Incoming{{Tenant: broker.SystemTenant, Event: ev, Alert: true}}
+	events := []broker.Incoming{{Tenant: model.SystemTenant, Event: ev, Alert: true}}
 	// An edge may speak to a tenant only of that tenant's endpoints in its own region.
 	ep, ok := t.reg.Endpoint(alert.Data.Endpoint)
-	if ok && ep.Tenant == alert.Data.Tenant && ep.Tenant != broker.SystemTenant && cmp.Or(a.Region(), ep.Region) == ep.Region &&
+	if ok && ep.Tenant == alert.Data.Tenant && ep.Tenant != model.SystemTenant && cmp.Or(a.Region(), ep.Region) == ep.Region &&
 		len(t.reg.Subscribed(nil, ep.Tenant, alert.Type, true)) > 0 {
 		events = append(events, broker.Incoming{Tenant: ep.Tenant, Event: ev, Alert: true})
 	}

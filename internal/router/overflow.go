@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // load is an upper bound on the backlogs in one shard: what was counted, plus what has been
@@ -16,17 +16,17 @@ type load struct {
 
 // shedOverflow turns the deliveries that would take an endpoint past its backlog limit into dead
 // letters, and returns the others. It is called with t.queues held.
-func (t *term) shedOverflow(ctx context.Context, deliveries []broker.Delivery) ([]broker.Delivery, error) {
+func (t *term) shedOverflow(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
 	if len(deliveries) == 0 {
 		return nil, nil
 	}
 	var (
 		round = deliveries[0].Event.Seq
 		kept  = deliveries[:0]
-		over  []broker.Delivery
+		over  []model.Delivery
 	)
 	for _, d := range deliveries {
-		shard := broker.Queue{Region: d.Queue.Region, Shard: d.Queue.Shard}
+		shard := model.Queue{Region: d.Queue.Region, Shard: d.Queue.Shard}
 		l := t.loads[shard]
 		if l == nil || l.backlogs[d.Queue.Endpoint] >= t.cfg.MaxBacklog && l.round != round {
 			l = &load{round: round}
@@ -55,20 +55,20 @@ func (t *term) shedOverflow(ctx context.Context, deliveries []broker.Delivery) (
 }
 
 // recount drops the bound of a queue that has grown by other means than routing.
-func (t *term) recount(q broker.Queue) {
-	delete(t.loads, broker.Queue{Region: q.Region, Shard: q.Shard})
+func (t *term) recount(q model.Queue) {
+	delete(t.loads, model.Queue{Region: q.Region, Shard: q.Shard})
 }
 
-func (t *term) bury(ctx context.Context, over []broker.Delivery) error {
+func (t *term) bury(ctx context.Context, over []model.Delivery) error {
 	if len(over) == 0 {
 		return nil
 	}
-	var alerts []broker.Alert
-	now, outcomes := time.Now(), map[string][]broker.Outcome{}
+	var alerts []model.Alert
+	now, outcomes := time.Now(), map[string][]model.Outcome{}
 	for _, d := range over {
-		outcomes[d.Queue.Region] = append(outcomes[d.Queue.Region], d.Outcome(broker.StatusDead, broker.ReasonOverflow, now))
+		outcomes[d.Queue.Region] = append(outcomes[d.Queue.Region], d.Outcome(model.StatusDead, model.ReasonOverflow, now))
 		if !d.Event.Alert {
-			alerts = append(alerts, d.DeadAlert(broker.ReasonOverflow, now))
+			alerts = append(alerts, d.DeadAlert(model.ReasonOverflow, now))
 		}
 	}
 	t.metrics.overflow.Add(float64(len(over)))

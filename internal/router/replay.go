@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -122,7 +123,7 @@ func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.En
 	if err != nil {
 		return err
 	}
-	return t.replayEvents(ctx, job, ep, []*broker.Event{letter.Event})
+	return t.replayEvents(ctx, job, ep, []*model.Event{letter.Event})
 }
 
 func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
@@ -130,13 +131,13 @@ func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.E
 	if err != nil {
 		return err
 	}
-	letters = slices.DeleteFunc(letters, func(l broker.DeadLetter) bool { return l.Position > job.Last })
+	letters = slices.DeleteFunc(letters, func(l model.DeadLetter) bool { return l.Position > job.Last })
 	if len(letters) == 0 {
 		job.Next = job.Last + 1
 		return nil
 	}
 	next, scanned := letters[len(letters)-1].Position+1, uint64(len(letters))
-	letters = slices.DeleteFunc(letters, func(l broker.DeadLetter) bool {
+	letters = slices.DeleteFunc(letters, func(l model.DeadLetter) bool {
 		return l.Event.At.Before(job.Since) || !job.Until.IsZero() && !l.Event.At.Before(job.Until)
 	})
 	if err := t.requeue(ctx, job, letters); err != nil {
@@ -165,7 +166,7 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.
 		return err
 	}
 	next, now := events[len(events)-1].Seq+1, time.Now()
-	events = slices.DeleteFunc(events, func(ev *broker.Event) bool { return ev.Seq > job.Last || !t.matches(ep, ev, now) })
+	events = slices.DeleteFunc(events, func(ev *model.Event) bool { return ev.Seq > job.Last || !t.matches(ep, ev, now) })
 	if err := t.replayEvents(ctx, job, ep, events); err != nil {
 		return err
 	}
@@ -174,17 +175,17 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.
 }
 
 // replayEvents queues events that the endpoint does not have queued, and removes their dead letters.
-func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry.Endpoint, events []*broker.Event) error {
+func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry.Endpoint, events []*model.Event) error {
 	if len(events) > 0 && t.cfg.CatchUp != nil {
 		if err := t.cfg.CatchUp(ctx); err != nil {
 			return err
 		}
 	}
-	var letters []broker.DeadLetter
+	var letters []model.DeadLetter
 	for _, ev := range events {
 		var (
-			letter   = broker.DeadLetter{Delivery: broker.Delivery{Event: ev}}
-			status   = broker.StatusDead // so look for a letter, if nothing says otherwise
+			letter   = model.DeadLetter{Delivery: model.Delivery{Event: ev}}
+			status   = model.StatusDead // so look for a letter, if nothing says otherwise
 			attempts int
 			err      error
 		)
@@ -193,10 +194,10 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry
 				return err
 			}
 		}
-		if status == broker.StatusPending || status == broker.StatusRetrying {
+		if status == model.StatusPending || status == model.StatusRetrying {
 			continue
 		}
-		if status == broker.StatusDead {
+		if status == model.StatusDead {
 			if found, err := t.b.DeadLetter(ctx, ep.Queue(), ev.Seq); err == nil {
 				letter = found
 			} else if !errors.Is(err, broker.ErrNotFound) {
@@ -213,7 +214,7 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry
 }
 
 // requeue starts a new round of each delivery, and then records that it is pending.
-func (t *term) requeue(ctx context.Context, job *registry.Job, letters []broker.DeadLetter) error {
+func (t *term) requeue(ctx context.Context, job *registry.Job, letters []model.DeadLetter) error {
 	t.queues.Lock()
 	defer t.queues.Unlock()
 	ep, ok := t.reg.Endpoint(job.Endpoint)
@@ -221,14 +222,14 @@ func (t *term) requeue(ctx context.Context, job *registry.Job, letters []broker.
 		return nil
 	}
 	var (
-		deliveries []broker.Delivery
-		outcomes   []broker.Outcome
+		deliveries []model.Delivery
+		outcomes   []model.Outcome
 		now        = time.Now()
 	)
 	for _, l := range letters {
 		// A job that began earlier than the round which left this letter must still outrank it.
-		d := broker.Delivery{Queue: ep.Queue(), Event: l.Event, Revision: ep.Revision, Round: max(job.Round, l.Round+1), Attempts: l.Attempts, QueuedAt: now}
-		deliveries, outcomes = append(deliveries, d), append(outcomes, d.Outcome(broker.StatusPending, "", now))
+		d := model.Delivery{Queue: ep.Queue(), Event: l.Event, Revision: ep.Revision, Round: max(job.Round, l.Round+1), Attempts: l.Attempts, QueuedAt: now}
+		deliveries, outcomes = append(deliveries, d), append(outcomes, d.Outcome(model.StatusPending, "", now))
 	}
 	t.recount(ep.Queue())
 	if err := t.enqueue(ctx, deliveries); err != nil {
@@ -238,7 +239,7 @@ func (t *term) requeue(ctx context.Context, job *registry.Job, letters []broker.
 	return t.persist(ctx, "record a replay", func() error { return t.b.RecordOutcomes(ctx, ep.Region, outcomes) })
 }
 
-func (t *term) removeLetters(ctx context.Context, letters []broker.DeadLetter) error {
+func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) error {
 	for _, l := range letters {
 		if l.Position == 0 {
 			continue

@@ -7,8 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -22,7 +23,7 @@ const (
 
 // route queues events for their endpoints and then records that it has. A crash in between
 // routes them again: the queues drop the copies they have, and no endpoint is left out.
-func (t *term) route(ctx context.Context, events []*broker.Event) error {
+func (t *term) route(ctx context.Context, events []*model.Event) error {
 	// Every change that was confirmed before these events were accepted now applies to them.
 	if err := t.persist(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
 		return err
@@ -44,31 +45,31 @@ func (t *term) route(ctx context.Context, events []*broker.Event) error {
 		t.metrics.routed.Add(float64(len(routes)))
 	}
 	if busy && !full {
-		broker.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Linger(), maxLinger)-time.Since(began))
+		retry.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Linger(), maxLinger)-time.Since(began))
 	}
 	return ctx.Err()
 }
 
 // queueRound queues the first events, and returns their routes.
-func (t *term) queueRound(ctx context.Context, events []*broker.Event) ([]broker.Route, error) {
+func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.Route, error) {
 	t.queues.Lock()
 	defer t.queues.Unlock()
 	var (
-		routes     = make([]broker.Route, 0, len(events))
-		deliveries = make([]broker.Delivery, 0, len(events))
+		routes     = make([]model.Route, 0, len(events))
+		deliveries = make([]model.Delivery, 0, len(events))
 		matched    []*registry.Endpoint
 		size       int
 		now        = time.Now()
 	)
 	for _, ev := range events {
 		matched = t.match(matched[:0], ev, now)
-		route := broker.Route{
+		route := model.Route{
 			Seq: ev.Seq, At: ev.At, Tenant: ev.Tenant, WebhookID: ev.WebhookID, ID: ev.ID, Source: ev.Source, Type: ev.Type,
 			Subject: ev.Subject, Size: len(ev.Bytes), SHA256: sha256.Sum256(ev.Bytes), Endpoints: make([]string, len(matched)),
 		}
 		for i, ep := range matched {
 			route.Endpoints[i] = ep.ID
-			deliveries = append(deliveries, broker.Delivery{Queue: ep.Queue(), Event: ev, Revision: ep.Revision, QueuedAt: now})
+			deliveries = append(deliveries, model.Delivery{Queue: ep.Queue(), Event: ev, Revision: ep.Revision, QueuedAt: now})
 		}
 		routes, size = append(routes, route), size+len(matched)*len(ev.Bytes)
 		if len(deliveries) >= roundDeliveries || size >= roundBytes {
@@ -88,7 +89,7 @@ func (t *term) queueRound(ctx context.Context, events []*broker.Event) ([]broker
 }
 
 // enqueue is called with t.queues held. One event to many endpoints can be large, so it goes in parts.
-func (t *term) enqueue(ctx context.Context, deliveries []broker.Delivery) error {
+func (t *term) enqueue(ctx context.Context, deliveries []model.Delivery) error {
 	for len(deliveries) > 0 {
 		n := 0
 		for size := 0; n < len(deliveries) && size < roundBytes; n++ {
@@ -109,7 +110,7 @@ func (t *term) enqueue(ctx context.Context, deliveries []broker.Delivery) error 
 }
 
 // match appends the endpoints that take an event. It is called with t.queues held.
-func (t *term) match(dst []*registry.Endpoint, ev *broker.Event, now time.Time) []*registry.Endpoint {
+func (t *term) match(dst []*registry.Endpoint, ev *model.Event, now time.Time) []*registry.Endpoint {
 	dst = t.reg.Subscribed(dst, ev.Tenant, ev.Type, onlyByName(ev))
 	var input *registry.FilterInput
 	kept := dst[:0]
@@ -122,7 +123,7 @@ func (t *term) match(dst []*registry.Endpoint, ev *broker.Event, now time.Time) 
 }
 
 // matches is match for one endpoint. Routing waits for it for one filter's time at most.
-func (t *term) matches(ep *registry.Endpoint, ev *broker.Event, now time.Time) bool {
+func (t *term) matches(ep *registry.Endpoint, ev *model.Event, now time.Time) bool {
 	if ev.Tenant != ep.Tenant || !registry.TypeMatches(ep.EventTypes, ev.Type) || onlyByName(ev) && !slices.Contains(ep.EventTypes, ev.Type) {
 		return false
 	}
@@ -132,10 +133,10 @@ func (t *term) matches(ep *registry.Endpoint, ev *broker.Event, now time.Time) b
 }
 
 // onlyByName is true of a tenant's copy of an alert, which goes only where it is asked for by name.
-func onlyByName(ev *broker.Event) bool { return ev.Alert && ev.Tenant != broker.SystemTenant }
+func onlyByName(ev *model.Event) bool { return ev.Alert && ev.Tenant != model.SystemTenant }
 
 // takes reports whether an endpoint takes an event of a type that it is subscribed to.
-func (t *term) takes(ep *registry.Endpoint, ev *broker.Event, now time.Time, input **registry.FilterInput) bool {
+func (t *term) takes(ep *registry.Endpoint, ev *model.Event, now time.Time, input **registry.FilterInput) bool {
 	if ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
 		return false
 	}
@@ -146,7 +147,7 @@ func (t *term) takes(ep *registry.Endpoint, ev *broker.Event, now time.Time, inp
 const maxFilters = 50_000
 
 // passes applies an endpoint's filter. input holds the parsed event between calls.
-func (t *term) passes(ep *registry.Endpoint, ev *broker.Event, input **registry.FilterInput) bool {
+func (t *term) passes(ep *registry.Endpoint, ev *model.Event, input **registry.FilterInput) bool {
 	ok, err := func() (bool, error) {
 		filter := t.filters[ep.Filter]
 		if filter == nil {

@@ -19,7 +19,9 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // Config holds a router's settings.
@@ -32,7 +34,7 @@ type Config struct {
 	Validate func(*envelope.Event) error
 	// Standing, if set, tells a replay a delivery's status and attempts so far; a delivery that
 	// never was has no status.
-	Standing func(ctx context.Context, seq uint64, endpoint string) (broker.Status, int, error)
+	Standing func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error)
 	// CatchUp, if set, is called before Standing, to make it current.
 	CatchUp func(context.Context) error
 
@@ -59,7 +61,7 @@ type Router struct {
 
 // New starts nothing. The registry must be running while the router is.
 func New(b *broker.Broker, reg *registry.Registry, cfg Config) *Router {
-	cfg.ID = cmp.Or(cfg.ID, broker.NewID(""))
+	cfg.ID = cmp.Or(cfg.ID, model.NewID(""))
 	cfg.MaxBacklog = cmp.Or(cfg.MaxBacklog, 10_000_000)
 	cfg.Payloads = cmp.Or(cfg.Payloads, 30*24*time.Hour)
 	cfg.Watch = cmp.Or(cfg.Watch, 5*time.Second)
@@ -73,7 +75,7 @@ func (r *Router) Run(ctx context.Context) error {
 	defer fail(nil)
 	var fatal error
 	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, lease *broker.Lease) {
-		t := &term{Router: r, lease: lease, filters: map[string]*registry.Filter{}, loads: map[broker.Queue]*load{}}
+		t := &term{Router: r, lease: lease, filters: map[string]*registry.Filter{}, loads: map[model.Queue]*load{}}
 		if err := t.run(ctx); ctx.Err() == nil {
 			fatal = err
 			fail(err)
@@ -95,7 +97,7 @@ type term struct {
 	// behind a cancellation or a move. It also guards the rest.
 	queues  sync.Mutex
 	filters map[string]*registry.Filter // by source
-	loads   map[broker.Queue]*load      // by shard
+	loads   map[model.Queue]*load       // by shard
 }
 
 func (t *term) run(ctx context.Context) error {
@@ -120,7 +122,7 @@ func (t *term) run(ctx context.Context) error {
 	defer stop()
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error {
-		return t.b.FollowEvents(ctx, t.routed.Load()+1, func(events []*broker.Event) error { return t.route(ctx, events) })
+		return t.b.FollowEvents(ctx, t.routed.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
 	})
 	g.Go(func() error {
 		return t.b.FollowInbox(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
@@ -135,7 +137,7 @@ var errLapsed = errors.New("the router's lease has lapsed")
 
 // persist repeats op, while the lease is held, until it succeeds or ctx ends.
 func (t *term) persist(ctx context.Context, what string, op func() error) error {
-	return broker.Persist(ctx, t.cfg.Log, what, func() error {
+	return retry.Do(ctx, t.cfg.Log, what, func() error {
 		if !t.lease.Held() {
 			return errLapsed
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -109,7 +110,7 @@ func (h *hub) waitRouted() {
 	})
 }
 
-func (h *hub) requireQueued(q broker.Queue, want []uint64) {
+func (h *hub) requireQueued(q model.Queue, want []uint64) {
 	h.Helper()
 	queued, err := h.b.QueuedFrom(h.Context(), q, 1, len(want)+1)
 	check(h, err)
@@ -126,7 +127,7 @@ func (h *hub) requireQueued(q broker.Queue, want []uint64) {
 func (h *hub) alerts(tenant, kind string) int {
 	events, err := h.b.EventsFrom(h.Context(), 1, 1000)
 	check(h, err)
-	return len(slices.DeleteFunc(events, func(ev *broker.Event) bool { return ev.Tenant != tenant || ev.Type != kind }))
+	return len(slices.DeleteFunc(events, func(ev *model.Event) bool { return ev.Tenant != tenant || ev.Type != kind }))
 }
 
 func TestEachEventIsQueuedOnceAndInOrderWhileRoutersChange(t *testing.T) {
@@ -187,7 +188,7 @@ func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
 	h := newHub(t)
 	ep := registry.NewEndpoint("acme")
 	check(t, h.reg.SetUpRegion(t.Context(), ep.Region))
-	value, err := broker.Marshal(ep)
+	value, err := model.Marshal(ep)
 	check(t, err)
 	// Its queue does not exist yet, so routing cannot get past it.
 	_, err = h.b.Registry().Swap(t.Context(), broker.Entry{Key: "endpoint.default." + ep.ID, Value: value})
@@ -215,7 +216,7 @@ func TestWatchRaisesEachAlertOnce(t *testing.T) {
 	})
 	h.send(1)
 	counts := func() []int {
-		return []int{h.alerts(broker.SystemTenant, broker.AlertKeyExpiring), h.alerts(broker.SystemTenant, broker.AlertRegionUnserved)}
+		return []int{h.alerts(model.SystemTenant, model.AlertKeyExpiring), h.alerts(model.SystemTenant, model.AlertRegionUnserved)}
 	}
 	h.until("both alerts", func() bool { return slices.Min(counts()) > 0 })
 	if time.Sleep(300 * time.Millisecond); slices.Max(counts()) != 1 {
@@ -226,21 +227,21 @@ func TestWatchRaisesEachAlertOnce(t *testing.T) {
 func TestEdgeReachesATenantOnlyAboutItsOwnEndpointsInThatRegion(t *testing.T) {
 	h := newHub(t)
 	h.router(Config{})
-	names := func(ep *registry.Endpoint) { ep.EventTypes = []string{broker.AlertSuspended} }
+	names := func(ep *registry.Endpoint) { ep.EventTypes = []string{model.AlertSuspended} }
 	ep := h.endpoint(names)
 	h.endpoint(func(other *registry.Endpoint) { names(other); other.Tenant = "other" })
 	for i, c := range [][3]string{
-		{"eu-west", "acme", broker.AlertSuspended}, {"default", "other", broker.AlertSuspended},
-		{"default", "acme", "order.paid"}, {"default", "acme", broker.AlertSuspended},
+		{"eu-west", "acme", model.AlertSuspended}, {"default", "other", model.AlertSuspended},
+		{"default", "acme", "order.paid"}, {"default", "acme", model.AlertSuspended},
 	} {
-		alert := broker.Alert{ID: fmt.Sprint(i), Type: c[2], Data: broker.AlertData{Tenant: c[1], Endpoint: ep.ID}}
+		alert := model.Alert{ID: fmt.Sprint(i), Type: c[2], Data: model.AlertData{Tenant: c[1], Endpoint: ep.ID}}
 		check(t, h.b.RaiseFrom(t.Context(), c[0], alert, alert))
 	}
 	h.until("the inbox to empty", func() bool {
 		span, err := h.b.Span(t.Context(), broker.Inbox)
 		return err == nil && span.Messages == 0
 	})
-	got := []int{h.alerts(broker.SystemTenant, broker.AlertSuspended), h.alerts("acme", broker.AlertSuspended), h.alerts("other", broker.AlertSuspended), h.alerts("acme", "order.paid")}
+	got := []int{h.alerts(model.SystemTenant, model.AlertSuspended), h.alerts("acme", model.AlertSuspended), h.alerts("other", model.AlertSuspended), h.alerts("acme", "order.paid")}
 	if want := []int{3, 1, 0, 0}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -24,7 +24,7 @@ type settler struct {
 }
 
 type settlement struct {
-	queue   broker.Queue
+	queue   model.Queue
 	deleted bool
 }
 
@@ -74,16 +74,16 @@ func (s *settler) park(ctx context.Context, ep *registry.Endpoint, p *progress) 
 		return false, err
 	}
 	if p.parked = len(roster.Live(time.Now())) == 0; !p.parked {
-		_, err := s.b.Call(ctx, broker.Call{Queue: ep.Queue(), Revision: ep.Revision, Park: true}, 2*time.Second)
+		_, err := s.b.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Park: true}, 2*time.Second)
 		p.parked = err == nil
 	}
 	return p.parked, nil
 }
 
-func queuesOf(ep *registry.Endpoint) []broker.Queue {
-	queues := []broker.Queue{ep.Queue()}
+func queuesOf(ep *registry.Endpoint) []model.Queue {
+	queues := []model.Queue{ep.Queue()}
 	if ep.MoveTo != "" {
-		queues = append(queues, broker.Queue{Region: ep.MoveTo, Shard: ep.Shard, Endpoint: ep.ID})
+		queues = append(queues, model.Queue{Region: ep.MoveTo, Shard: ep.Shard, Endpoint: ep.ID})
 	}
 	return queues
 }
@@ -92,8 +92,8 @@ func queuesOf(ep *registry.Endpoint) []broker.Queue {
 func (s *settler) cancel(ctx context.Context, ep *registry.Endpoint, p *progress) error {
 	if !p.cancelled {
 		s.queues.Lock() // a round that still matched the endpoint finishes first
-		err := s.b.RecordOutcomes(ctx, ep.Region, []broker.Outcome{{
-			Tenant: ep.Tenant, Endpoint: ep.ID, At: time.Now(), Status: broker.StatusCancelled, Reason: broker.ReasonDeleted,
+		err := s.b.RecordOutcomes(ctx, ep.Region, []model.Outcome{{
+			Tenant: ep.Tenant, Endpoint: ep.ID, At: time.Now(), Status: model.StatusCancelled, Reason: model.ReasonDeleted,
 		}})
 		s.recount(ep.Queue())
 		s.queues.Unlock()
@@ -139,14 +139,14 @@ func (s *settler) move(ctx context.Context, ep *registry.Endpoint, p *progress) 
 	return true, nil
 }
 
-func (s *settler) finishMove(ctx context.Context, from, to broker.Queue) error {
+func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
 	state, err := s.b.State(ctx, from)
 	if err != nil {
 		return err
 	}
-	changes := []broker.StateChange{{Endpoint: to.Endpoint, Health: &state.Health}}
+	changes := []model.StateChange{{Endpoint: to.Endpoint, Health: &state.Health}}
 	for i := range state.Retries {
-		changes = append(changes, broker.StateChange{Endpoint: to.Endpoint, Retry: &state.Retries[i]})
+		changes = append(changes, model.StateChange{Endpoint: to.Endpoint, Retry: &state.Retries[i]})
 	}
 	if err := s.b.ChangeState(ctx, to.Region, changes); err != nil {
 		return err

@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -39,7 +41,7 @@ func (t *term) watch(ctx context.Context) error {
 				logged = time.Now()
 			}
 		}
-		if !broker.Sleep(ctx, t.cfg.Watch) {
+		if !retry.Sleep(ctx, t.cfg.Watch) {
 			return ctx.Err()
 		}
 	}
@@ -88,7 +90,7 @@ func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error 
 	now := time.Now()
 	backlog, oldest := uint64(0), now
 	for _, shard := range region.Shards {
-		queued, err := w.b.ShardBacklog(ctx, broker.Queue{Region: region.Name, Shard: shard}.Stream())
+		queued, err := w.b.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
 		if err != nil {
 			return err
 		}
@@ -136,9 +138,9 @@ func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool
 	case !seen:
 		w.unserved[region] = now
 	case !w.alerted[region] && now.Sub(since) >= min(unservedAfter, 2*w.cfg.Watch):
-		err := w.b.Raise(ctx, broker.Alert{
-			ID: fmt.Sprintf("%s/unserved/%d", region, since.UnixMilli()), Type: broker.AlertRegionUnserved,
-			Data: broker.AlertData{Region: region, Reason: "deliveries are waiting and no dispatcher is running; start one with --region " + region},
+		err := w.b.Raise(ctx, model.Alert{
+			ID: fmt.Sprintf("%s/unserved/%d", region, since.UnixMilli()), Type: model.AlertRegionUnserved,
+			Data: model.AlertData{Region: region, Reason: "deliveries are waiting and no dispatcher is running; start one with --region " + region},
 		})
 		w.alerted[region] = err == nil
 		return err
@@ -173,7 +175,7 @@ func (w *watcher) warnOfKeys(ctx context.Context) error {
 			continue
 		}
 		key := ep.Keys[i]
-		err := w.b.Raise(ctx, broker.Alert{ID: key.ID + "/expiring", Type: broker.AlertKeyExpiring, Data: broker.AlertData{
+		err := w.b.Raise(ctx, model.Alert{ID: key.ID + "/expiring", Type: model.AlertKeyExpiring, Data: model.AlertData{
 			Tenant: ep.Tenant, Endpoint: ep.ID, Key: key.ID, ExpiresAt: key.ExpiresAt, Reason: "rotate the key before it expires",
 		}})
 		if err != nil {

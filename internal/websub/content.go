@@ -14,6 +14,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -88,7 +89,7 @@ func (h *Hub) content(ctx context.Context, topic *registry.Topic) (data []byte, 
 
 // takes is the router's rule: a tenant's alerts go only where they are asked for by name.
 func takes(topic *registry.Topic, eventType string) bool {
-	if topic.Tenant != broker.SystemTenant && slices.Contains(broker.AlertTypes, eventType) {
+	if topic.Tenant != model.SystemTenant && slices.Contains(model.AlertTypes, eventType) {
 		return slices.Contains(topic.EventTypes, eventType)
 	}
 	return registry.TypeMatches(topic.EventTypes, eventType)

@@ -11,7 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -91,7 +91,7 @@ func (req request) apply(ep *registry.Endpoint, secrets *registry.Secrets, topic
 		HubURL: req.base + wire.HubPath, Until: until.UTC(), WithToken: req.withToken}
 	ep.Keys, *secrets = nil, registry.Secrets{URL: req.callback}
 	if req.secret != "" {
-		key := registry.Key{ID: broker.NewID("key_"), CreatedAt: time.Now().UTC()}
+		key := registry.Key{ID: model.NewID("key_"), CreatedAt: time.Now().UTC()}
 		ep.Keys, secrets.Keys = []registry.Key{key}, map[string]string{key.ID: req.secret}
 	}
 }

@@ -9,8 +9,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -70,7 +71,7 @@ func (h *Hub) subscribe(ctx context.Context, req request) error {
 func (h *Hub) persist(ctx context.Context, op func() error) error {
 	for {
 		err := op()
-		if reason := denial(""); err == nil || errors.As(err, &reason) || !broker.Sleep(ctx, 500*time.Millisecond) {
+		if reason := denial(""); err == nil || errors.As(err, &reason) || !retry.Sleep(ctx, 500*time.Millisecond) {
 			return err
 		}
 	}
@@ -100,14 +101,14 @@ func (h *Hub) deny(ctx context.Context, sender, callback, topicURL string, reaso
 }
 
 // call has a dispatcher send a GET to a callback, under the egress policy. An error is a fault of ours.
-func (h *Hub) call(ctx context.Context, sender, callback string, params url.Values) (answer broker.Attempt, sent time.Time, err error) {
+func (h *Hub) call(ctx context.Context, sender, callback string, params url.Values) (answer model.Attempt, sent time.Time, err error) {
 	u, err := url.Parse(callback)
 	if err != nil {
 		return answer, sent, errors.New("the callback is not a URL")
 	}
-	call := broker.Call{
-		Queue: broker.Queue{Region: broker.DefaultRegion, Shard: broker.ShardFor(callback)},
-		Fetch: &broker.Fetch{Method: http.MethodGet, URL: withQuery(callback, params)},
+	call := model.Call{
+		Queue: model.Queue{Region: model.DefaultRegion, Shard: model.ShardFor(callback)},
+		Fetch: &model.Fetch{Method: http.MethodGet, URL: withQuery(callback, params)},
 	}
 	send := func() error {
 		for unanswered := 0; ; {
@@ -116,7 +117,7 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 			if errors.Is(err, context.DeadlineExceeded) {
 				unanswered++
 			}
-			if answer = reply.Attempt; err == nil || unanswered == maxUnanswered || !broker.Sleep(ctx, time.Second) {
+			if answer = reply.Attempt; err == nil || unanswered == maxUnanswered || !retry.Sleep(ctx, time.Second) {
 				return err
 			}
 		}

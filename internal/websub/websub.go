@@ -24,6 +24,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -136,7 +137,7 @@ func (h *Hub) Run(ctx context.Context) error {
 	)
 	wg.Go(func() {
 		subscriptions := h.deps.Registry.Select(func(ep *registry.Endpoint) bool { return ep.WebSub != nil })
-		for broker.Sleep(ctx, sweepEvery) {
+		for retry.Sleep(ctx, sweepEvery) {
 			if err := h.tidy(ctx, subscriptions()); err != nil && ctx.Err() == nil {
 				h.logFailure("cannot tidy WebSub subscriptions; still trying", err)
 			}

@@ -20,7 +20,8 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/egress"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -55,7 +56,7 @@ func NewClient(cfg Config) *Client {
 
 // Run closes connections that have long been idle, and all of them when ctx ends.
 func (c *Client) Run(ctx context.Context) {
-	for broker.Sleep(ctx, maxIdleTime/4) {
+	for retry.Sleep(ctx, maxIdleTime/4) {
 		c.pool.prune(time.Now().Add(-maxIdleTime))
 	}
 	c.pool.close()
@@ -63,7 +64,7 @@ func (c *Client) Run(ctx context.Context) {
 
 // Answer is what came of a request. With no answer, StatusCode is 0 and Error says why.
 type Answer struct {
-	broker.Attempt
+	model.Attempt
 	Header   http.Header
 	TimedOut bool
 }

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -22,7 +22,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Deliver signs and sends an event. An error is a fault of ours, and no attempt; whatever the
 // subscriber does wrong is in the Answer.
-func (t *Target) Deliver(ctx context.Context, ev *broker.Event, number int, traceparent string) (Answer, error) {
+func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, traceparent string) (Answer, error) {
 	body, content, err := t.content(ev)
 	if err != nil {
 		return Answer{}, err
@@ -73,7 +73,7 @@ func (t *Target) signatureHeader() string {
 var structuredHeader = appendHeader(nil, "Content-Type", "application/cloudevents+json")
 
 // content returns the body in the endpoint's format, and the header lines that describe it.
-func (t *Target) content(ev *broker.Event) (body, header []byte, err error) {
+func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 	sub := t.ep.WebSub
 	if sub == nil && t.ep.Format != registry.Binary {
 		return ev.Bytes, structuredHeader, nil
@@ -93,7 +93,7 @@ func (t *Target) content(ev *broker.Event) (body, header []byte, err error) {
 }
 
 // Fetch sends a request without a body to the target's URL, with its headers and credentials.
-func (t *Target) Fetch(ctx context.Context, f broker.Fetch) (Answer, error) {
+func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
 	if f.Method != http.MethodGet && f.Method != http.MethodOptions {
 		return Answer{}, fmt.Errorf("cannot fetch with method %q", f.Method)
 	}
@@ -108,7 +108,7 @@ func (t *Target) Fetch(ctx context.Context, f broker.Fetch) (Answer, error) {
 }
 
 // Fetch sends a request without a body to f.URL.
-func (c *Client) Fetch(ctx context.Context, f broker.Fetch) (Answer, error) {
+func (c *Client) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
 	t, err := c.NewTarget(&registry.Endpoint{Timeout: registry.DefaultTimeout}, registry.Secrets{URL: f.URL})
 	if err != nil {
 		return Answer{}, err
@@ -124,7 +124,7 @@ func (t *Target) send(ctx context.Context, method string, body []byte, headers f
 	start := time.Now()
 	deadline := start.Add(t.ep.Timeout)
 	for refused := ""; ; {
-		a := Answer{Attempt: broker.Attempt{ID: broker.NewID("att_"), At: start}}
+		a := Answer{Attempt: model.Attempt{ID: model.NewID("att_"), At: start}}
 		head, token := append(append((*buf)[:0], method...), t.head...), ""
 		var err error
 		if t.oauth != nil {

@@ -17,7 +17,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope/signature"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -49,7 +49,7 @@ func newTarget(t *testing.T, c *Client, url string) *Target {
 	return target
 }
 
-var event = &broker.Event{Seq: 1, Tenant: "acme", Type: "order.paid", WebhookID: "msg_1", Bytes: []byte("{}")}
+var event = &model.Event{Seq: 1, Tenant: "acme", Type: "order.paid", WebhookID: "msg_1", Bytes: []byte("{}")}
 
 // serve gives each request's connection to answer, which reports whether to read another.
 func serve(t *testing.T, answer func(net.Conn, *http.Request) bool) (url string, conns *atomic.Int64) {

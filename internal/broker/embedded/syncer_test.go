@@ -8,6 +8,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -51,7 +52,7 @@ func TestAServerThatOthersCanReachSyncsEveryWriteItself(t *testing.T) {
 func TestEachStreamIsSyncedAtTheInterval(t *testing.T) {
 	s, b := start(t, Config{SyncEvery: 10 * time.Millisecond})
 	for seq := uint64(1); seq <= 3; seq++ {
-		if err := b.RecordRoutes(t.Context(), []broker.Route{{Seq: seq}}); err != nil {
+		if err := b.RecordRoutes(t.Context(), []model.Route{{Seq: seq}}); err != nil {
 			t.Fatal(err)
 		}
 		testenv.Eventually(t, "the page to be synced", func() bool {

@@ -20,6 +20,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -46,7 +47,7 @@ func (c *client) refused(t testing.TB, subject string) {
 
 // reads are the requests by which a dispatcher reads an endpoint, its queue and its region's state.
 func reads(api, region, endpoint string) map[string]string {
-	queue := string(broker.Queue{Region: region, Shard: broker.ShardFor(endpoint)}.Stream())
+	queue := string(broker.StreamOf(model.Queue{Region: region, Shard: model.ShardFor(endpoint)}))
 	return map[string]string{
 		api + "DIRECT.GET.OUTRIDER_REGISTRY.outrider.registry.endpoint." + region + "." + endpoint: "",
 		api + "STREAM.INFO." + queue:                    "",
@@ -67,12 +68,12 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 		f.send(hub, 1)
 		testenv.Eventually(t, "the event to be queued", func() bool { return regionStatus(hub, region).Int("backlog") == 1 })
 	}
-	queue := broker.Queue{Region: "us", Shard: broker.ShardFor(other.ep.ID)}
+	queue := model.Queue{Region: "us", Shard: model.ShardFor(other.ep.ID)}
 	forbidden := func(api string) map[string]string {
 		requests := reads(api, "us", other.ep.ID)
 		for _, subject := range []string{
-			api + "CONSUMER.CREATE." + string(queue.Stream()) + ".c", api + "CONSUMER.MSG.NEXT." + string(queue.Stream()) + ".c",
-			api + "STREAM.MSG.DELETE." + string(queue.Stream()), api + "STREAM.PURGE." + string(queue.Stream()),
+			api + "CONSUMER.CREATE." + string(broker.StreamOf(queue)) + ".c", api + "CONSUMER.MSG.NEXT." + string(queue.Stream()) + ".c",
+			api + "STREAM.MSG.DELETE." + string(broker.StreamOf(queue)), api + "STREAM.PURGE." + string(queue.Stream()),
 			api + "STREAM.MSG.GET.OUTRIDER_EVENTS", api + "STREAM.MSG.GET.OUTRIDER_DEAD", api + "DIRECT.GET.OUTRIDER_REGISTRY",
 			api + "CONSUMER.CREATE.OUTRIDER_REGISTRY.c", api + "STREAM.NAMES",
 			fmt.Sprintf("outrider.region.us.queue.%d.%s", queue.Shard, other.ep.ID), "outrider.region.us.attempts",

@@ -9,6 +9,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func TestLifecycle(t *testing.T) {
@@ -77,16 +78,16 @@ func TestLifecycle(t *testing.T) {
 		_, ep := s.subscribe(rig.Status(400), obj{"event_types": []string{"order.paid"}})
 		watch := s.hub.Endpoint("_system", operator.URL, obj{"filter": `subject == "` + ep.ID + `"`})
 		defer s.hub.Do(204, "DELETE", watch.Path, nil)
-		named, _ := s.subscribe(nil, obj{"event_types": []string{broker.AlertDead}})
+		named, _ := s.subscribe(nil, obj{"event_types": []string{model.AlertDead}})
 		everything, _ := s.subscribe(nil)
-		neighbour, _ := newScene(s.T, s.hub).subscribe(nil, obj{"event_types": []string{broker.AlertDead}})
+		neighbour, _ := newScene(s.T, s.hub).subscribe(nil, obj{"event_types": []string{model.AlertDead}})
 		id := s.send()
 		d := s.hub.WaitDelivery(ep, id, "dead")
 		for _, sub := range []*rig.Subscriber{operator, named} {
 			event := sub.Wait(1)[0].Event()
 			data := event.Object("data")
 			s.equal("alert", []any{event["type"], data["tenant"], data["endpoint_id"], data["delivery_id"], data["event_id"], data["reason"]},
-				[]string{broker.AlertDead, s.tenant, ep.ID, d.String("id"), id, "HTTP 400"})
+				[]string{model.AlertDead, s.tenant, ep.ID, d.String("id"), id, "HTTP 400"})
 		}
 		s.stays(neighbour, 0)
 		s.equal("requests", []int{operator.Count(), named.Count(), everything.Count()}, []int{1, 1, 1})
@@ -94,7 +95,7 @@ func TestLifecycle(t *testing.T) {
 
 	run("an alert that fails raises no other", func(s scene) {
 		_, ep := s.subscribe(rig.Status(400), obj{"event_types": []string{"order.paid"}})
-		sub, watcher := s.subscribe(rig.Status(410), obj{"event_types": []string{broker.AlertDead, broker.AlertDisabled}})
+		sub, watcher := s.subscribe(rig.Status(410), obj{"event_types": []string{model.AlertDead, model.AlertDisabled}})
 		s.hub.WaitDelivery(ep, s.send(), "dead")
 		s.waitAll(watcher, "dead", 1)
 		s.stays(sub, 1)
@@ -111,7 +112,7 @@ func TestLifecycle(t *testing.T) {
 		s.equal("status", s.hub.Do(200, "POST", ep.Path+"/ping", nil).Int("status_code"), 418)
 		ping := sub.Requests()[1]
 		check(s, verifyStandard(ep.Secret, ping))
-		s.equal("type", ping.Event().String("type"), broker.PingType)
+		s.equal("type", ping.Event().String("type"), model.PingType)
 		open()
 		s.hub.WaitDelivery(ep, id, "delivered")
 		s.equal("deliveries", len(s.hub.List(rig.T(s.tenant)+"/deliveries")), 1)
@@ -194,9 +195,9 @@ func TestDeletionCancelsTheQueueAndLeavesNothing(t *testing.T) {
 	a.burst(10, nil)
 	sub.Wait(4)
 	a.waitAll(ep, "retrying", 2)
-	b, q := a.nats.Connect(), broker.Queue{Region: "default", Shard: broker.ShardFor(ep.ID), Endpoint: ep.ID}
+	b, q := a.nats.Connect(), model.Queue{Region: "default", Shard: model.ShardFor(ep.ID), Endpoint: ep.ID}
 	traces := func() []int {
-		span, err := b.Span(t.Context(), q.Stream())
+		span, err := b.Span(t.Context(), broker.StreamOf(q))
 		check(t, err)
 		state, err := b.State(t.Context(), q)
 		check(t, err)

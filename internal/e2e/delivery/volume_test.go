@@ -15,6 +15,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // A burst meets a subscriber that answers a fifth of it at a time, and stalls in between. What the
@@ -60,7 +61,7 @@ func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 	for answered := 0; answered < burst; answered += burst / 5 {
 		s.waitField(ep, "backlog", strconv.Itoa(burst-answered))
 		s.until("the cap to be reached", func() bool { return requests.Load() >= int64(answered+concurrency) })
-		stream, err := js.Stream(t.Context(), string(broker.Queue{Region: "default", Shard: broker.ShardFor(ep.ID)}.Stream()))
+		stream, err := js.Stream(t.Context(), string(broker.StreamOf(model.Queue{Region: "default", Shard: model.ShardFor(ep.ID)})))
 		check(t, err)
 		pulled := 0
 		for consumer := range stream.ListConsumers(t.Context()).Info() {

@@ -1,4 +1,4 @@
-package broker
+package model
 
 import (
 	"encoding/binary"

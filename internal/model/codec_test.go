@@ -1,4 +1,4 @@
-package broker
+package model
 
 import (
 	"errors"
@@ -50,16 +50,17 @@ func randomOf[T any](random *rand.Rand) (v T) {
 	return v
 }
 
-func pagesRoundTrip[T any, P recordOf[T]](t *testing.T, random *rand.Rand) {
+func pagesRoundTrip[T any, P Record[T]](t *testing.T, random *rand.Rand) {
 	var want, got []T
 	for range 2000 {
 		want = append(want, randomOf[T](random))
 	}
-	msgs := encodePages[T, P]("subject", want)
+	msgs := EncodePages[T, P](want)
 	for _, m := range msgs {
-		page, err := decodePage[T, P](stored{Data: m.body})
-		if got = append(got, page.Records...); err != nil || len(m.body) > 2*pageBytes {
-			t.Fatalf("a page of %d bytes: %v", len(m.body), err)
+		records, err := DecodePage[T, P](m)
+		got = append(got, records...)
+		if err != nil || len(m) > 2*pageBytes {
+			t.Fatalf("a page of %d bytes: %v", len(m), err)
 		}
 	}
 	if len(msgs) < 2 || !reflect.DeepEqual(got, want) {
@@ -67,7 +68,7 @@ func pagesRoundTrip[T any, P recordOf[T]](t *testing.T, random *rand.Rand) {
 	}
 }
 
-func deliveryBytes(d Delivery) []byte { m := d.outgoing(""); return append(m.head, m.body...) }
+func deliveryBytes(d Delivery) []byte { return append(d.Header(), d.Event.Bytes...) }
 
 func TestRecordsRoundTrip(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
@@ -76,7 +77,7 @@ func TestRecordsRoundTrip(t *testing.T) {
 	pagesRoundTrip[Hint](t, random)
 	for range 500 {
 		want := randomOf[Delivery](random)
-		if got, err := decodeDelivery(want.Queue, deliveryBytes(want)); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := DecodeDelivery(want.Queue, deliveryBytes(want)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %+v, %v; want %+v", got, err, want)
 		}
 	}
@@ -97,8 +98,8 @@ func (o *laterOutcome) fields(c *codec) {
 
 func TestReleasesReadEachOthersRecords(t *testing.T) {
 	later := randomOf[laterOutcome](rand.New(rand.NewPCG(2, 2)))
-	old, err := decodePage[Outcome](stored{Data: appendRecord(appendRecord(nil, &later), &later)})
-	if err != nil || !reflect.DeepEqual(old.Records, []Outcome{later.Outcome, later.Outcome}) {
+	old, err := DecodePage[Outcome](appendRecord(appendRecord(nil, &later), &later))
+	if err != nil || !reflect.DeepEqual(old, []Outcome{later.Outcome, later.Outcome}) {
 		t.Errorf("added fields are not skipped: %+v, %v", old, err)
 	}
 	var got laterOutcome
@@ -127,7 +128,7 @@ func TestStoredDeliveryLayout(t *testing.T) {
 		Seq: 7, At: time.UnixMicro(1).UTC(), Tenant: "t", WebhookID: "w", ID: "i", Source: "s", Type: "y", Subject: "u",
 		APIVersion: "v", Key: "k", Trace: "r", Alert: true, Bytes: []byte("{}"),
 	}}
-	if got, err := decodeDelivery(Queue{}, []byte(data)); err != nil || !reflect.DeepEqual(got, want) {
+	if got, err := DecodeDelivery(Queue{}, []byte(data)); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 }
@@ -159,7 +160,7 @@ func FuzzRecords(f *testing.F) {
 	})
 }
 
-func rewrite[T any, P recordOf[T]](t *testing.T, data []byte) {
+func rewrite[T any, P Record[T]](t *testing.T, data []byte) {
 	var first, second T
 	if _, err := readRecord(data, P(&first)); err != nil {
 		return

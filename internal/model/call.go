@@ -1,0 +1,58 @@
+package model
+
+import "net/http"
+
+// Hint tells a region's dispatchers to look at an endpoint. Hints are not stored and may be
+// lost: a dispatcher also sweeps its shards.
+type Hint struct {
+	Shard    int
+	Endpoint string
+	// Revision is the endpoint's, as far as the sender knows.
+	Revision uint64
+	// Work says that deliveries were queued. Without it, only the endpoint has changed.
+	Work bool
+	// Freed is the id of a Draining that is over: its member has no more requests under way.
+	Freed string
+}
+
+func (h *Hint) fields(c *codec) {
+	c.int(&h.Shard)
+	c.string(&h.Endpoint)
+	c.uint(&h.Revision)
+	c.bool(&h.Work)
+	c.string(&h.Freed)
+}
+
+// Call asks the dispatcher that owns an endpoint's shard to do one thing now.
+type Call struct {
+	Queue Queue `json:"queue"`
+	// Revision is the oldest version of the endpoint that may serve the call.
+	Revision uint64 `json:"revision,omitempty"`
+
+	// Ping is an event to sign and send once, outside the queue.
+	Ping *Event `json:"ping,omitempty"`
+	// RetryNow is the sequence of an event whose retry is to be sent now.
+	RetryNow uint64 `json:"hurry,omitempty"`
+	// Park is answered once nothing more is under way for an endpoint that is moving.
+	Park bool `json:"park,omitempty"`
+	// Fetch is a request to send as it is. The endpoint need not exist.
+	Fetch *Fetch `json:"fetch,omitempty"`
+}
+
+// Fetch is a request without a body that the hub needs sent from the edge, under the egress policy.
+type Fetch struct {
+	Method string      `json:"method"`
+	URL    string      `json:"url,omitempty"`
+	Header http.Header `json:"header,omitempty"`
+	// AsEndpoint sends it to the endpoint's own URL, with its headers and credentials.
+	AsEndpoint bool `json:"as_endpoint,omitempty"`
+}
+
+// Response is a dispatcher's reply to a Call.
+type Response struct {
+	// Attempt describes the request of a Ping or a Fetch, and Header the response of a Fetch.
+	Attempt Attempt     `json:"attempt,omitzero"`
+	Header  http.Header `json:"header,omitempty"`
+	// Fault says why the dispatcher could not do it. It is never the subscriber's.
+	Fault string `json:"fault,omitempty"`
+}
