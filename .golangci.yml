@@ -46,15 +46,63 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: a kit imports only envelope }
             - { pkg: github.com/nats-io, desc: a kit works without NATS }
+        retry:
+          list-mode: lax
+          files: ["${base-path}/internal/retry/**", "!$test"]
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "retry imports nothing of ours" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        model:
+          list-mode: lax
+          files: ["${base-path}/internal/model/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/envelope$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "model imports only envelope" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        stream:
+          list-mode: lax
+          files: ["${base-path}/internal/stream/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "stream imports only retry and model" }
+        lease:
+          list-mode: lax
+          files: ["${base-path}/internal/lease/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "lease imports only model and stream" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        broker:
+          list-mode: lax
+          files: ["${base-path}/internal/broker/*.go", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/envelope$
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+            - github.com/outrider-webhooks/outrider/internal/lease
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the broker imports only envelope and the layers below it" }
         relay:
           list-mode: lax
           files: ["${base-path}/relay/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/envelope$
             - github.com/outrider-webhooks/outrider/relay
-            - github.com/outrider-webhooks/outrider/internal/broker
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+            - github.com/outrider-webhooks/outrider/internal/lease
+            - github.com/outrider-webhooks/outrider/internal/broker$
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: the relay imports only envelope and broker }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the relay imports only envelope and the broker with its layers" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         dispatcher:
           list-mode: lax
           files: ["${base-path}/dispatcher/**", "!$test"]
@@ -62,33 +110,52 @@ linters:
             - github.com/outrider-webhooks/outrider/dispatcher
             - github.com/outrider-webhooks/outrider/envelope
             - github.com/outrider-webhooks/outrider/egress
-            - github.com/outrider-webhooks/outrider/internal/broker
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+            - github.com/outrider-webhooks/outrider/internal/lease
+            - github.com/outrider-webhooks/outrider/internal/broker$
             - github.com/outrider-webhooks/outrider/internal/registry
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "the dispatcher imports only envelope, egress, broker and registry" }
-        broker:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the dispatcher imports only envelope, egress, registry and the broker with its layers" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        send:
           list-mode: lax
-          files: ["${base-path}/internal/broker/**", "!$test"]
+          files: ["${base-path}/dispatcher/internal/send/**", "!$test"]
           allow:
-            - github.com/outrider-webhooks/outrider/envelope$
-            - github.com/outrider-webhooks/outrider/internal/broker
+            - github.com/outrider-webhooks/outrider/envelope
+            - github.com/outrider-webhooks/outrider/egress
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: the broker imports only envelope }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "send works without NATS" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         stores:
           list-mode: lax
           files: ["${base-path}/internal/registry/**", "${base-path}/internal/history/**", "!$test"]
-          allow: [github.com/outrider-webhooks/outrider/internal/broker]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+            - github.com/outrider-webhooks/outrider/internal/lease
+            - github.com/outrider-webhooks/outrider/internal/broker$
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: registry and history import only broker }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "registry and history import only the broker with its layers" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         router:
           list-mode: lax
           files: ["${base-path}/internal/router/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/envelope$
-            - github.com/outrider-webhooks/outrider/internal/broker
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/stream$
+            - github.com/outrider-webhooks/outrider/internal/lease
+            - github.com/outrider-webhooks/outrider/internal/broker$
             - github.com/outrider-webhooks/outrider/internal/registry
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, broker and registry" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, registry and the broker with its layers" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
 
 formatters:
   enable: [gofmt]

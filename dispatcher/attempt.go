@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // job is one delivery's turn: a request, or its expiry.
@@ -67,7 +67,7 @@ func (l *lane) run(j job) {
 // perform sends the request. An error is a fault of ours, which is no attempt.
 func (l *lane) perform(j *job) (send.Answer, error) {
 	if j.delivery == nil {
-		d, err := l.d.b.Queued(l.d.sending, l.q, j.item.position)
+		d, err := l.d.b.Queues.Queued(l.d.sending, l.q, j.item.position)
 		if err != nil {
 			return send.Answer{}, err
 		}
@@ -98,7 +98,7 @@ func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *registry.E
 func (l *lane) finish(j job, answer send.Answer, fault error, now time.Time) *result {
 	s, it := j.session, j.item
 	l.active = now
-	if errors.Is(fault, broker.ErrNotFound) { // it was cancelled, or an earlier owner finished it
+	if errors.Is(fault, stream.ErrNotFound) { // it was cancelled, or an earlier owner finished it
 		s.remove(it, now)
 		return nil
 	}

@@ -23,9 +23,11 @@ import (
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config holds a dispatcher's settings. Keys, Policy and Dialer are required.
@@ -77,7 +79,7 @@ type Config struct {
 type Dispatcher struct {
 	b        *broker.Broker
 	cfg      Config
-	group    *broker.Group
+	group    *lease.Group
 	client   *send.Client
 	capacity *capacity
 	recorder *recorder
@@ -131,7 +133,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		client: send.NewClient(send.Config{
 			Policy: cfg.Policy, Dialer: cfg.Dialer, UserAgent: cfg.UserAgent, MaxResponse: cfg.MaxResponse, MaxIdle: cfg.MaxInFlight / 2,
 		}),
-		creating: make(chan struct{}, b.ConsumerChanges()), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
+		creating: make(chan struct{}, b.Queues.ConsumerChanges()), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, maxCalls),
 	}
 	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1)}
@@ -175,7 +177,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 		}
 		return err
 	}
-	stopHints, err := d.b.OnHints(d.cfg.Region, d.hinted)
+	stopHints, err := d.b.Control.OnHints(d.cfg.Region, d.hinted)
 	if err != nil {
 		return err
 	}
@@ -202,10 +204,10 @@ func (d *Dispatcher) start(ctx context.Context) error {
 	var keyID string
 	err := retry.Do(ctx, d.cfg.Log, "join region "+d.cfg.Region, func() (err error) {
 		for range 10 {
-			if keyID, err = d.b.SealKey(ctx, d.cfg.Region); !errors.Is(err, broker.ErrNotFound) {
+			if keyID, err = d.b.State.SealKey(ctx, d.cfg.Region); !errors.Is(err, stream.ErrNotFound) {
 				return err
 			}
-			if err := d.b.Hello(d.cfg.Region); err != nil {
+			if err := d.b.Control.Hello(d.cfg.Region); err != nil {
 				return err
 			}
 			retry.Sleep(ctx, 100*time.Millisecond)

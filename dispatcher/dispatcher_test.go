@@ -102,7 +102,7 @@ func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 			t.Errorf("the wrong deliveries have left the queue of those that are %s", status)
 		}
 	}
-	letters, err := w.b.DeadLetters(t.Context(), eps[model.StatusDead].Queue(), 1, 10)
+	letters, err := w.b.Dead.List(t.Context(), eps[model.StatusDead].Queue(), 1, 10)
 	if check(t, err); len(letters) != 3 || !strings.Contains(string(letters[0].Event.Bytes), "specversion") {
 		t.Errorf("dead letters: %+v", letters)
 	}
@@ -200,9 +200,9 @@ func TestSweepFindsWorkWhoseHintWasLost(t *testing.T) {
 	// A move fills a queue without a hint.
 	from := model.Queue{Region: "elsewhere", Shard: ep.Shard, Endpoint: ep.ID}
 	check(t, w.b.EnsureQueue(t.Context(), from))
-	_, err := w.b.Enqueue(t.Context(), []model.Delivery{{Queue: from, Event: &model.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
+	_, err := w.b.Queues.Enqueue(t.Context(), []model.Delivery{{Queue: from, Event: &model.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
 	check(t, err)
-	_, err = w.b.MoveQueue(t.Context(), from, ep.Queue(), 1, 10)
+	_, err = w.b.Queues.MoveQueue(t.Context(), from, ep.Queue(), 1, 10)
 	check(t, err)
 	w.waitRequests(sub, 1)
 }
@@ -220,7 +220,7 @@ func TestPrefetchStaysWithinItsLimit(t *testing.T) {
 		ev, err := envelope.Limits{}.Parse([]byte(`{"specversion":"1.0","id":"` + id + `","source":"/s","type":"t","data":"` + strings.Repeat("x", size) + `"}`))
 		check(t, err)
 		w.persist(func(ctx context.Context) error {
-			_, err := w.b.AcceptOne(ctx, broker.Incoming{Tenant: "acme", Event: ev})
+			_, err := w.b.Events.AcceptOne(ctx, broker.Incoming{Tenant: "acme", Event: ev})
 			return err
 		})
 	}
@@ -274,7 +274,7 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	sub.open()
 	ep := w.endpoint(sub.url, nil)
 	next := registry.NewSealKey().ForRegion(model.DefaultRegion)
-	check(t, w.b.SetSealKey(t.Context(), model.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
+	check(t, w.b.State.SetSealKey(t.Context(), model.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
 	d, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
 	w.send("a")
 	w.until("the dispatcher to find the work", func() bool {
@@ -296,13 +296,13 @@ func TestResumeIsStoredWithTheNextAttempt(t *testing.T) {
 	sub.open()
 	ep := w.endpoint(sub.url, nil)
 	suspended := model.Health{Suspended: true, Since: time.Now(), Probe: time.Now().Add(time.Hour)}
-	check(t, w.b.ChangeState(t.Context(), ep.Region, []model.StateChange{{Endpoint: ep.ID, Health: &suspended}}))
+	check(t, w.b.State.Change(t.Context(), ep.Region, []model.StateChange{{Endpoint: ep.ID, Health: &suspended}}))
 	_, err := w.reg.Resume(t.Context(), ep.ID)
 	check(t, err)
 	w.dispatcher(Config{})
 	w.send("a")
 	w.waitRecorded(ep, 1)
-	if h, err := w.b.Health(t.Context(), ep.Queue()); err != nil || h != (model.Health{Resumes: 1}) {
+	if h, err := w.b.State.Health(t.Context(), ep.Queue()); err != nil || h != (model.Health{Resumes: 1}) {
 		t.Errorf("got %+v, %v", h, err)
 	}
 }

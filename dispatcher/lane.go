@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -69,8 +69,8 @@ type lane struct {
 	timedOut           bool      // the last request did
 	turn               time.Time // when the next may then start
 
-	bar    broker.Draining // an earlier owner's requests
-	barred time.Time       // until they are over
+	bar    lease.Draining // an earlier owner's requests
+	barred time.Time      // until they are over
 
 	claimed bool // a claim waits for capacity
 	granted slot

@@ -41,7 +41,7 @@ func (l *lane) load() {
 		)
 		ep, err := registry.Peek(l.s.ctx, l.d.b, l.q)
 		if err == nil && first && !ep.Deleted {
-			state, err = l.d.b.State(l.s.ctx, l.q)
+			state, err = l.d.b.State.Get(l.s.ctx, l.q)
 		}
 		if err == nil && !first && ep.Revision < have.Revision {
 			ep = have // a replica that is behind answered
@@ -182,7 +182,7 @@ func (l *lane) open() {
 				if !l.s.lease.Held() { // creating would delete the new owner's consumer
 					return errors.New("the shard's lease has lapsed")
 				}
-				puller, err = l.d.b.NewPuller(l.s.ctx, l.q, s)
+				puller, err = l.d.b.Queues.NewPuller(l.s.ctx, l.q, s)
 				return err
 			})
 		}
@@ -212,7 +212,7 @@ func (l *lane) close(again bool) {
 			}
 			// Whatever was queued before the hints began to count is seen here.
 			var err error
-			backlog, err = l.d.b.Backlog(l.s.ctx, l.q)
+			backlog, err = l.d.b.Queues.Backlog(l.s.ctx, l.q)
 			return err
 		})
 		s.puller.Abandon()

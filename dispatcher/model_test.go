@@ -197,14 +197,14 @@ func runModel(w *world, seed uint64) {
 		sub.mu.Unlock()
 	}
 	w.until("every event to be routed", func() bool {
-		last, err := w.b.LastRouted(w.Context())
+		last, err := w.b.Log.LastRouted(w.Context())
 		return err == nil && last >= slices.Max(seqs)
 	})
 	for i, ep := range eps {
 		resume(ep)
 		w.until("the queue of "+ep.ID+" to empty", func() bool {
 			current, _ := w.reg.Endpoint(ep.ID)
-			if h, err := w.b.Health(w.Context(), ep.Queue()); err == nil && current.Current(h).Disabled {
+			if h, err := w.b.State.Health(w.Context(), ep.Queue()); err == nil && current.Current(h).Disabled {
 				resume(ep) // a 410 that was still in flight
 			}
 			return w.drained(ep)
@@ -238,7 +238,7 @@ func (w *world) account(ep *registry.Endpoint, sub *subscriber, seqs []uint64) {
 			ends[o.Seq] = o
 		}
 	}
-	letters, err := w.b.DeadLetters(w.Context(), ep.Queue(), 1, len(seqs))
+	letters, err := w.b.Dead.List(w.Context(), ep.Queue(), 1, len(seqs))
 	check(w, err)
 	for _, seq := range seqs {
 		end, answers := ends[seq], sub.statuses[seq]
@@ -247,7 +247,7 @@ func (w *world) account(ep *registry.Endpoint, sub *subscriber, seqs []uint64) {
 			w.Errorf("%s: event %d got the answers %v, and is %q after %d attempts; dead letter: %v", ep.URL, seq, answers, end.Status, end.Attempts, buried)
 		}
 	}
-	state, err := w.b.State(w.Context(), ep.Queue())
+	state, err := w.b.State.Get(w.Context(), ep.Queue())
 	if check(w, err); len(state.Retries) > 0 {
 		w.Errorf("%s: schedules have outlived their deliveries: %+v", ep.URL, state.Retries)
 	}

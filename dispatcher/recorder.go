@@ -9,6 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // result is what one turn of a delivery leaves to be stored. Its exported fields are the
@@ -82,7 +83,7 @@ func (rec *recorder) run(ctx context.Context) {
 	defer settling.Wait()
 	defer rec.savePending()
 	var (
-		load broker.Busy
+		load stream.Busy
 		busy bool
 	)
 	for {
@@ -139,10 +140,10 @@ func (rec *recorder) store(ctx context.Context, batch []*result) error {
 	}
 	b, region := rec.d.b, rec.d.cfg.Region
 	writes := []func() error{
-		func() error { return b.Bury(ctx, dead) },
-		func() error { return b.ChangeState(ctx, region, changes) },
-		func() error { return b.RaiseFrom(ctx, region, alerts...) },
-		func() error { return b.RecordOutcomes(ctx, region, outcomes) },
+		func() error { return b.Dead.Add(ctx, dead) },
+		func() error { return b.State.Change(ctx, region, changes) },
+		func() error { return b.Inbox.RaiseFrom(ctx, region, alerts...) },
+		func() error { return b.Log.RecordOutcomes(ctx, region, outcomes) },
 	}
 	return retry.Do(ctx, rec.d.cfg.Log, "record attempts", func() error {
 		for ; len(writes) > 0; writes = writes[1:] {
@@ -159,7 +160,7 @@ func (rec *recorder) store(ctx context.Context, batch []*result) error {
 // settle takes one lane's final results out of the queue, and fails only when ctx ends.
 func (rec *recorder) settle(ctx context.Context, results []*result) error {
 	var (
-		receipts []broker.Receipt
+		receipts []stream.Receipt
 		puller   *broker.Puller // a session outlasts its results, so they all have the same
 	)
 	for _, r := range results {
@@ -184,7 +185,7 @@ func (rec *recorder) dequeue(ctx context.Context, results []*result) error {
 			continue
 		}
 		err := retry.Do(ctx, rec.d.meter.quiet, "remove a finished delivery", func() error {
-			return rec.d.b.Dequeue(ctx, r.Queue, r.Position, r.Outcome.Seq, r.Outcome.Round)
+			return rec.d.b.Queues.Dequeue(ctx, r.Queue, r.Position, r.Outcome.Seq, r.Outcome.Round)
 		})
 		if err != nil {
 			return err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // delayGap spaces bursts of delays apart. Each delay puts the consumer's timer back by 10 ms, so
@@ -26,7 +27,7 @@ const (
 type item struct {
 	round
 	position uint64
-	receipt  broker.Receipt
+	receipt  stream.Receipt
 	key      string
 	queued   time.Time
 	due      time.Time

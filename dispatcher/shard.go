@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
@@ -28,7 +28,7 @@ const (
 // shard holds the lanes of one lease.
 type shard struct {
 	d     *Dispatcher
-	lease *broker.Lease
+	lease *lease.Lease
 	since time.Time
 	// ctx ends when the shard is to be handed over.
 	ctx context.Context
@@ -39,15 +39,15 @@ type shard struct {
 }
 
 // own works on a shard for the length of its lease.
-func (d *Dispatcher) own(ctx context.Context, lease *broker.Lease) {
-	s := &shard{d: d, lease: lease, since: time.Now(), ctx: ctx, lanes: map[string]*lane{}}
+func (d *Dispatcher) own(ctx context.Context, held *lease.Lease) {
+	s := &shard{d: d, lease: held, since: time.Now(), ctx: ctx, lanes: map[string]*lane{}}
 	// The lanes of draining endpoints exist, barred, before any hint can open them.
-	for _, draining := range lease.Draining {
+	for _, draining := range held.Draining {
 		s.with(draining.Endpoint, true, func(l *lane) { l.bar, l.barred = draining, s.since.Add(draining.For) })
 	}
-	d.shards[lease.Shard].Store(s)
-	defer d.shards[lease.Shard].CompareAndSwap(s, nil)
-	for _, draining := range lease.Draining {
+	d.shards[held.Shard].Store(s)
+	defer d.shards[held.Shard].CompareAndSwap(s, nil)
+	for _, draining := range held.Draining {
 		if d.freed.has(draining.ID) {
 			s.with(draining.Endpoint, false, (*lane).unbar)
 		}
@@ -55,9 +55,9 @@ func (d *Dispatcher) own(ctx context.Context, lease *broker.Lease) {
 	d.meter.shards.Inc()
 	defer d.meter.shards.Dec()
 
-	stopCalls, err := d.b.OnCalls(d.cfg.Region, lease.Shard, s.called)
+	stopCalls, err := d.b.Control.OnCalls(d.cfg.Region, held.Shard, s.called)
 	if err != nil { // the connection is closed for good
-		d.cfg.Log.Error("cannot take calls", "shard", lease.Shard, "error", err)
+		d.cfg.Log.Error("cannot take calls", "shard", held.Shard, "error", err)
 		stopCalls = func() {}
 	}
 	// This fails only when ctx ends.
@@ -101,7 +101,7 @@ func (s *shard) snapshot() []*lane {
 
 // sweep wakes the lanes of endpoints that have more queued than they know of.
 func (s *shard) sweep(ctx context.Context, refresh bool) error {
-	backlogs, err := s.d.b.ShardBacklogs(ctx, s.d.cfg.Region, s.lease.Shard)
+	backlogs, err := s.d.b.Queues.ShardBacklogs(ctx, s.d.cfg.Region, s.lease.Shard)
 	if err != nil {
 		return err
 	}
@@ -120,7 +120,7 @@ func (s *shard) handOver() {
 	s.closed = true
 	s.mu.Unlock()
 	lanes := s.snapshot()
-	var draining []broker.Draining
+	var draining []lease.Draining
 	for _, l := range lanes {
 		l.update(func() { l.stopping = true })
 	}
@@ -138,7 +138,7 @@ func (s *shard) handOver() {
 			draining = append(draining, l.bar)
 		} else if l.sending+l.recording > 0 {
 			busy[l] = model.NewID("")
-			draining = append(draining, broker.Draining{
+			draining = append(draining, lease.Draining{
 				ID: busy[l], Shard: s.lease.Shard, Endpoint: l.q.Endpoint, For: max(time.Until(l.deadline), 0) + recordTime,
 			})
 		}
@@ -153,7 +153,7 @@ func (s *shard) handOver() {
 			case <-s.d.storing.Done():
 			}
 			if id := busy[l]; id != "" {
-				s.d.b.Hint(s.d.cfg.Region, model.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: id})
+				s.d.b.Control.Hint(s.d.cfg.Region, model.Hint{Shard: s.lease.Shard, Endpoint: l.q.Endpoint, Freed: id})
 			}
 		})
 	}

@@ -88,7 +88,7 @@ func newWorld(t *testing.T) *world {
 	w.run(w.reg.Run)
 	w.startRouter()
 	w.run(func(ctx context.Context) error {
-		return w.b.FollowOutcomes(ctx, 1, func(pages []model.Page[model.Outcome]) error {
+		return w.b.Log.FollowOutcomes(ctx, 1, func(pages []model.Page[model.Outcome]) error {
 			w.mu.Lock()
 			defer w.mu.Unlock()
 			for _, page := range pages {
@@ -167,7 +167,7 @@ func (w *world) send(keys ...string) (seqs []uint64) {
 		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
 	}
 	w.persist(func(ctx context.Context) error {
-		accepted, err := w.b.Accept(ctx, events)
+		accepted, err := w.b.Events.Accept(ctx, events)
 		for _, a := range accepted {
 			seqs = append(seqs, a.Seq)
 		}
@@ -195,6 +195,6 @@ func (w *world) waitRecorded(ep *registry.Endpoint, n int) []model.Outcome {
 }
 
 func (w *world) drained(ep *registry.Endpoint) bool {
-	backlog, err := w.b.Backlog(w.Context(), ep.Queue())
+	backlog, err := w.b.Queues.Backlog(w.Context(), ep.Queue())
 	return err == nil && backlog.Count == 0
 }

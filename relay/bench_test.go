@@ -44,7 +44,7 @@ func (g *rig) startSlot() {
 
 // await returns once JetStream holds n events and the outbox is empty.
 func (g *rig) await(n int) {
-	for must(g.broker.Span(g.t.Context(), broker.Events))(g.t).Messages < uint64(n) ||
+	for must(g.broker.Events.Span(g.t.Context()))(g.t).Messages < uint64(n) ||
 		g.number("SELECT count(*) FROM (SELECT 1 FROM outrider_outbox ORDER BY id LIMIT 1) n") > 0 {
 		time.Sleep(25 * time.Millisecond)
 	}
@@ -68,7 +68,7 @@ func BenchmarkDrain(b *testing.B) {
 			drained := rows / time.Since(began).Seconds()
 			r.stop()
 
-			sample := must(g.broker.Event(b.Context(), 2))(b).Bytes
+			sample := must(g.broker.Events.Get(b.Context(), 2))(b).Bytes
 			atomic, async := rows/g.publishLoop(rows, sample, true).Seconds(), rows/g.publishLoop(rows, sample, false).Seconds()
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(drained, "relay-rows/s")
@@ -88,7 +88,7 @@ func (g *rig) publishLoop(n int, body []byte, atomic bool) time.Duration {
 	nc := must(nats.Connect(server.url()))(t)
 	defer nc.Close()
 	js := must(jetstream.New(nc))(t)
-	subject := must(js.Stream(ctx, string(broker.Events)))(t).CachedInfo().Config.Subjects[0]
+	subject := must(js.Stream(ctx, string(broker.EventsStream)))(t).CachedInfo().Config.Subjects[0]
 	began := time.Now()
 	for at := 0; at < n; at += batch {
 		msgs := make([]*nats.Msg, batch)

@@ -20,7 +20,7 @@ import (
 func (r *Relay) judge(row *store.Row) (in broker.Incoming, reason string, err error) {
 	event, err := toEvent(row, r.cfg.Limits)
 	if err == nil {
-		err = r.broker.Fits(event)
+		err = r.broker.Events.Fits(event)
 	}
 	if err != nil {
 		return in, err.Error(), nil

@@ -160,7 +160,7 @@ func (r *Relay) accept(ctx context.Context, events ...broker.Incoming) error {
 	if len(events) == 0 {
 		return nil
 	}
-	accepted, err := r.broker.Accept(ctx, events)
+	accepted, err := r.broker.Events.Accept(ctx, events)
 	if err != nil {
 		return notStored(err)
 	}

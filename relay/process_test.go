@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	e2e "github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
 )

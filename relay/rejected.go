@@ -24,7 +24,7 @@ func (r *Relay) announce(ctx context.Context, revision int64, rows ...store.Reje
 			},
 		}
 	}
-	if err := r.broker.Raise(ctx, alerts...); err != nil {
+	if err := r.broker.Inbox.Raise(ctx, alerts...); err != nil {
 		return notStored(err)
 	}
 	r.metrics.rejections.Add(float64(len(rows)))

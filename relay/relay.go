@@ -152,7 +152,7 @@ func (r *Relay) claim(ctx context.Context) (*store.Table, error) {
 		return nil, err
 	}
 	r.table.Store(table)
-	if err := r.broker.Ready(ctx); err != nil {
+	if err := r.broker.Events.Ready(ctx); err != nil {
 		return nil, notStored(err)
 	}
 	return table, r.renew(ctx)

@@ -83,7 +83,7 @@ func (r *Relay) report(ctx context.Context) {
 			report.Error = err.Error()
 		}
 		r.metrics.set(report)
-		if err := r.broker.ReportOutbox(ctx, report); err != nil {
+		if err := r.broker.Reports.ReportOutbox(ctx, report); err != nil {
 			r.log.Debug("cannot report on the outbox", "error", err)
 		}
 	}

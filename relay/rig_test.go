@@ -182,7 +182,7 @@ func (g *rig) events(n int) []*model.Event {
 	g.t.Helper()
 	testenv.Eventually(g.t, fmt.Sprint(n, " events"), func() bool {
 		for {
-			more, err := g.broker.EventsFrom(context.Background(), uint64(len(g.seen)+1), 256)
+			more, err := g.broker.Events.From(context.Background(), uint64(len(g.seen)+1), 256)
 			if g.seen = append(g.seen, more...); len(more) == 0 {
 				return err == nil && len(g.seen) >= n
 			}

@@ -243,7 +243,7 @@ func handsOver(t *testing.T, s site) {
 	g.insert("a")
 	g.drained()
 	testenv.Eventually(t, "a report", func() bool {
-		reports, _ := g.broker.OutboxReports(context.Background())
+		reports, _ := g.broker.Reports.OutboxReports(context.Background())
 		return len(reports) == 1 && reports[0].Outbox == g.admin().Name() && first.metric("active") == 1 && second.metric("healthy") == 1
 	})
 	if second.metric("active") != 0 || second.metric("relayed_total") != 0 {
@@ -285,7 +285,7 @@ func (g *rig) alerts(n int) map[string]model.Alert {
 	}
 	alerts := g.raised
 	enough := errors.New("enough")
-	err := g.broker.FollowInbox(ctx, func(arrivals []broker.Arrival) error {
+	err := g.broker.Inbox.Follow(ctx, func(arrivals []broker.Arrival) error {
 		for _, a := range arrivals {
 			alert := must(model.Unmarshal[model.Alert](a.Body))(g.t)
 			alerts[alert.ID] = alert

@@ -11,9 +11,10 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/backup"
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 )
 
 // connectPatience is how long a command that someone waits for tries to reach NATS.
@@ -38,7 +39,7 @@ func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, us
 			return err
 		}
 		defer server.Stop()
-		cfg = server.BrokerConfig("outrider backup")
+		cfg = server.ClientConfig("outrider backup")
 	} else if err != nil {
 		return err
 	}
@@ -108,7 +109,7 @@ func (c restoreCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer)
 func describeBackup(m backup.Manifest) string {
 	var events, queued uint64
 	for _, p := range m.Streams {
-		if queued += p.Deliveries; broker.Stream(p.Config.Name) == broker.Events {
+		if queued += p.Deliveries; stream.Name(p.Config.Name) == broker.EventsStream {
 			events = p.State.Msgs
 		}
 	}

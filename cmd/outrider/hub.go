@@ -137,7 +137,7 @@ func (h *hub) start(nats broker.Config) (err error) {
 	if h.broker, err = p.connect(nats); err != nil {
 		return err
 	}
-	p.ops.AddCheck("nats", h.broker.Ready)
+	p.ops.AddCheck("nats", h.broker.Events.Ready)
 	if err := p.persist("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
 		return err
 	}
@@ -160,7 +160,7 @@ func (h *hub) start(nats broker.Config) (err error) {
 		return err
 	}
 	p.run("router", router.New(h.broker, h.registry, router.Config{
-		ID: h.dir.id, Limits: limits, Validate: validator(h.registry.Validator()), Standing: standing(index), CatchUp: index.Sync,
+		ID: h.dir.id, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 
@@ -184,8 +184,8 @@ func (h *hub) start(nats broker.Config) (err error) {
 	return nil
 }
 
-// standing tells a replay where a delivery stands.
-func standing(index *history.History) func(context.Context, uint64, string) (model.Status, int, error) {
+// deliveryStatus tells a replay where a delivery stands.
+func deliveryStatus(index *history.History) func(context.Context, uint64, string) (model.Status, int, error) {
 	return func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error) {
 		d, err := index.Delivery(ctx, seq, endpoint)
 		if errors.Is(err, history.ErrNotFound) {

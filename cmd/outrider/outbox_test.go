@@ -98,7 +98,7 @@ func TestOutboxMendAndRequeue(t *testing.T) {
 	outboxSays(t, exitOK, "rows: 0", "discard", "--all") // it spares the requeued row, if that is still there
 	testenv.Eventually(t, "the row to go", func() bool { return strings.Contains(outboxSays(t, exitOK, "", "rejected"), "No rows") })
 	var event *model.Event
-	if event, err = b.Event(ctx, 1); err != nil || event.Tenant != "acme" || !strings.HasSuffix(string(event.Bytes), data+"}") {
+	if event, err = b.Events.Get(ctx, 1); err != nil || event.Tenant != "acme" || !strings.HasSuffix(string(event.Bytes), data+"}") {
 		t.Errorf("stored %+v, %v", event, err)
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 type permissionsCmd struct {
@@ -76,7 +77,7 @@ func (r producerPermissionsCmd) Run(c *permissionsCmd, stdout io.Writer) error {
 	if len(tenants) == 0 {
 		tenants = []string{">"}
 	}
-	var all broker.Permissions
+	var all stream.Permissions
 	for _, tenant := range tenants {
 		p := broker.ProducerPermissions(tenant, r.Inbox)
 		all.Publish, all.Subscribe = append(all.Publish, p.Publish...), p.Subscribe
@@ -84,7 +85,7 @@ func (r producerPermissionsCmd) Run(c *permissionsCmd, stdout io.Writer) error {
 	return c.write(stdout, "a producer", all)
 }
 
-func (c *permissionsCmd) write(w io.Writer, whom string, p broker.Permissions) error {
+func (c *permissionsCmd) write(w io.Writer, whom string, p stream.Permissions) error {
 	if c.JSON {
 		out := json.NewEncoder(w)
 		out.SetEscapeHTML(false)

@@ -36,7 +36,7 @@ func (c relayCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		p.ops.AddCheck("nats", b.Ready)
+		p.ops.AddCheck("nats", b.Events.Ready)
 		return c.startRelays(p, b, c.EventFlags, registry.PeekValidator(b))
 	})
 }

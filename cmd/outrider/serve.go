@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 )
 
 type serveCmd struct {
@@ -128,5 +128,5 @@ func (c serveCmd) nats(p *process, dir *dataDir) (broker.Config, error) {
 		}
 		return nil
 	})
-	return server.BrokerConfig("outrider serve"), nil
+	return server.ClientConfig("outrider serve"), nil
 }

@@ -20,7 +20,7 @@ const (
 )
 
 func (s *Service) view(ctx context.Context, ep *registry.Endpoint) (wire.Endpoint, error) {
-	health, err := s.deps.Broker.Health(ctx, ep.Queue())
+	health, err := s.deps.Broker.State.Health(ctx, ep.Queue())
 	if err != nil {
 		return wire.Endpoint{}, err
 	}
@@ -31,7 +31,7 @@ func (s *Service) viewWith(ctx context.Context, ep *registry.Endpoint, health mo
 	var backlog model.Backlog
 	secrets, err := s.deps.Registry.Secrets(ep)
 	if err == nil && queued {
-		backlog, err = s.deps.Broker.Backlog(ctx, ep.Queue())
+		backlog, err = s.deps.Broker.Queues.Backlog(ctx, ep.Queue())
 	}
 	return endpointView(ep, secrets, health, backlog, time.Now()), err
 }
@@ -61,7 +61,7 @@ func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[str
 	)
 	for _, ep := range eps {
 		if healths[ep.Region] == nil {
-			if healths[ep.Region], err = s.deps.Broker.Healths(ctx, ep.Region); err != nil {
+			if healths[ep.Region], err = s.deps.Broker.State.Healths(ctx, ep.Region); err != nil {
 				return nil, nil, err
 			}
 		}
@@ -70,7 +70,7 @@ func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[str
 		}
 	}
 	counts, err := gather(ctx, shards, func(ctx context.Context, q model.Queue) (map[string]uint64, error) {
-		return s.deps.Broker.ShardBacklogs(ctx, q.Region, q.Shard)
+		return s.deps.Broker.Queues.ShardBacklogs(ctx, q.Region, q.Shard)
 	})
 	backlogs := map[string]uint64{}
 	for _, shard := range counts {

@@ -167,7 +167,7 @@ func TestListsShowStateAndSurviveChange(t *testing.T) {
 	r.await("1", "pending", 0)
 	r.want(200, "POST "+acme+"/endpoints/"+ids[0]+"/pause", "")
 	suspended := model.StateChange{Endpoint: ids[1], Health: &model.Health{Suspended: true, Open: true, Reason: "answered 403", Since: time.Now()}}
-	if err := r.deps.Broker.ChangeState(t.Context(), "default", []model.StateChange{suspended}); err != nil {
+	if err := r.deps.Broker.State.Change(t.Context(), "default", []model.StateChange{suspended}); err != nil {
 		t.Fatal(err)
 	}
 	all := get[wire.List[wire.Endpoint]](newHub(t, r.nats), acme+"/endpoints").Items

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -48,7 +48,7 @@ func (t Tenant) ExportEvents(ctx context.Context, f wire.EventFilter, payloads b
 		for e, err := range everyPage(func(p wire.Page) (wire.List[wire.Event], error) { return t.Events(ctx, f, p) }) {
 			var payload []byte
 			if err == nil && payloads {
-				if payload, err = t.payload(ctx, e.Sequence, e.EndpointIDs); errors.Is(err, broker.ErrNotFound) {
+				if payload, err = t.payload(ctx, e.Sequence, e.EndpointIDs); errors.Is(err, stream.ErrNotFound) {
 					err = nil
 				}
 			}
@@ -87,7 +87,7 @@ func (t Tenant) ExportAttempts(ctx context.Context, f wire.DeliveryFilter) iter.
 
 // jsonLines streams items. A failure after the first line breaks the connection, so that a short
 // export cannot pass for a whole one.
-func jsonLines[T any](s *Service, items iter.Seq2[T, error]) stream {
+func jsonLines[T any](s *Service, items iter.Seq2[T, error]) download {
 	return func(w http.ResponseWriter) {
 		out, control := bufio.NewWriterSize(w, 32<<10), http.NewResponseController(w)
 		enc := json.NewEncoder(out)
@@ -121,7 +121,7 @@ func jsonLines[T any](s *Service, items iter.Seq2[T, error]) stream {
 }
 
 // exactly answers with bytes as they are.
-func exactly(contentType string, body []byte) stream {
+func exactly(contentType string, body []byte) download {
 	return func(w http.ResponseWriter) {
 		w.Header().Set("Content-Type", contentType)
 		w.WriteHeader(http.StatusOK)

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // freshWait is how long a read waits for the router and the index before it answers from what is there.
@@ -76,7 +76,7 @@ func (t Tenant) Event(ctx context.Context, webhookID string) (wire.Event, error)
 		return wire.Event{}, err
 	}
 	view := eventView(e)
-	if view.Payload, err = t.payload(ctx, e.Seq, e.Endpoints); errors.Is(err, broker.ErrNotFound) {
+	if view.Payload, err = t.payload(ctx, e.Seq, e.Endpoints); errors.Is(err, stream.ErrNotFound) {
 		err = nil
 	}
 	return view, err
@@ -85,20 +85,20 @@ func (t Tenant) Event(ctx context.Context, webhookID string) (wire.Event, error)
 // payload reads an event's bytes, from a dead letter of one of the endpoints if they are kept
 // nowhere else.
 func (t Tenant) payload(ctx context.Context, seq uint64, endpoints []string) ([]byte, error) {
-	stored, err := t.s.deps.Broker.Event(ctx, seq)
+	stored, err := t.s.deps.Broker.Events.Get(ctx, seq)
 	for _, id := range endpoints {
-		if !errors.Is(err, broker.ErrNotFound) {
+		if !errors.Is(err, stream.ErrNotFound) {
 			break
 		}
 		var letter model.DeadLetter
-		letter, err = t.s.deps.Broker.DeadLetter(ctx, model.Queue{Endpoint: id}, seq)
+		letter, err = t.s.deps.Broker.Dead.Get(ctx, model.Queue{Endpoint: id}, seq)
 		stored = letter.Event
 	}
 	if err != nil {
 		return nil, err
 	}
 	if stored.Tenant != t.name {
-		return nil, broker.ErrNotFound
+		return nil, stream.ErrNotFound
 	}
 	return stored.Bytes, nil
 }
@@ -173,7 +173,7 @@ func (t Tenant) DeliveryPayload(ctx context.Context, id string) ([]byte, error) 
 		return nil, err
 	}
 	payload, err := t.payload(ctx, d.Seq, []string{d.Endpoint})
-	if errors.Is(err, broker.ErrNotFound) {
+	if errors.Is(err, stream.ErrNotFound) {
 		err = payloadGone()
 	}
 	return payload, err

@@ -45,7 +45,7 @@ func TestAnEventReadsBackExactly(t *testing.T) {
 	}
 	r.refused(404, "", "?id=", "GET "+acme+"/events/1", "")
 
-	if err := r.deps.Broker.PruneEvents(t.Context(), 2); err != nil {
+	if err := r.deps.Broker.Events.Prune(t.Context(), 2); err != nil {
 		t.Fatal(err)
 	}
 	e = get[wire.Event](r, path)
@@ -83,7 +83,7 @@ func TestFindTheFailureMendItAndReplay(t *testing.T) {
 	status := get[wire.Status](r, "/v1/status")
 	same(t, "status", []any{status.DeadLetters, status.Trouble[0].EndpointID, status.Trouble[0].DeadLetters, len(status.Regions[0].Dispatchers)}, []any{3, ep.ID, 3, 1})
 
-	if err := r.deps.Broker.PruneEvents(t.Context(), must(r.deps.Broker.LastRouted(t.Context()))+1); err != nil { // dead letters have their own copies
+	if err := r.deps.Broker.Events.Prune(t.Context(), must(r.deps.Broker.Log.LastRouted(t.Context()))+1); err != nil { // dead letters have their own copies
 		t.Fatal(err)
 	}
 	same(t, "a dead letter's payload", string(r.want(200, "GET "+acme+"/deliveries/"+one.ID+"/payload", "").body), event("1", `{"n":1}`))
@@ -163,11 +163,11 @@ func TestStatusSaysWhatIsStuck(t *testing.T) {
 	r.post("1")
 	same(t, "without a router", get[wire.Status](r, "/v1/status").Events.Unrouted, 1)
 	r.routing().await("1", "pending", 0)
-	if err := r.deps.Broker.ReportOutbox(ctx, model.OutboxReport{Outbox: "shop", Active: true, Waiting: 7, Oldest: time.Minute}); err != nil {
+	if err := r.deps.Broker.Reports.ReportOutbox(ctx, model.OutboxReport{Outbox: "shop", Active: true, Waiting: 7, Oldest: time.Minute}); err != nil {
 		t.Fatal(err)
 	}
 	for i := range uint64(3) {
-		if err := r.deps.Broker.Reject(ctx, broker.Rejection{Arrival: broker.Arrival{Position: i + 1, Body: []byte("junk")}, Reason: "not JSON"}); err != nil {
+		if err := r.deps.Broker.Inbox.Reject(ctx, broker.Rejection{Arrival: broker.Arrival{Position: i + 1, Body: []byte("junk")}, Reason: "not JSON"}); err != nil {
 			t.Fatal(err)
 		}
 	}

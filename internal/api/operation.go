@@ -53,8 +53,8 @@ func (s *Service) asTenant(p Principal, r *http.Request) (Tenant, error) {
 func (s *Service) asOperator(p Principal, _ *http.Request) (Operator, error) { return s.Operator(p) }
 func (s *Service) asAnyone(Principal, *http.Request) (*Service, error)       { return s, nil }
 
-// stream is an answer that writes itself.
-type stream func(http.ResponseWriter)
+// download is an answer that writes itself.
+type download func(http.ResponseWriter)
 
 type callKey struct{}
 
@@ -122,7 +122,7 @@ func answer[Out any](s *Service, hc huma.Context, status int, out Out, err error
 	switch out := any(out).(type) {
 	case none:
 		w.WriteHeader(status)
-	case stream:
+	case download:
 		out(w)
 	case wire.Event:
 		body, err := out.AppendJSON(nil)

@@ -14,6 +14,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config gives the hub's settings.
@@ -52,7 +53,7 @@ func (o Operator) RejectedEvents(ctx context.Context, page wire.Page) (list wire
 	if err != nil {
 		return list, err
 	}
-	span, err := o.s.deps.Broker.Span(ctx, broker.Rejected)
+	span, err := o.s.deps.Broker.Stream(broker.RejectedStream).Span(ctx)
 	if err != nil {
 		return list, err
 	}
@@ -69,8 +70,8 @@ func (o Operator) RejectedEvents(ctx context.Context, page wire.Page) (list wire
 			list.NextCursor = base64.RawURLEncoding.EncodeToString(strconv.AppendUint(nil, before, 10))
 			break
 		}
-		r, err := o.s.deps.Broker.Rejection(ctx, before-1)
-		if errors.Is(err, broker.ErrNotFound) { // its retention has just passed
+		r, err := o.s.deps.Broker.Inbox.Rejection(ctx, before-1)
+		if errors.Is(err, stream.ErrNotFound) { // its retention has just passed
 			break
 		}
 		if err != nil {

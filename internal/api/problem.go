@@ -15,6 +15,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const problemType = "application/problem+json"
@@ -81,7 +82,7 @@ func (s *Service) Problem(err error) *wire.Problem {
 		s.cfg.Log.Error("cannot answer an API request", "error", err)
 	}
 	cause := "the store cannot be read or written now"
-	if errors.Is(err, broker.ErrDisconnected) {
+	if errors.Is(err, stream.ErrDisconnected) {
 		cause = "the hub is not connected to NATS"
 	}
 	return refuse(http.StatusServiceUnavailable, "", "%s; try again, and see /readyz and the hub's log for the cause", cause)

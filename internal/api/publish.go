@@ -78,7 +78,7 @@ func (s *Service) acceptRequest(w http.ResponseWriter, r *http.Request) (status 
 	if err := s.validate(ctx, events[0]); err != nil {
 		return 0, err
 	}
-	stored, err := s.deps.Broker.AcceptOne(ctx, broker.Incoming{Tenant: tenant, Event: events[0], Trace: traceparent})
+	stored, err := s.deps.Broker.Events.AcceptOne(ctx, broker.Incoming{Tenant: tenant, Event: events[0], Trace: traceparent})
 	if err != nil {
 		return 0, err
 	}
@@ -108,7 +108,7 @@ func (s *Service) acceptBatch(ctx context.Context, w http.ResponseWriter, tenant
 		}
 		incoming[i] = broker.Incoming{Tenant: tenant, Event: event, Trace: traceparent}
 	}
-	stored, err := s.deps.Broker.Accept(ctx, incoming)
+	stored, err := s.deps.Broker.Events.Accept(ctx, incoming)
 	if err != nil {
 		return 0, err
 	}

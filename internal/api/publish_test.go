@@ -21,7 +21,6 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -45,7 +44,7 @@ func TestEveryModeKeepsTheBytes(t *testing.T) {
 	same(t, "duplicates in a batch", []bool{items[0].Duplicate, items[1].Duplicate}, []bool{false, true})
 	same(t, "an empty batch", string(r.want(202, postEvents, "[]", batch...).body), `{"items":[]}`+"\n")
 
-	stored := must(r.deps.Broker.EventsFrom(t.Context(), 1, 10))
+	stored := must(r.deps.Broker.Events.From(t.Context(), 1, 10))
 	same(t, "events stored", len(stored), 3)
 	same(t, "structured bytes", string(stored[0].Bytes), whole)
 	for _, e := range stored {
@@ -79,7 +78,7 @@ func TestBadEventsAreRefusedWhole(t *testing.T) {
 	r.refused(400, "Content-Type", "curl -d", postEvents, event("1", "1"), "Content-Type", "application/x-www-form-urlencoded")
 	r.refused(400, "[1].id", "", postEvents, "["+event("1", "1")+","+event("", "1")+"]", batch...)
 	r.refused(403, "tenant", "alerts", "POST /v1/tenants/_system/events", event("1", "1"), structured...)
-	same(t, "events stored", must(r.deps.Broker.Span(t.Context(), broker.Events)).Messages, 0)
+	same(t, "events stored", must(r.deps.Broker.Events.Span(t.Context())).Messages, 0)
 }
 
 func sized(id string, size int) string {
@@ -143,7 +142,7 @@ func TestTraceGoesWithTheEvent(t *testing.T) {
 	r.want(202, postEvents, event("2", "1"), append(structured, "traceparent", "00-junk")...)
 	traced.want(202, postEvents, event("3", "1"), append(structured, "traceparent", parent)...)
 
-	span, stored := spans.Started()[0], must(r.deps.Broker.EventsFrom(t.Context(), 1, 3))
+	span, stored := spans.Started()[0], must(r.deps.Broker.Events.From(t.Context(), 1, 3))
 	same(t, "the span's parent", span.Parent().SpanID().String(), "b7ad6b7169203331")
 	same(t, "stored", []string{stored[0].Trace, stored[1].Trace, stored[2].Trace},
 		[]string{parent, "", strings.Replace(parent, "b7ad6b7169203331", span.SpanContext().SpanID().String(), 1)})

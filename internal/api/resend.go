@@ -10,9 +10,9 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 // name a proxy.
 func (t Tenant) call(ctx context.Context, ep *registry.Endpoint, c model.Call, timeout time.Duration) (model.Response, error) {
 	c.Queue, c.Revision = ep.Queue(), ep.Revision
-	answer, err := t.s.deps.Broker.Call(ctx, c, timeout)
+	answer, err := t.s.deps.Broker.Control.Call(ctx, c, timeout)
 	if answer.Fault != "" {
 		t.s.cfg.Log.Warn("a dispatcher could not serve a call", "endpoint", ep.ID, "error", err)
 		if t.by.Role == wire.RoleAdmin {
@@ -83,7 +83,7 @@ func (t Tenant) Retry(ctx context.Context, id string) (wire.Delivery, error) {
 		_, err := t.call(ctx, ep, model.Call{RetryNow: d.Seq}, callTime)
 		return deliveryView(d), err
 	}
-	if _, err := t.payload(ctx, d.Seq, []string{ep.ID}); errors.Is(err, broker.ErrNotFound) {
+	if _, err := t.payload(ctx, d.Seq, []string{ep.ID}); errors.Is(err, stream.ErrNotFound) {
 		return wire.Delivery{}, payloadGone()
 	} else if err != nil {
 		return wire.Delivery{}, err
@@ -114,20 +114,20 @@ func (t Tenant) Discard(ctx context.Context, id string) (wire.Delivery, error) {
 	if ep, ok := t.s.deps.Registry.Endpoint(d.Endpoint); ok {
 		q = ep.Queue()
 	}
-	letter, err := t.s.deps.Broker.DeadLetter(ctx, q, d.Seq)
+	letter, err := t.s.deps.Broker.Dead.Get(ctx, q, d.Seq)
 	switch {
-	case errors.Is(err, broker.ErrNotFound) && discarded:
+	case errors.Is(err, stream.ErrNotFound) && discarded:
 		return deliveryView(d), nil
-	case errors.Is(err, broker.ErrNotFound):
+	case errors.Is(err, stream.ErrNotFound):
 		return wire.Delivery{}, conflict("the dead letter has just been replayed, or went with its endpoint; there is nothing to discard")
 	case err != nil:
 		return wire.Delivery{}, err
 	}
 	// The record comes first: after a failure in between, discarding again finishes the job.
 	outcome := letter.Outcome(model.StatusCancelled, model.ReasonDiscarded, time.Now().UTC())
-	if err := t.s.deps.Broker.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
+	if err := t.s.deps.Broker.Log.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
 		return wire.Delivery{}, err
 	}
 	d.Status, d.Reason, d.UpdatedAt = outcome.Status, outcome.Reason, outcome.At
-	return deliveryView(d), t.s.deps.Broker.RemoveDeadLetter(ctx, letter.Position)
+	return deliveryView(d), t.s.deps.Broker.Dead.Remove(ctx, letter.Position)
 }

@@ -110,7 +110,7 @@ func (r *rig) run(part func(context.Context) error) {
 func (r *rig) routing() *rig {
 	h := r.deps.History
 	r.run(router.New(r.deps.Broker, r.deps.Registry, router.Config{Log: quiet, CatchUp: h.Sync,
-		Standing: func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error) {
+		Status: func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error) {
 			d, err := h.Delivery(ctx, seq, endpoint)
 			if errors.Is(err, history.ErrNotFound) {
 				err = nil

@@ -38,7 +38,7 @@ func (s *Service) routeHistory() {
 		})
 	handle(s, operation{id: "get-event-payload", tag: tag, method: http.MethodGet, path: tenantPath + "/events/{webhook_id}/payload",
 		summary: "Read an event's exact bytes", streams: envelope.MediaType}, s.asTenant,
-		func(c call[Tenant, byWebhookID, none]) (stream, error) {
+		func(c call[Tenant, byWebhookID, none]) (download, error) {
 			payload, err := c.as.EventPayload(c, c.params.ID)
 			return exactly(envelope.MediaType, payload), err
 		})
@@ -54,7 +54,7 @@ func (s *Service) routeHistory() {
 		})
 	handle(s, operation{id: "get-delivery-payload", tag: tag, method: http.MethodGet, path: deliveryPath + "/payload",
 		summary: "Read the exact bytes of a delivery's event", streams: envelope.MediaType}, s.asTenant,
-		func(c call[Tenant, byID, none]) (stream, error) {
+		func(c call[Tenant, byID, none]) (download, error) {
 			payload, err := c.as.DeliveryPayload(c, c.params.ID)
 			return exactly(envelope.MediaType, payload), err
 		})
@@ -70,17 +70,17 @@ func (s *Service) routeHistory() {
 		})
 	handle(s, operation{id: "export-events", tag: tag, method: http.MethodGet, path: tenantPath + "/export/events",
 		summary: "Export events as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
-		func(c call[Tenant, allEvents, none]) (stream, error) {
+		func(c call[Tenant, allEvents, none]) (download, error) {
 			return jsonLines(s, c.as.ExportEvents(c, c.params.EventFilter, c.params.Payloads)), nil
 		})
 	handle(s, operation{id: "export-deliveries", tag: tag, method: http.MethodGet, path: tenantPath + "/export/deliveries",
 		summary: "Export deliveries as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
-		func(c call[Tenant, wire.DeliveryFilter, none]) (stream, error) {
+		func(c call[Tenant, wire.DeliveryFilter, none]) (download, error) {
 			return jsonLines(s, c.as.ExportDeliveries(c, c.params)), nil
 		})
 	handle(s, operation{id: "export-attempts", tag: tag, method: http.MethodGet, path: tenantPath + "/export/attempts",
 		summary: "Export the attempts of deliveries as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
-		func(c call[Tenant, wire.DeliveryFilter, none]) (stream, error) {
+		func(c call[Tenant, wire.DeliveryFilter, none]) (download, error) {
 			return jsonLines(s, c.as.ExportAttempts(c, c.params)), nil
 		})
 }

@@ -12,8 +12,10 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -61,9 +63,10 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 
 func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	b := s.deps.Broker
-	routed, routedErr := b.LastRouted(ctx)
-	spans, spansErr := gather(ctx, []broker.Stream{broker.Events, broker.Inbox, broker.Rejected, broker.Dead}, b.Span)
-	reports, reportsErr := b.OutboxReports(ctx)
+	routed, routedErr := b.Log.LastRouted(ctx)
+	spans, spansErr := gather(ctx, []stream.Name{broker.EventsStream, broker.InboxStream, broker.RejectedStream, broker.DeadStream},
+		func(ctx context.Context, s stream.Name) (stream.Span, error) { return b.Stream(s).Span(ctx) })
+	reports, reportsErr := b.Reports.OutboxReports(ctx)
 	if err := errors.Join(routedErr, spansErr, reportsErr); err != nil {
 		return err
 	}
@@ -80,7 +83,7 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	if status.Events.Unrouted == 0 {
 		return nil
 	}
-	next, err := b.EventsFrom(ctx, routed+1, 1)
+	next, err := b.Events.From(ctx, routed+1, 1)
 	if len(next) > 0 {
 		status.Events.OldestAge = age(next[0].At, time.Now())
 	}
@@ -102,14 +105,14 @@ func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, sta
 			return wire.Region{}, err
 		}
 		v := wire.Region{Name: region.Name, Endpoints: counts[region.Name]}
-		v.Dispatchers = each(roster.Live(time.Now()), func(m broker.Member) wire.Dispatcher {
+		v.Dispatchers = each(roster.Live(time.Now()), func(m lease.Member) wire.Dispatcher {
 			owned := slices.DeleteFunc(slices.Clone(roster.Owners), func(owner string) bool { return owner != m.ID })
 			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned), Leaving: m.Leaving, SeenAt: m.Seen}
 		})
 		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
 		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
 		shards, err := gather(ctx, region.Shards, func(ctx context.Context, shard int) (model.Backlog, error) {
-			return s.deps.Broker.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
+			return s.deps.Broker.Queues.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
 		})
 		for _, queued := range shards {
 			if queued.Count > 0 {
@@ -131,9 +134,9 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 		return err
 	}
 	var dead map[string]uint64
-	letters, err := s.deps.Broker.Span(ctx, broker.Dead)
+	letters, err := s.deps.Broker.Dead.Span(ctx)
 	if err == nil && letters.Messages <= countedLetters {
-		dead, err = s.deps.Broker.CountDeadLetters(ctx, "*")
+		dead, err = s.deps.Broker.Dead.Count(ctx, "*")
 	}
 	if err != nil {
 		return err
@@ -143,7 +146,7 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 	for queued < min(len(eps), agedQueues) && backlogs[eps[queued].ID] > 0 {
 		queued++
 	}
-	heads, err := gather(ctx, each(eps[:queued], (*registry.Endpoint).Queue), s.deps.Broker.Backlog)
+	heads, err := gather(ctx, each(eps[:queued], (*registry.Endpoint).Queue), s.deps.Broker.Queues.Backlog)
 	if err != nil {
 		return err
 	}

@@ -12,8 +12,10 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -30,7 +32,7 @@ type taker struct {
 	dir   string
 	log   *slog.Logger
 	reg   *registry.Registry
-	parts map[broker.Stream]Part
+	parts map[stream.Name]Part
 }
 
 // Take writes a backup to dir, which must be empty or absent. It holds every event accepted
@@ -42,7 +44,7 @@ type taker struct {
 // events go later still, so that nothing refers to one that the backup lacks.
 func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (Manifest, error) {
 	m := Manifest{Began: time.Now().UTC()}
-	if _, err := b.Span(ctx, broker.Events); errors.Is(err, broker.ErrNoStream) {
+	if _, err := b.Events.Span(ctx); errors.Is(err, stream.ErrNoStream) {
 		return m, errors.New("there is nothing to back up: no hub has stored anything here; check the address and the account")
 	} else if err != nil {
 		return m, err
@@ -64,7 +66,7 @@ func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (
 	defer stop(nil)
 	go func() { stop(reg.Run(ctx)) }()
 
-	t := &taker{b: b, dir: dir, log: log, reg: reg, parts: map[broker.Stream]Part{}}
+	t := &taker{b: b, dir: dir, log: log, reg: reg, parts: map[stream.Name]Part{}}
 	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords} {
 		if err := step(ctx); err != nil {
 			return m, errors.Join(err, context.Cause(ctx))
@@ -83,7 +85,7 @@ func (t *taker) routing(ctx context.Context) (bool, error) {
 	if err != nil || len(before.Members) == 0 {
 		return false, err
 	}
-	for deadline := time.Now().Add(broker.LeaseTime); time.Now().Before(deadline) && retry.Sleep(ctx, 100*time.Millisecond); {
+	for deadline := time.Now().Add(lease.Time); time.Now().Before(deadline) && retry.Sleep(ctx, 100*time.Millisecond); {
 		if now, err := routers.Roster(ctx); err != nil || !slices.Equal(now.Members, before.Members) {
 			return true, err
 		}
@@ -95,8 +97,8 @@ func (t *taker) routing(ctx context.Context) (bool, error) {
 // at once, and would otherwise be in neither copy.
 func (t *taker) awaitRouter(ctx context.Context) error {
 	deadline := time.Now().Add(patience)
-	for _, s := range []broker.Stream{broker.Inbox, broker.Events} {
-		start, err := t.b.Span(ctx, s)
+	for _, s := range []stream.Name{broker.InboxStream, broker.EventsStream} {
+		start, err := t.b.Stream(s).Span(ctx)
 		if err != nil {
 			return err
 		}
@@ -118,11 +120,11 @@ func (t *taker) awaitRouter(ctx context.Context) error {
 }
 
 // passed returns the last message of the inbox, or of the events, that the router is done with.
-func (t *taker) passed(ctx context.Context, s broker.Stream) (uint64, error) {
-	if s == broker.Events {
-		return t.b.LastRouted(ctx)
+func (t *taker) passed(ctx context.Context, s stream.Name) (uint64, error) {
+	if s == broker.EventsStream {
+		return t.b.Log.LastRouted(ctx)
 	}
-	span, err := t.b.Span(ctx, s)
+	span, err := t.b.Stream(s).Span(ctx)
 	return span.Last - span.Messages, err
 }
 
@@ -146,17 +148,17 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := t.copy(ctx, broker.Inbox, broker.Routes); err != nil {
+	if err := t.copy(ctx, broker.InboxStream, broker.RoutesStream); err != nil {
 		return err
 	}
 	streams, err := t.b.Streams(ctx)
 	if err != nil {
 		return err
 	}
-	only := func(keep func(broker.Stream) bool) []broker.Stream {
-		return slices.DeleteFunc(slices.Clone(streams), func(s broker.Stream) bool { return !keep(s) })
+	only := func(keep func(stream.Name) bool) []stream.Name {
+		return slices.DeleteFunc(slices.Clone(streams), func(s stream.Name) bool { return !keep(s) })
 	}
-	if err := t.copy(ctx, slices.Concat(only(broker.Stream.IsQueue), []broker.Stream{broker.Dead}, only(broker.Stream.IsTable))...); err != nil {
+	if err := t.copy(ctx, slices.Concat(only(broker.IsQueue), []stream.Name{broker.DeadStream}, only(broker.IsTable))...); err != nil {
 		return err
 	}
 	after, err := t.observe(ctx)
@@ -174,7 +176,7 @@ type view struct {
 }
 
 func (t *taker) observe(ctx context.Context) (view, error) {
-	dead, err := t.b.Span(ctx, broker.Dead)
+	dead, err := t.b.Dead.Span(ctx)
 	if err == nil {
 		err = t.reg.Sync(ctx)
 	}
@@ -205,7 +207,7 @@ func (t *taker) compare(ctx context.Context, before, after view) error {
 
 // copyRecords copies the logs, and notes the streams that were made meanwhile.
 func (t *taker) copyRecords(ctx context.Context) error {
-	if err := t.copy(ctx, broker.Rejected, broker.Attempts, broker.Events); err != nil {
+	if err := t.copy(ctx, broker.RejectedStream, broker.AttemptsStream, broker.EventsStream); err != nil {
 		return err
 	}
 	streams, err := t.b.Streams(ctx)
@@ -214,7 +216,7 @@ func (t *taker) copyRecords(ctx context.Context) error {
 	}
 	for _, s := range streams {
 		if _, copied := t.parts[s]; !copied {
-			shape, err := t.b.Shape(ctx, s)
+			shape, err := t.b.Stream(s).Shape(ctx)
 			if err != nil {
 				return fmt.Errorf("describe %s: %w", s, err)
 			}
@@ -224,7 +226,7 @@ func (t *taker) copyRecords(ctx context.Context) error {
 	return nil
 }
 
-func (t *taker) copy(ctx context.Context, streams ...broker.Stream) error {
+func (t *taker) copy(ctx context.Context, streams ...stream.Name) error {
 	for _, s := range streams {
 		var (
 			p   Part
@@ -232,13 +234,13 @@ func (t *taker) copy(ctx context.Context, streams ...broker.Stream) error {
 		)
 		for try := 1; ; try++ {
 			p.SHA256, err = writeFile(fileOf(t.dir, s), func(w io.Writer) (err error) {
-				if s.IsQueue() {
-					queued, err := t.b.ShardBacklog(ctx, s)
+				if broker.IsQueue(s) {
+					queued, err := t.b.Queues.ShardBacklog(ctx, s)
 					if p.Deliveries = queued.Count; err != nil {
 						return err
 					}
 				}
-				p.Shape, err = t.b.Snapshot(ctx, s, w)
+				p.Shape, err = t.b.Stream(s).Snapshot(ctx, w)
 				return err
 			})
 			if err == nil {

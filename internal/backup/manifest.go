@@ -15,8 +15,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const manifestName = "manifest.json"
@@ -30,16 +30,16 @@ type Manifest struct {
 
 // Part is one stream of a backup.
 type Part struct {
-	broker.Shape
+	stream.Shape
 	// SHA256 is that of the stream's file. An empty stream needs no file, and has none.
 	SHA256 string `json:"sha256,omitempty"`
 	// Deliveries counts a queue's, just before it was copied.
 	Deliveries uint64 `json:"deliveries,omitempty"`
 }
 
-func (p Part) stream() broker.Stream { return broker.Stream(p.Config.Name) }
+func (p Part) stream() stream.Name { return stream.Name(p.Config.Name) }
 
-func fileOf(dir string, s broker.Stream) string {
+func fileOf(dir string, s stream.Name) string {
 	return filepath.Join(dir, filepath.Base(string(s))+".snapshot")
 }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
@@ -28,8 +29,8 @@ func Restore(ctx context.Context, b *broker.Broker, dir string, m Manifest, log 
 	for _, p := range m.Streams {
 		err := retry.Do(ctx, log, "confirm the restored streams", func() error {
 			// The replicas of a new stream need a moment, which is not worth a warning.
-			for patience := time.Now().Add(broker.LeaseTime); ; {
-				err := b.Replicated(ctx, p.stream())
+			for patience := time.Now().Add(lease.Time); ; {
+				err := b.Stream(p.stream()).Replicated(ctx)
 				if err == nil {
 					return b.ForgetOwners(ctx, p.stream())
 				}
@@ -59,7 +60,7 @@ func restorePart(ctx context.Context, b *broker.Broker, dir string, p Part) erro
 // undo keeps a hub from starting on half of a backup.
 func undo(ctx context.Context, b *broker.Broker, parts []Part) error {
 	for _, p := range parts {
-		if err := b.DeleteStream(ctx, p.stream()); err != nil {
+		if err := b.Stream(p.stream()).Delete(ctx); err != nil {
 			return fmt.Errorf("the server is left with part of the backup; empty its store before you use it: %w", err)
 		}
 	}

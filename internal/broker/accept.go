@@ -1,19 +1,17 @@
 package broker
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
-
-// maxOpenBatches keeps one connection well inside what a stream takes at once: 50 atomic batches,
-// and an inbound queue of 100,000 messages or 128 MiB. Past those, the server refuses or drops.
-const maxOpenBatches = 8
 
 // Incoming is an event on its way in.
 type Incoming struct {
@@ -33,24 +31,24 @@ type Accepted struct {
 	Duplicate bool
 }
 
-func (in Incoming) outgoing() outgoing {
+func (in Incoming) outgoing() stream.Outgoing {
 	ev := in.Event
 	e := model.Event{
 		Tenant: in.Tenant, WebhookID: envelope.WebhookID(in.Tenant, ev.Source(), ev.ID()),
 		ID: ev.ID(), Source: ev.Source(), Type: ev.Type(), Subject: ev.Subject(), Key: ev.Key(),
-		APIVersion: ev.Attribute("apiversion"), Trace: orDefault(ev.Attribute("traceparent"), in.Trace),
+		APIVersion: ev.Attribute("apiversion"), Trace: cmp.Or(ev.Attribute("traceparent"), in.Trace),
 		Alert: in.Alert, Padded: ev.Padded(),
 	}
-	return outgoing{subject: acceptedSubject, id: e.WebhookID, head: e.Header(), body: ev.Bytes()}
+	return stream.Outgoing{Subject: acceptedSubject, ID: e.WebhookID, Head: e.Header(), Body: ev.Bytes()}
 }
 
 // Fits refuses, with an *envelope.Error, an event that the NATS server could not carry through
 // every hop. Accept does the same, for the whole call.
-func (b *Broker) Fits(ev *envelope.Event) error {
+func (e *Events) Fits(ev *envelope.Event) error {
 	const overhead = 2048 // the records and headers that travel with it
 	size := overhead + len(ev.Bytes()) + len(ev.ID()) + len(ev.Source()) + len(ev.Type()) + len(ev.Subject()) +
 		len(ev.Key()) + len(ev.Attribute("apiversion")) + len(ev.Attribute("traceparent"))
-	if limit := b.conn().MaxPayload(); limit > 0 && int64(size) > limit {
+	if limit := e.conn.MaxPayload(); limit > 0 && size > limit {
 		return fmt.Errorf("%w: %w", nats.ErrMaxPayload, &envelope.Error{TooLarge: true, Reason: fmt.Sprintf(
 			"the event takes %d bytes when stored, over the NATS server's max_payload of %d; set max_payload: 8MB there", size, limit)})
 	}
@@ -59,57 +57,52 @@ func (b *Broker) Fits(ev *envelope.Event) error {
 
 // Accept stores events in order. After an error a prefix of them may be stored, so calling again
 // with the same events keeps their order.
-func (b *Broker) Accept(ctx context.Context, events []Incoming) ([]Accepted, error) {
-	if err := b.room(); err != nil {
+func (e *Events) Accept(ctx context.Context, events []Incoming) ([]Accepted, error) {
+	if err := e.conn.CheckDisk(); err != nil {
 		return nil, err
 	}
-	msgs := make([]outgoing, len(events))
+	msgs := make([]stream.Outgoing, len(events))
 	for i, in := range events {
-		if err := b.Fits(in.Event); err != nil {
+		if err := e.Fits(in.Event); err != nil {
 			return nil, err
 		}
 		msgs[i] = in.outgoing()
 	}
-	accepted := make([]Accepted, 0, len(events))
-	for len(msgs) > 0 {
-		n := firstBatch(msgs)
-		acks, err := b.acceptBatch(ctx, msgs[:n])
-		if err != nil {
-			return nil, fmt.Errorf("store events: %w", err)
-		}
-		for i, ack := range acks {
-			accepted = append(accepted, Accepted{WebhookID: msgs[i].id, Seq: ack.Seq, Duplicate: ack.Duplicate})
-		}
-		msgs = msgs[n:]
-	}
-	if err := b.commit(Events); err != nil {
+	acks, err := e.stream.AppendAcked(ctx, msgs, e.uncapped.Load())
+	if err != nil {
 		return nil, fmt.Errorf("store events: %w", err)
+	}
+	accepted := make([]Accepted, len(acks))
+	for i, ack := range acks {
+		accepted[i] = Accepted{WebhookID: msgs[i].ID, Seq: ack.Seq, Duplicate: ack.Duplicate}
 	}
 	return accepted, nil
 }
 
-// acceptBatch must learn which events are duplicates, which a fast batch does not tell.
-func (b *Broker) acceptBatch(ctx context.Context, msgs []outgoing) ([]pubAck, error) {
-	select {
-	case b.batches <- struct{}{}:
-		defer func() { <-b.batches }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+// AcceptOne stores one event whose order against concurrent calls does not matter.
+func (e *Events) AcceptOne(ctx context.Context, in Incoming) (Accepted, error) {
+	if err := e.conn.CheckDisk(); err != nil {
+		return Accepted{}, err
 	}
-	// A server in this process misses no message. Unless there is a cap that a smaller one may
-	// still fit under, it also refuses every message after the first that it refuses.
-	if b.cfg.InProcess != nil && b.uncapped.Load() && !b.syncsEach(Events) {
-		acks, err := b.appendEach(ctx, msgs)
-		if i := slices.IndexFunc(acks, func(ack pubAck) bool { return ack.Error != nil }); i >= 0 {
-			return nil, acks[i].Error
-		}
-		return acks, err
+	if err := e.Fits(in.Event); err != nil {
+		return Accepted{}, err
 	}
-	// A few round trips to a server in this process cost less than staging a batch.
-	if len(msgs) > 1 && (b.cfg.InProcess == nil || len(msgs) >= atomicWorthwhile) {
-		if acks, err := b.appendAtomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
-			return acks, err
-		}
+	m := in.outgoing()
+	ack, err := e.writers.Append(ctx, m)
+	if err != nil {
+		return Accepted{}, fmt.Errorf("store the event: %w", err)
 	}
-	return b.appendInTurn(ctx, msgs)
+	return Accepted{WebhookID: m.ID, Seq: ack.Seq, Duplicate: ack.Duplicate}, nil
+}
+
+// Ready returns nil if events can be accepted, and otherwise says what is in the way.
+func (e *Events) Ready(ctx context.Context) error {
+	if err := e.conn.CheckDisk(); err != nil {
+		return err
+	}
+	_, err := e.Span(ctx)
+	if errors.Is(err, stream.ErrNoStream) {
+		return fmt.Errorf("%w; a hub creates it when it starts", err)
+	}
+	return err
 }

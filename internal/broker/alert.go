@@ -5,26 +5,27 @@ import (
 	"fmt"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Raise stores alerts for the router to turn into events.
-func (b *Broker) Raise(ctx context.Context, alerts ...model.Alert) error {
-	return b.raise(ctx, alertSubject, alerts)
+func (in Inbox) Raise(ctx context.Context, alerts ...model.Alert) error {
+	return in.raise(ctx, alertSubject, alerts)
 }
 
 // RaiseFrom is Raise for an edge, which may publish only in its region's namespace.
-func (b *Broker) RaiseFrom(ctx context.Context, region string, alerts ...model.Alert) error {
-	return b.raise(ctx, regionSubject(region, "alerts"), alerts)
+func (in Inbox) RaiseFrom(ctx context.Context, region string, alerts ...model.Alert) error {
+	return in.raise(ctx, regionSubject(region, "alerts"), alerts)
 }
 
-func (b *Broker) raise(ctx context.Context, subject string, alerts []model.Alert) error {
-	msgs := make([]outgoing, len(alerts))
+func (in Inbox) raise(ctx context.Context, subject string, alerts []model.Alert) error {
+	msgs := make([]stream.Outgoing, len(alerts))
 	for i, a := range alerts {
 		body, err := model.Marshal(a)
 		if err != nil {
 			return fmt.Errorf("encode alert %s: %w", a.Type, err)
 		}
-		msgs[i] = outgoing{subject: subject, body: body}
+		msgs[i] = stream.Outgoing{Subject: subject, Body: body}
 	}
-	return b.appendInOrder(ctx, Inbox, msgs)
+	return in.conn.Stream(InboxStream).Append(ctx, msgs...)
 }

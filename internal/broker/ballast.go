@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // A server replaces a stream's last file each time that its last message is removed, which in a
@@ -22,7 +23,7 @@ const (
 // ballast knows when each shard needs more.
 type ballast struct {
 	mu     sync.Mutex // guards shards
-	shards map[Stream]shardUse
+	shards map[stream.Name]shardUse
 }
 
 type shardUse struct {
@@ -31,11 +32,11 @@ type shardUse struct {
 }
 
 // due reports whether ballast should follow a write of some bytes.
-func (b *ballast) due(s Stream, bytes int, now time.Time) bool {
+func (b *ballast) due(s stream.Name, bytes int, now time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.shards == nil {
-		b.shards = map[Stream]shardUse{}
+		b.shards = map[stream.Name]shardUse{}
 	}
 	u := b.shards[s]
 	inUse := now.Sub(u.written) < ballastEvery
@@ -50,14 +51,14 @@ func (b *ballast) due(s Stream, bytes int, now time.Time) bool {
 
 // withBallast adds ballast to a write to a shard, if it is due. Replicas would have to agree on
 // each removal, so they get none.
-func (b *Broker) withBallast(shard model.Queue, msgs []outgoing) []outgoing {
+func (qs *Queues) withBallast(shard model.Queue, msgs []stream.Outgoing) []stream.Outgoing {
 	bytes := 0
 	for _, m := range msgs {
-		bytes += len(m.head) + len(m.body)
+		bytes += len(m.Head) + len(m.Body)
 	}
-	if b.cfg.Replicas > 1 || !b.ballast.due(StreamOf(shard), bytes, time.Now()) {
+	if qs.conn.Replicas() > 1 || !qs.ballast.due(StreamOf(shard), bytes, time.Now()) {
 		return msgs
 	}
 	shard.Endpoint = ballastEndpoint
-	return append(msgs, outgoing{subject: queueSubject(shard), ttl: ballastTTL})
+	return append(msgs, stream.Outgoing{Subject: queueSubject(shard), TTL: ballastTTL})
 }

@@ -3,16 +3,34 @@ package broker
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-func decodeEvents(msgs []stored) ([]*model.Event, error) {
+// Events is the stream of accepted events.
+type Events struct {
+	conn     *stream.Conn
+	stream   stream.Stream
+	writers  *stream.Group
+	uncapped atomic.Bool // the stream is known to have no limit on its bytes
+}
+
+func newEvents(conn *stream.Conn) *Events {
+	s := conn.Stream(EventsStream)
+	return &Events{conn: conn, stream: s, writers: s.Group()}
+}
+
+// Span says which events are kept.
+func (e *Events) Span(ctx context.Context) (stream.Span, error) { return e.stream.Span(ctx) }
+
+func decodeEvents(msgs []stream.Message) ([]*model.Event, error) {
 	events := make([]*model.Event, 0, len(msgs))
 	for _, m := range msgs {
-		if m.isGap() {
+		if isGap(m) {
 			continue
 		}
 		e, err := model.DecodeEvent(m.Seq, m.Time, m.Data)
@@ -24,26 +42,26 @@ func decodeEvents(msgs []stored) ([]*model.Event, error) {
 	return events, nil
 }
 
-// Event reads one event. It returns ErrNotFound once the payload's retention has passed.
-func (b *Broker) Event(ctx context.Context, seq uint64) (*model.Event, error) {
+// Get reads one event. It returns ErrNotFound once the payload's retention has passed.
+func (e *Events) Get(ctx context.Context, seq uint64) (*model.Event, error) {
 	if seq == 0 {
-		return nil, ErrNotFound
+		return nil, stream.ErrNotFound
 	}
-	m, err := b.get(ctx, Events, apiRequest{Seq: seq})
+	m, err := e.stream.Get(ctx, seq)
 	if err != nil {
 		return nil, err
 	}
-	if m.isGap() {
-		return nil, ErrNotFound
+	if isGap(m) {
+		return nil, stream.ErrNotFound
 	}
 	return model.DecodeEvent(m.Seq, m.Time, m.Data)
 }
 
-// EventsFrom reads up to limit events from sequence from on. It returns none at the end, which
+// From reads up to limit events from sequence from on. It returns none at the end, which
 // in a cluster may be a moment behind the leader's.
-func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*model.Event, error) {
+func (e *Events) From(ctx context.Context, from uint64, limit int) ([]*model.Event, error) {
 	for {
-		msgs, err := b.scanDirect(ctx, Events, acceptedSubject, from, limit)
+		msgs, err := e.stream.ScanDirect(ctx, acceptedSubject, from, limit)
 		if err != nil || len(msgs) == 0 {
 			return nil, err
 		}
@@ -54,10 +72,10 @@ func (b *Broker) EventsFrom(ctx context.Context, from uint64, limit int) ([]*mod
 	}
 }
 
-// FirstEventSince returns the sequence of the first event accepted at or after t, or of the
+// FirstSince returns the sequence of the first event accepted at or after t, or of the
 // next one to come.
-func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, error) {
-	span, err := b.Span(ctx, Events)
+func (e *Events) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
+	span, err := e.stream.Span(ctx)
 	if err != nil || span.Messages == 0 {
 		return span.Last + 1, err
 	}
@@ -67,34 +85,30 @@ func (b *Broker) FirstEventSince(ctx context.Context, t time.Time) (uint64, erro
 	if t.After(time.Now().AddDate(1, 0, 0)) { // and perhaps past what the server can count
 		return span.Last + 1, nil
 	}
-	m, err := b.get(ctx, Events, apiRequest{Start: &t})
-	if errors.Is(err, ErrNotFound) {
+	m, err := e.stream.Since(ctx, t)
+	if errors.Is(err, stream.ErrNotFound) {
 		return span.Last + 1, nil
 	}
 	return m.Seq, err
 }
 
-// FollowEvents hands over the events from sequence from on, in order, until ctx ends or handle fails.
-func (b *Broker) FollowEvents(ctx context.Context, from uint64, handle func([]*model.Event) error) error {
-	return b.follow(ctx, Events, from, followBatch, func(msgs []delivered) error {
-		all := make([]stored, len(msgs))
-		for i, m := range msgs {
-			all[i] = m.stored
-		}
-		events, err := decodeEvents(all)
+// Follow hands over the events from sequence from on, in order, until ctx ends or handle fails.
+func (e *Events) Follow(ctx context.Context, from uint64, handle func([]*model.Event) error) error {
+	return e.stream.Follow(ctx, stream.FollowConfig{From: from}, func(msgs []stream.Message) error {
+		events, err := decodeEvents(msgs)
 		if err != nil || len(events) == 0 {
 			return err
 		}
 		// The server hands an event out before it is synced. If that one were lost after it had
 		// been routed, the next to be accepted would get its sequence.
-		if err := retry.Do(ctx, b.cfg.Log, "sync events", func() error { return b.commit(Events) }); err != nil {
+		if err := retry.Do(ctx, e.conn.Log(), "sync events", e.stream.Commit); err != nil {
 			return err
 		}
 		return handle(events)
 	})
 }
 
-// PruneEvents removes the events below sequence before.
-func (b *Broker) PruneEvents(ctx context.Context, before uint64) error {
-	return b.purge(ctx, Events, "", max(before, 1))
+// Prune removes the events below sequence before.
+func (e *Events) Prune(ctx context.Context, before uint64) error {
+	return e.stream.Purge(ctx, "", max(before, 1))
 }

@@ -8,7 +8,11 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
+
+// Inbox holds the alerts and the events that arrive over NATS, and those that were rejected.
+type Inbox struct{ conn *stream.Conn }
 
 // Arrival is a message in the inbox: an alert, or what a service published as an event.
 type Arrival struct {
@@ -31,19 +35,19 @@ func (a Arrival) Region() string {
 	return ""
 }
 
-// FollowInbox hands over what is in the inbox and what arrives, in order, until ctx ends or
+// Follow hands over what is in the inbox and what arrives, in order, until ctx ends or
 // handle fails. Whatever handle has taken is removed.
-func (b *Broker) FollowInbox(ctx context.Context, handle func([]Arrival) error) error {
-	return b.follow(ctx, Inbox, 1, followBatch, func(msgs []delivered) error {
+func (in Inbox) Follow(ctx context.Context, handle func([]Arrival) error) error {
+	return in.conn.Stream(InboxStream).Follow(ctx, stream.FollowConfig{}, func(msgs []stream.Message) error {
 		arrivals := make([]Arrival, len(msgs))
 		for i, m := range msgs {
-			arrivals[i] = Arrival{Position: m.Seq, At: m.Time.UTC(), Subject: m.Subject, Header: m.header, Body: m.Data}
+			arrivals[i] = Arrival{Position: m.Seq, At: m.Time.UTC(), Subject: m.Subject, Header: m.Header, Body: m.Data}
 		}
 		if err := handle(arrivals); err != nil {
 			return err
 		}
-		return retry.Do(ctx, b.cfg.Log, "clear the inbox", func() error {
-			return b.purge(ctx, Inbox, "", msgs[len(msgs)-1].Seq+1)
+		return retry.Do(ctx, in.conn.Log(), "clear the inbox", func() error {
+			return in.conn.Stream(InboxStream).Purge(ctx, "", msgs[len(msgs)-1].Seq+1)
 		})
 	})
 }
@@ -57,30 +61,30 @@ type Rejection struct {
 }
 
 // Reject keeps an arrival in the Rejected stream: a line of JSON, and then its body.
-func (b *Broker) Reject(ctx context.Context, r Rejection) error {
+func (in Inbox) Reject(ctx context.Context, r Rejection) error {
 	head, err := model.Marshal(r)
-	if room := int(b.conn().MaxPayload()) - len(head) - 256; err == nil && room > 0 && len(r.Body) > room {
-		r.Body, r.Cut = r.Body[:room], true
+	if space := in.conn.MaxPayload() - len(head) - 256; err == nil && space > 0 && len(r.Body) > space {
+		r.Body, r.Cut = r.Body[:space], true
 		head, err = model.Marshal(r)
 	}
 	if err != nil {
 		return err
 	}
-	return b.appendInOrder(ctx, Rejected, []outgoing{{
-		subject: rejectedSubject, id: strconv.FormatUint(r.Position, 10), head: append(head, '\n'), body: r.Body,
-	}})
+	return in.conn.Stream(RejectedStream).Append(ctx, stream.Outgoing{
+		Subject: rejectedSubject, ID: strconv.FormatUint(r.Position, 10), Head: append(head, '\n'), Body: r.Body,
+	})
 }
 
 // Rejection reads the rejection at a position of its stream, or returns ErrNotFound.
-func (b *Broker) Rejection(ctx context.Context, position uint64) (Rejection, error) {
-	m, err := b.get(ctx, Rejected, apiRequest{Seq: position})
+func (in Inbox) Rejection(ctx context.Context, position uint64) (Rejection, error) {
+	m, err := in.conn.Stream(RejectedStream).Get(ctx, position)
 	if err != nil {
 		return Rejection{}, err
 	}
 	return decodeRejection(m)
 }
 
-func decodeRejection(m stored) (Rejection, error) {
+func decodeRejection(m stream.Message) (Rejection, error) {
 	head, body, _ := strings.Cut(string(m.Data), "\n")
 	r, err := model.Unmarshal[Rejection]([]byte(head))
 	r.Position, r.Body = m.Seq, []byte(body)

@@ -35,22 +35,22 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 	defer b.Close()
 	testenv.Eventually(t, "the streams", func() bool { return b.EnsureHub(t.Context(), broker.Retention{}) == nil })
 	var hinted atomic.Bool
-	stop, err := b.OnHints("eu", func([]model.Hint) { hinted.Store(true) })
+	stop, err := b.Control.OnHints("eu", func([]model.Hint) { hinted.Store(true) })
 	check(t, err)
 	defer stop()
 
 	check(t, srv.ReloadOptions(lowered))
 	large, err := envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"0","source":"/s","type":"t","data":"%0100000d"}`, 0))
 	check(t, err)
-	if _, err := b.AcceptOne(t.Context(), broker.Incoming{Tenant: "acme", Event: large}); err == nil {
+	if _, err := b.Events.AcceptOne(t.Context(), broker.Incoming{Tenant: "acme", Event: large}); err == nil {
 		t.Fatal("an event over max_payload was accepted")
 	}
 	testenv.Eventually(t, "an event to be stored and a hint to arrive", func() bool {
-		b.Hint("eu", model.Hint{Endpoint: "ep"})
-		_, err := b.Accept(t.Context(), incoming(t, 1))
+		b.Control.Hint("eu", model.Hint{Endpoint: "ep"})
+		_, err := b.Events.Accept(t.Context(), incoming(t, 1))
 		return err == nil && hinted.Load()
 	})
-	if err := b.Fits(large); err == nil || !strings.Contains(err.Error(), "max_payload of 65536") {
+	if err := b.Events.Fits(large); err == nil || !strings.Contains(err.Error(), "max_payload of 65536") {
 		t.Errorf("the new limit is not named: %v", err)
 	}
 }
@@ -65,7 +65,7 @@ func TestMoreBatchesAtOnceThanTheServerKeepsOpen(t *testing.T) {
 		events := incoming(t, ids[i*size:(i+1)*size]...)
 		wg.Go(func() {
 			<-start
-			if _, err := b.Accept(t.Context(), events); err != nil {
+			if _, err := b.Events.Accept(t.Context(), events); err != nil {
 				t.Error(err)
 			}
 		})
@@ -81,9 +81,9 @@ func TestListGoesOnAfterAPageThatIsFullByBytes(t *testing.T) {
 	check(t, b.EnsureRegion(t.Context(), "eu"))
 	for i := range reports {
 		change := model.StateChange{Endpoint: fmt.Sprint("ep", i), Health: &model.Health{Reason: strings.Repeat("x", 1<<20)}}
-		check(t, b.ChangeState(t.Context(), "eu", []model.StateChange{change}))
+		check(t, b.State.Change(t.Context(), "eu", []model.StateChange{change}))
 	}
-	if healths, err := b.Healths(t.Context(), "eu"); err != nil || len(healths) != reports {
+	if healths, err := b.State.Healths(t.Context(), "eu"); err != nil || len(healths) != reports {
 		t.Errorf("read %d of %d: %v", len(healths), reports, err)
 	}
 }

@@ -5,28 +5,26 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
-
-// Stream is the name of a JetStream stream.
-type Stream string
 
 // The streams of the hub. Each region adds a state stream and up to Shards queue streams.
 const (
-	// Inbox holds what services and edges publish over NATS, until it has been checked.
-	Inbox Stream = "OUTRIDER_INBOX"
-	// Rejected keeps what came through the inbox and was no valid event.
-	Rejected Stream = "OUTRIDER_REJECTED"
-	// Events holds accepted events. Their position in it is their sequence number.
-	Events Stream = "OUTRIDER_EVENTS"
-	// Routes records which endpoints each event went to, and so how far the router has come.
-	Routes Stream = "OUTRIDER_ROUTES"
-	// Attempts is the append-only record of attempts and of each delivery's changes of status.
-	Attempts Stream = "OUTRIDER_ATTEMPTS"
-	// Dead holds each dead letter with its own copy of the event.
-	Dead Stream = "OUTRIDER_DEAD"
+	// InboxStream holds what services and edges publish over NATS, until it has been checked.
+	InboxStream stream.Name = "OUTRIDER_INBOX"
+	// RejectedStream keeps what came through the inbox and was no valid event.
+	RejectedStream stream.Name = "OUTRIDER_REJECTED"
+	// EventsStream holds accepted events. Their position in it is their sequence number.
+	EventsStream stream.Name = "OUTRIDER_EVENTS"
+	// RoutesStream records which endpoints each event went to, and so how far the router has come.
+	RoutesStream stream.Name = "OUTRIDER_ROUTES"
+	// AttemptsStream is the append-only record of attempts and of each delivery's changes of status.
+	AttemptsStream stream.Name = "OUTRIDER_ATTEMPTS"
+	// DeadStream holds each dead letter with its own copy of the event.
+	DeadStream stream.Name = "OUTRIDER_DEAD"
 
-	registryStream Stream = "OUTRIDER_REGISTRY"
-	hubStream      Stream = "OUTRIDER_HUB"
+	registryStream stream.Name = "OUTRIDER_REGISTRY"
+	hubStream      stream.Name = "OUTRIDER_HUB"
 
 	statePrefix = "OUTRIDER_STATE_"
 	queuePrefix = "OUTRIDER_QUEUE_"
@@ -47,17 +45,23 @@ const (
 // regionSubject is a subject in the region's own namespace, which is all that its edges may use.
 func regionSubject(region, rest string) string { return regionPrefix + region + "." + rest }
 
-func stateStream(region string) Stream { return Stream(statePrefix + region) }
+func stateStream(region string) stream.Name { return stream.Name(statePrefix + region) }
 
-func queueStream(region string, shard int) Stream {
-	return Stream(queuePrefix + region + "_" + strconv.Itoa(shard))
+func queueStream(region string, shard int) stream.Name {
+	return stream.Name(queuePrefix + region + "_" + strconv.Itoa(shard))
 }
 
 // StreamOf returns the stream that holds a queue.
-func StreamOf(q model.Queue) Stream { return queueStream(q.Region, q.Shard) }
+func StreamOf(q model.Queue) stream.Name { return queueStream(q.Region, q.Shard) }
 
 func queueSubject(q model.Queue) string {
 	return regionPrefix + q.Region + ".queue." + strconv.Itoa(q.Shard) + "." + q.Endpoint
 }
 
-func lastToken(subject string) string { return subject[strings.LastIndexByte(subject, '.')+1:] }
+// IsQueue reports whether a stream holds a shard's queues.
+func IsQueue(s stream.Name) bool { return strings.HasPrefix(string(s), queuePrefix) }
+
+// IsTable reports whether a stream holds a table.
+func IsTable(s stream.Name) bool {
+	return s == registryStream || s == hubStream || strings.HasPrefix(string(s), statePrefix)
+}

@@ -1,11 +1,9 @@
 package broker
 
-import "github.com/outrider-webhooks/outrider/internal/model"
-
-// Permissions lists the subjects that a NATS user may use.
-type Permissions struct {
-	Publish, Subscribe []string
-}
+import (
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+)
 
 const (
 	// InboxRoot starts each subject on which Outrider takes replies. They carry events and
@@ -38,24 +36,24 @@ func peekOp(keys string) string {
 
 // ProducerPermissions lets a service publish events for a tenant, or with ">" for any. It takes
 // its acknowledgements on subjects below inbox.
-func ProducerPermissions(tenant, inbox string) Permissions {
-	return Permissions{Publish: []string{eventsPrefix + tenant}, Subscribe: []string{inbox + ".>"}}
+func ProducerPermissions(tenant, inbox string) stream.Permissions {
+	return stream.Permissions{Publish: []string{eventsPrefix + tenant}, Subscribe: []string{inbox + ".>"}}
 }
 
 // RelayPermissions lets a relay store events, raise alerts, report, and read event types.
-func RelayPermissions(domain string) Permissions {
-	return Permissions{
+func RelayPermissions(domain string) stream.Permissions {
+	return stream.Permissions{
 		Publish: append([]string{acceptedSubject, alertSubject, hubPrefix + "outbox.*"},
-			apiSubjects(domain, "STREAM.INFO."+string(Events), peekOp("type.*"))...),
+			apiSubjects(domain, "STREAM.INFO."+string(EventsStream), peekOp("type.*"))...),
 		Subscribe: []string{RelayInbox + ".>"},
 	}
 }
 
 // RegionPermissions lets a dispatcher work on its region's queues, endpoints and state only.
-func RegionPermissions(region, domain string) Permissions {
+func RegionPermissions(region, domain string) stream.Permissions {
 	state := string(stateStream(region))
 	ops := []string{"STREAM.MSG.GET." + state, "DIRECT.GET." + state, peekOp("endpoint." + region + ".*")}
-	var p Permissions
+	var p stream.Permissions
 	for _, rest := range []string{"attempts", "alerts", "dead.>", "state.>", "hints", "hello", "roster", "answers.*"} {
 		p.Publish = append(p.Publish, regionSubject(region, rest))
 	}

@@ -5,12 +5,23 @@ import (
 	"errors"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-func deliveryMessage(d *model.Delivery, subject string) outgoing {
-	return outgoing{subject: subject, head: d.Header(), body: d.Event.Bytes}
+// Queues holds the deliveries that wait for each endpoint.
+type Queues struct {
+	conn    *stream.Conn
+	ballast ballast
+}
+
+// Linger is how long a busy writer should gather deliveries for each shard.
+func (qs *Queues) Linger() time.Duration { return qs.conn.Stream(StreamOf(model.Queue{})).Linger() }
+
+func deliveryMessage(d *model.Delivery, subject string) stream.Outgoing {
+	return stream.Outgoing{Subject: subject, Head: d.Header(), Body: d.Event.Bytes}
 }
 
 // dedupeID is short because the server keeps each in memory. The end of an endpoint's id is
@@ -29,13 +40,13 @@ func dedupeID(d *model.Delivery, moved uint64) string {
 
 // Enqueue stores deliveries in their queues, each queue's in order, and wakes the dispatchers.
 // It returns those that may not be stored; passing them again repeats none and keeps the order.
-func (b *Broker) Enqueue(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
-	return b.enqueue(ctx, deliveries, 0)
+func (qs *Queues) Enqueue(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
+	return qs.enqueue(ctx, deliveries, 0)
 }
 
-func (b *Broker) enqueue(ctx context.Context, deliveries []model.Delivery, moved uint64) ([]model.Delivery, error) {
+func (qs *Queues) enqueue(ctx context.Context, deliveries []model.Delivery, moved uint64) ([]model.Delivery, error) {
 	type shard struct {
-		msgs []outgoing
+		msgs []stream.Outgoing
 		err  error
 	}
 	shards := map[model.Queue]*shard{} // by queue without its endpoint
@@ -48,12 +59,12 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []model.Delivery, moved
 			shards[shardOf(d)] = s
 		}
 		m := deliveryMessage(d, queueSubject(d.Queue))
-		m.id = dedupeID(d, moved)
+		m.ID = dedupeID(d, moved)
 		s.msgs = append(s.msgs, m)
 	}
 	var wg sync.WaitGroup
 	for q, s := range shards {
-		wg.Go(func() { s.err = b.appendInOrder(ctx, StreamOf(q), b.withBallast(q, s.msgs)) })
+		wg.Go(func() { s.err = qs.conn.Stream(StreamOf(q)).Append(ctx, qs.withBallast(q, s.msgs)...) })
 	}
 	wg.Wait()
 
@@ -70,7 +81,7 @@ func (b *Broker) enqueue(ctx context.Context, deliveries []model.Delivery, moved
 		}
 	}
 	if moved == 0 { // a queue that is being filled by a move is not open yet
-		b.hintWork(hints)
+		Control{qs.conn}.hintWork(hints)
 	}
 	return left, err
 }
@@ -83,20 +94,20 @@ type Queued struct {
 }
 
 // Queued reads the delivery at a position of q, or returns ErrNotFound.
-func (b *Broker) Queued(ctx context.Context, q model.Queue, position uint64) (model.Delivery, error) {
-	m, err := b.get(ctx, StreamOf(q), apiRequest{Seq: position})
+func (qs *Queues) Queued(ctx context.Context, q model.Queue, position uint64) (model.Delivery, error) {
+	m, err := qs.conn.Stream(StreamOf(q)).Get(ctx, position)
 	if err != nil {
 		return model.Delivery{}, err
 	}
 	if m.Subject != queueSubject(q) {
-		return model.Delivery{}, ErrNotFound
+		return model.Delivery{}, stream.ErrNotFound
 	}
 	return model.DecodeDelivery(q, m.Data)
 }
 
 // QueuedFrom reads up to limit of q's deliveries from a position on, without taking them.
-func (b *Broker) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
-	msgs, err := b.scan(ctx, StreamOf(q), queueSubject(q), position, limit)
+func (qs *Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
+	msgs, err := qs.conn.Stream(StreamOf(q)).Scan(ctx, queueSubject(q), position, limit)
 	if err != nil {
 		return nil, err
 	}
@@ -113,21 +124,21 @@ func (b *Broker) QueuedFrom(ctx context.Context, q model.Queue, position uint64,
 
 // Dequeue removes a delivery that its consumer can no longer acknowledge. It checks what is at
 // the position first, since a restored stream may hold something else there.
-func (b *Broker) Dequeue(ctx context.Context, q model.Queue, position, seq, round uint64) error {
-	d, err := b.Queued(ctx, q, position)
-	if errors.Is(err, ErrNotFound) || errors.Is(err, ErrNoStream) || err == nil && (d.Event.Seq != seq || d.Round != round) {
+func (qs *Queues) Dequeue(ctx context.Context, q model.Queue, position, seq, round uint64) error {
+	d, err := qs.Queued(ctx, q, position)
+	if errors.Is(err, stream.ErrNotFound) || errors.Is(err, stream.ErrNoStream) || err == nil && (d.Event.Seq != seq || d.Round != round) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	return b.remove(ctx, StreamOf(q), position)
+	return qs.conn.Stream(StreamOf(q)).Remove(ctx, position)
 }
 
 // MoveQueue moves up to limit deliveries from the head of one queue to the tail of another and
 // returns how many. move identifies this move. Nothing may be consuming either queue.
-func (b *Broker) MoveQueue(ctx context.Context, from, to model.Queue, move uint64, limit int) (int, error) {
-	queued, err := b.QueuedFrom(ctx, from, 1, limit)
+func (qs *Queues) MoveQueue(ctx context.Context, from, to model.Queue, move uint64, limit int) (int, error) {
+	queued, err := qs.QueuedFrom(ctx, from, 1, limit)
 	if err != nil || len(queued) == 0 {
 		return 0, err
 	}
@@ -136,35 +147,34 @@ func (b *Broker) MoveQueue(ctx context.Context, from, to model.Queue, move uint6
 		deliveries[i] = q.Delivery
 		deliveries[i].Queue = to
 	}
-	if _, err := b.enqueue(ctx, deliveries, move); err != nil {
+	if _, err := qs.enqueue(ctx, deliveries, move); err != nil {
 		return 0, err
 	}
-	return len(queued), b.purge(ctx, StreamOf(from), queueSubject(from), queued[len(queued)-1].Position+1)
+	return len(queued), qs.conn.Stream(StreamOf(from)).Purge(ctx, queueSubject(from), queued[len(queued)-1].Position+1)
 }
 
 // DropQueue removes a queue with its consumer and its delivery state.
-func (b *Broker) DropQueue(ctx context.Context, q model.Queue) error {
-	if err := b.dropConsumers(ctx, q); err != nil && !errors.Is(err, ErrNoStream) {
+func (qs *Queues) DropQueue(ctx context.Context, q model.Queue) error {
+	if err := qs.dropConsumers(ctx, q); err != nil && !errors.Is(err, stream.ErrNoStream) {
 		return err
 	}
-	if err := b.purge(ctx, StreamOf(q), queueSubject(q), 0); err != nil && !errors.Is(err, ErrNoStream) {
+	if err := qs.conn.Stream(StreamOf(q)).Purge(ctx, queueSubject(q), 0); err != nil && !errors.Is(err, stream.ErrNoStream) {
 		return err
 	}
-	state := b.stateTable(q.Region)
-	return b.purge(ctx, state.stream, state.prefix+endpointKeys(q.Endpoint), 0)
+	return stateTable(qs.conn, q.Region).Purge(ctx, endpointKeys(q.Endpoint))
 }
 
 // Backlog measures one queue.
-func (b *Broker) Backlog(ctx context.Context, q model.Queue) (model.Backlog, error) {
-	counts, err := b.counts(ctx, StreamOf(q), queueSubject(q))
+func (qs *Queues) Backlog(ctx context.Context, q model.Queue) (model.Backlog, error) {
+	counts, err := qs.conn.Stream(StreamOf(q)).Counts(ctx, queueSubject(q))
 	backlog := model.Backlog{Count: counts[queueSubject(q)]}
-	if errors.Is(err, ErrNoStream) {
+	if errors.Is(err, stream.ErrNoStream) {
 		return backlog, nil
 	}
 	if err != nil || backlog.Count == 0 {
 		return backlog, err
 	}
-	head, err := b.QueuedFrom(ctx, q, 1, 1)
+	head, err := qs.QueuedFrom(ctx, q, 1, 1)
 	if len(head) > 0 {
 		backlog.Oldest = head[0].QueuedAt
 	}
@@ -172,26 +182,30 @@ func (b *Broker) Backlog(ctx context.Context, q model.Queue) (model.Backlog, err
 }
 
 // ShardBacklog measures all the queues of a shard together. Oldest may be early by the age of ballast.
-func (b *Broker) ShardBacklog(ctx context.Context, shard Stream) (model.Backlog, error) {
-	reply, err := b.ask(ctx, "STREAM.INFO", shard, apiRequest{Subjects: regionSubject("*", "queue.*."+ballastEndpoint)})
-	if errors.Is(err, ErrNoStream) {
+func (qs *Queues) ShardBacklog(ctx context.Context, shard stream.Name) (model.Backlog, error) {
+	span, err := qs.conn.Stream(shard).Span(ctx)
+	var ballasts map[string]uint64
+	if err == nil && span.Messages > 0 {
+		ballasts, err = qs.conn.Stream(shard).Counts(ctx, regionSubject("*", "queue.*."+ballastEndpoint))
+	}
+	if errors.Is(err, stream.ErrNoStream) {
 		return model.Backlog{}, nil
 	}
-	backlog := model.Backlog{Count: reply.State.Msgs, Oldest: reply.State.FirstTime}
-	for _, ballast := range reply.State.Subjects {
+	backlog := model.Backlog{Count: span.Messages, Oldest: span.FirstAt}
+	for _, ballast := range ballasts {
 		backlog.Count -= min(ballast, backlog.Count) // the server takes the two counts one after the other
 	}
 	return backlog, err
 }
 
 // ShardBacklogs counts the queued deliveries of each endpoint in a shard that has any.
-func (b *Broker) ShardBacklogs(ctx context.Context, region string, shard int) (map[string]uint64, error) {
+func (qs *Queues) ShardBacklogs(ctx context.Context, region string, shard int) (map[string]uint64, error) {
 	all := model.Queue{Region: region, Shard: shard, Endpoint: "*"}
-	counts, err := b.counts(ctx, StreamOf(all), queueSubject(all))
-	if err != nil && !errors.Is(err, ErrNoStream) {
+	counts, err := qs.conn.Stream(StreamOf(all)).Counts(ctx, queueSubject(all))
+	if err != nil && !errors.Is(err, stream.ErrNoStream) {
 		return nil, err
 	}
-	backlogs := byToken(counts, lastToken)
+	backlogs := byToken(counts, stream.LastToken)
 	delete(backlogs, ballastEndpoint)
 	return backlogs, nil
 }

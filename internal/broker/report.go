@@ -7,23 +7,26 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
+// Reports holds what the relays say of their outboxes.
+type Reports struct{ table stream.Table }
+
 // ReportOutbox stores a report in place of that relay's last one for the outbox.
-func (b *Broker) ReportOutbox(ctx context.Context, r model.OutboxReport) error {
+func (rs Reports) ReportOutbox(ctx context.Context, r model.OutboxReport) error {
 	r.At = time.Now().UTC()
 	body, err := model.Marshal(r)
 	if err != nil {
 		return err
 	}
 	key := sha256.Sum256([]byte(r.Relay + "\x00" + r.Outbox))
-	t := b.hubTable()
-	return b.appendInOrder(ctx, t.stream, []outgoing{{subject: t.prefix + "outbox." + hex.EncodeToString(key[:12]), ttl: "30s", body: body}})
+	return rs.table.Put(ctx, stream.Put{Key: "outbox." + hex.EncodeToString(key[:12]), TTL: "30s", Value: body})
 }
 
 // OutboxReports returns the reports that have not lapsed.
-func (b *Broker) OutboxReports(ctx context.Context) ([]model.OutboxReport, error) {
-	entries, err := b.hubTable().list(ctx, "outbox.*")
+func (rs Reports) OutboxReports(ctx context.Context) ([]model.OutboxReport, error) {
+	entries, err := rs.table.List(ctx, "outbox.*")
 	if err != nil {
 		return nil, err
 	}

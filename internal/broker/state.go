@@ -7,7 +7,11 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
+
+// State holds each region's table of endpoint health and retry schedules.
+type State struct{ conn *stream.Conn }
 
 func endpointKeys(endpoint string) string { return "endpoint." + endpoint + ".>" }
 func healthKey(endpoint string) string    { return "endpoint." + endpoint + ".health" }
@@ -15,33 +19,32 @@ func retryKey(endpoint string, r *model.Retry) string {
 	return "endpoint." + endpoint + ".retry." + strconv.FormatUint(r.Seq, 10) + "." + strconv.FormatUint(r.Round, 10)
 }
 
-// ChangeState applies changes to the state of a region's endpoints, in order.
-func (b *Broker) ChangeState(ctx context.Context, region string, changes []model.StateChange) error {
-	t := b.stateTable(region)
-	msgs := make([]outgoing, len(changes))
+// Change applies changes to the state of a region's endpoints, in order.
+func (s State) Change(ctx context.Context, region string, changes []model.StateChange) error {
+	msgs := make([]stream.Put, len(changes))
 	for i, c := range changes {
 		var err error
 		switch m := &msgs[i]; {
 		case c.Health != nil:
-			m.subject = t.prefix + healthKey(c.Endpoint)
-			m.body, err = model.Marshal(c.Health)
+			m.Key = healthKey(c.Endpoint)
+			m.Value, err = model.Marshal(c.Health)
 		case c.Over: // the empty value replaces the record, and then expires itself
-			m.subject, m.ttl = t.prefix+retryKey(c.Endpoint, c.Retry), "1s"
+			m.Key, m.TTL = retryKey(c.Endpoint, c.Retry), "1s"
 		default:
-			m.subject = t.prefix + retryKey(c.Endpoint, c.Retry)
-			m.body, err = model.Marshal(c.Retry)
+			m.Key = retryKey(c.Endpoint, c.Retry)
+			m.Value, err = model.Marshal(c.Retry)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return b.appendInOrder(ctx, t.stream, msgs)
+	return stateTable(s.conn, region).Put(ctx, msgs...)
 }
 
-// State reads the stored state of q's endpoint.
-func (b *Broker) State(ctx context.Context, q model.Queue) (model.State, error) {
+// Get reads the stored state of q's endpoint.
+func (s State) Get(ctx context.Context, q model.Queue) (model.State, error) {
 	var state model.State
-	entries, err := b.stateTable(q.Region).list(ctx, endpointKeys(q.Endpoint))
+	entries, err := stateTable(s.conn, q.Region).List(ctx, endpointKeys(q.Endpoint))
 	if err != nil {
 		return state, err
 	}
@@ -61,8 +64,8 @@ func (b *Broker) State(ctx context.Context, q model.Queue) (model.State, error) 
 }
 
 // Health reads the stored health of q's endpoint.
-func (b *Broker) Health(ctx context.Context, q model.Queue) (model.Health, error) {
-	e, err := b.stateTable(q.Region).Get(ctx, healthKey(q.Endpoint))
+func (s State) Health(ctx context.Context, q model.Queue) (model.Health, error) {
+	e, err := stateTable(s.conn, q.Region).Get(ctx, healthKey(q.Endpoint))
 	if err != nil || len(e.Value) == 0 {
 		return model.Health{}, err
 	}
@@ -70,8 +73,8 @@ func (b *Broker) Health(ctx context.Context, q model.Queue) (model.Health, error
 }
 
 // Healths reads the stored health of every endpoint of a region that has one.
-func (b *Broker) Healths(ctx context.Context, region string) (map[string]model.Health, error) {
-	entries, err := b.stateTable(region).list(ctx, healthKey("*"))
+func (s State) Healths(ctx context.Context, region string) (map[string]model.Health, error) {
+	entries, err := stateTable(s.conn, region).List(ctx, healthKey("*"))
 	if err != nil {
 		return nil, err
 	}
@@ -88,20 +91,19 @@ const sealKey = "seal"
 
 // SetSealKey tells a region's dispatchers which key seals its secrets, so that one started with
 // another key can say so.
-func (b *Broker) SetSealKey(ctx context.Context, region, id string) error {
-	t := b.stateTable(region)
+func (s State) SetSealKey(ctx context.Context, region, id string) error {
 	value, err := model.Marshal(id)
 	if err != nil {
 		return err
 	}
-	return b.appendInOrder(ctx, t.stream, []outgoing{{subject: t.prefix + sealKey, body: value}})
+	return stateTable(s.conn, region).Put(ctx, stream.Put{Key: sealKey, Value: value})
 }
 
 // SealKey returns what SetSealKey stored, or ErrNotFound if no hub has set the region up.
-func (b *Broker) SealKey(ctx context.Context, region string) (string, error) {
-	e, err := b.stateTable(region).Get(ctx, sealKey)
-	if errors.Is(err, ErrNoStream) || err == nil && len(e.Value) == 0 {
-		return "", ErrNotFound
+func (s State) SealKey(ctx context.Context, region string) (string, error) {
+	e, err := stateTable(s.conn, region).Get(ctx, sealKey)
+	if errors.Is(err, stream.ErrNoStream) || err == nil && len(e.Value) == 0 {
+		return "", stream.ErrNotFound
 	}
 	if err != nil {
 		return "", err

@@ -16,6 +16,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -63,7 +64,7 @@ func TestAcceptKeepsOrderAndNamesDuplicates(t *testing.T) {
 	bothWays(t, func(t *testing.T, b *broker.Broker) {
 		seen := map[int]bool{}
 		for _, ids := range [][]int{{1}, {2, 3, 2}, upTo(40), upTo(40), upTo(2100)} {
-			accepted, err := b.Accept(t.Context(), incoming(t, ids...))
+			accepted, err := b.Events.Accept(t.Context(), incoming(t, ids...))
 			check(t, err)
 			for i, id := range ids {
 				if a := accepted[i]; a.Seq != uint64(id) || a.Duplicate != seen[id] {
@@ -82,7 +83,7 @@ func TestConcurrentCopiesOfAnEventAreAcceptedOnce(t *testing.T) {
 		for i := range results {
 			wg.Go(func() {
 				var err error
-				if results[i], err = b.AcceptOne(t.Context(), events[i%100]); err != nil {
+				if results[i], err = b.Events.AcceptOne(t.Context(), events[i%100]); err != nil {
 					t.Error(err)
 				}
 			})
@@ -90,7 +91,7 @@ func TestConcurrentCopiesOfAnEventAreAcceptedOnce(t *testing.T) {
 		wg.Wait()
 		fresh := 0
 		for i, a := range results {
-			ev, err := b.Event(t.Context(), a.Seq)
+			ev, err := b.Events.Get(t.Context(), a.Seq)
 			if check(t, err); ev.ID != events[i%100].Event.ID() {
 				t.Fatalf("caller %d was given the sequence of event %s", i, ev.ID)
 			}
@@ -122,20 +123,20 @@ func TestEnqueueAgainRepeatsNothing(t *testing.T) {
 	bothWays(t, func(t *testing.T, b *broker.Broker) {
 		q, neighbour := newQueue(t, b), newQueue(t, b)
 		for _, n := range []int{1, 2, 2, 30, 30, 600} {
-			_, err := b.Enqueue(t.Context(), append(deliveries(q, 1, upTo(n)...), deliveries(neighbour, 1, upTo(n)...)...))
+			_, err := b.Queues.Enqueue(t.Context(), append(deliveries(q, 1, upTo(n)...), deliveries(neighbour, 1, upTo(n)...)...))
 			check(t, err)
 		}
 		replay := deliveries(q, 1, 1)
 		replay[0].Round = 1
-		_, err := b.Enqueue(t.Context(), replay)
+		_, err := b.Queues.Enqueue(t.Context(), replay)
 		check(t, err)
-		queued, err := b.QueuedFrom(t.Context(), q, 1, 1000)
+		queued, err := b.Queues.QueuedFrom(t.Context(), q, 1, 1000)
 		check(t, err)
 		var got []int
 		for _, d := range queued {
 			got = append(got, int(d.Event.Seq))
 		}
-		backlog, err := b.Backlog(t.Context(), neighbour)
+		backlog, err := b.Queues.Backlog(t.Context(), neighbour)
 		if check(t, err); !slices.Equal(got, append(upTo(600), 1)) || backlog.Count != 600 {
 			t.Errorf("%d for the neighbour, and %v", backlog.Count, got)
 		}
@@ -153,14 +154,14 @@ func TestStateKeepsTheLatestOfEachRecord(t *testing.T) {
 				})
 			}
 		}
-		check(t, b.ChangeState(t.Context(), q.Region, changes))
-		state, err := b.State(t.Context(), q)
+		check(t, b.State.Change(t.Context(), q.Region, changes))
+		state, err := b.State.Get(t.Context(), q)
 		check(t, err)
 		if !state.Health.Suspended || len(state.Retries) != 1200 || slices.ContainsFunc(state.Retries, func(r model.Retry) bool { return r.Attempts != 2 || r.Seq%2 == 0 }) {
 			t.Errorf("%+v with %d retries", state.Health, len(state.Retries))
 		}
 		testenv.Eventually(t, "removed records to leave the stream", func() bool {
-			span, err := b.Span(t.Context(), "OUTRIDER_STATE_default")
+			span, err := b.Stream("OUTRIDER_STATE_default").Span(t.Context())
 			return err == nil && span.Messages == 1201
 		})
 	})
@@ -168,11 +169,11 @@ func TestStateKeepsTheLatestOfEachRecord(t *testing.T) {
 
 func TestSwapWritesAllOrNothing(t *testing.T) {
 	t.Parallel()
-	table := brokertest.Start(t).Connect().Registry()
-	revision, err := table.Swap(t.Context(), broker.Entry{Key: "a", Value: []byte("1")})
+	table := brokertest.Start(t).Connect().Registry
+	revision, err := table.Swap(t.Context(), stream.Entry{Key: "a", Value: []byte("1")})
 	check(t, err)
-	both := []broker.Entry{{Key: "b", Value: []byte("2")}, {Key: "a", Value: []byte("2")}}
-	if _, err := table.Swap(t.Context(), both...); !errors.Is(err, broker.ErrConflict) {
+	both := []stream.Entry{{Key: "b", Value: []byte("2")}, {Key: "a", Value: []byte("2")}}
+	if _, err := table.Swap(t.Context(), both...); !errors.Is(err, stream.ErrConflict) {
 		t.Fatalf("a stale write gives %v", err)
 	}
 	both[1].Revision = revision
@@ -201,7 +202,7 @@ func newPuller(t *testing.T, b *broker.Broker, q model.Queue) (puller *broker.Pu
 	p = pulls{make(chan broker.Pulled, 100), make(chan error, 10)}
 	testenv.Eventually(t, "a consumer", func() bool {
 		var err error
-		puller, err = b.NewPuller(t.Context(), q, p)
+		puller, err = b.Queues.NewPuller(t.Context(), q, p)
 		return err == nil
 	})
 	return puller, p
@@ -226,7 +227,7 @@ func TestEachPullerStartsWithAllThatIsUnacknowledged(t *testing.T) {
 	server := brokertest.Start(t)
 	b := server.Connect()
 	q := newQueue(t, b)
-	_, err := b.Enqueue(t.Context(), deliveries(q, 1<<20, upTo(12)...)) // more than one pull carries
+	_, err := b.Queues.Enqueue(t.Context(), deliveries(q, 1<<20, upTo(12)...)) // more than one pull carries
 	check(t, err)
 	first, p := newPuller(t, b, q)
 	got := p.take(t, first, upTo(12)...)
@@ -241,8 +242,8 @@ func TestEachPullerStartsWithAllThatIsUnacknowledged(t *testing.T) {
 	if err := first.Ack(t.Context(), got[1].Receipt); err == nil {
 		t.Error("a consumer that was replaced confirmed an acknowledgement")
 	}
-	check(t, b.Dequeue(t.Context(), q, got[1].Position, 99, 0)) // something else is there
-	check(t, b.Dequeue(t.Context(), q, got[3].Position, 4, 0))
+	check(t, b.Queues.Dequeue(t.Context(), q, got[1].Position, 99, 0)) // something else is there
+	check(t, b.Queues.Dequeue(t.Context(), q, got[3].Position, 4, 0))
 	p.take(t, second, 2, 5)
 
 	server.Restart()
@@ -262,7 +263,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	var got []int
 	done := make(chan error, 1)
 	go func() {
-		done <- b.FollowEvents(ctx, 1, func(events []*model.Event) error {
+		done <- b.Events.Follow(ctx, 1, func(events []*model.Event) error {
 			for _, ev := range events {
 				got = append(got, int(ev.Seq))
 			}
@@ -274,7 +275,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	}()
 	for ids := range slices.Chunk(upTo(4500), 1500) {
 		server.Restart()
-		check(t, retry.Do(ctx, quiet, "accept", func() error { _, err := b.Accept(ctx, incoming(t, ids...)); return err }))
+		check(t, retry.Do(ctx, quiet, "accept", func() error { _, err := b.Events.Accept(ctx, incoming(t, ids...)); return err }))
 	}
 	if err := <-done; !errors.Is(err, enough) || !slices.Equal(got, upTo(4500)) {
 		t.Errorf("%d events, ending with %v", len(got), err)

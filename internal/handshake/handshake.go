@@ -211,5 +211,5 @@ func (v *Verifier) ask(ctx context.Context, ep *registry.Endpoint, callback stri
 		header.Set(requestCallback, callback)
 	}
 	fetch := &model.Fetch{Method: http.MethodOptions, Header: header, AsEndpoint: true}
-	return v.b.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
+	return v.b.Control.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // format is the version of all the index's files. An index of any other is built again.
@@ -27,7 +28,7 @@ const (
 )
 
 var (
-	streamNames = [2]broker.Stream{routes: broker.Routes, attempts: broker.Attempts}
+	streamNames = [2]stream.Name{routes: broker.RoutesStream, attempts: broker.AttemptsStream}
 	headKey     = []byte("head")
 )
 
@@ -57,12 +58,12 @@ type position struct {
 	End uint64
 }
 
-func (p position) holds(s broker.Span) bool {
+func (p position) holds(s stream.Span) bool {
 	return p.Created.Equal(s.Created) && (p.Seq >= s.Last || s.Messages == 0)
 }
 
 // follows returns errDamaged if the streams cannot be those that c was made from.
-func (c *catalog) follows(streams [2]broker.Span) error {
+func (c *catalog) follows(streams [2]stream.Span) error {
 	for i, s := range streams {
 		if p := c.Streams[i]; !p.Created.Equal(s.Created) || p.Seq > s.Last {
 			return errOtherStream(i)
@@ -141,7 +142,7 @@ func (f *files) loadCatalog() (c *catalog, err error) {
 }
 
 // createCatalog starts an empty index of the streams, in place of any other.
-func (f *files) createCatalog(streams [2]broker.Span) (*catalog, error) {
+func (f *files) createCatalog(streams [2]stream.Span) (*catalog, error) {
 	c := &catalog{Format: format, ID: model.NewID("")}
 	for i, s := range streams {
 		c.Streams[i] = position{Created: s.Created, End: s.Last}

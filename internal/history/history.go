@@ -25,6 +25,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // buildPatience is how long a query waits for an index that is being opened or built.
@@ -131,10 +132,10 @@ func (h *History) Sync(ctx context.Context) error {
 func (h *History) Freshen(ctx context.Context, patience time.Duration) {
 	routing, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	span, err := h.b.Span(routing, broker.Events)
+	span, err := h.b.Events.Span(routing)
 	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
 		var routed uint64
-		if routed, err = h.b.LastRouted(routing); routed >= span.Last || !retry.Sleep(routing, pause) {
+		if routed, err = h.b.Log.LastRouted(routing); routed >= span.Last || !retry.Sleep(routing, pause) {
 			break
 		}
 	}
@@ -143,9 +144,9 @@ func (h *History) Freshen(ctx context.Context, patience time.Duration) {
 	_ = h.Sync(indexing) // the query that follows reports an index that cannot be used
 }
 
-func (h *History) streamSpans(ctx context.Context) (spans [2]broker.Span, err error) {
+func (h *History) streamSpans(ctx context.Context) (spans [2]stream.Span, err error) {
 	for i, s := range streamNames {
-		if spans[i], err = h.b.Span(ctx, s); err != nil {
+		if spans[i], err = h.b.Stream(s).Span(ctx); err != nil {
 			return spans, fmt.Errorf("ask for the end of %s: %w", s, err)
 		}
 	}

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -28,7 +28,7 @@ type indexer struct {
 	stored *catalog
 	// read is how far batch goes, and ends how far the streams went when last asked.
 	read   [2]position
-	ends   [2]broker.Span
+	ends   [2]stream.Span
 	batch  *batch
 	writer writer
 	// opened is when batch got its first page, or zero.
@@ -76,8 +76,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 	h, from := x.h, x.read
 	r := &feed[model.Route]{pages: make(chan *model.Page[model.Route], 4)}
 	o := &feed[model.Outcome]{pages: make(chan *model.Page[model.Outcome], 4)}
-	followers.Go(func() { stop(h.b.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
-	followers.Go(func() { stop(h.b.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
+	followers.Go(func() { stop(h.b.Log.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
+	followers.Go(func() { stop(h.b.Log.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
 
 	check := time.NewTicker(checkEvery)
 	defer check.Stop()
@@ -110,7 +110,7 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 				err = x.check(ctx)
 			}
 		case <-dropped: // the server may come back with other data, so all is checked again
-			err = broker.ErrDisconnected
+			err = stream.ErrDisconnected
 		case <-ctx.Done():
 			err = context.Cause(ctx)
 		}
@@ -157,7 +157,7 @@ func (x *indexer) writeAt() time.Time {
 }
 
 // aim notes how far the streams go.
-func (x *indexer) aim(ends [2]broker.Span) {
+func (x *indexer) aim(ends [2]stream.Span) {
 	x.ends = ends
 	for i, end := range ends {
 		x.read[i].End = end.Last

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -184,8 +184,8 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 	}
 	found, seen := []model.Attempt{}, map[string]bool{"": true}
 	for _, number := range slices.Compact(where.pages) {
-		page, err := h.b.OutcomePage(ctx, number)
-		if err != nil && !errors.Is(err, broker.ErrNotFound) { // else its retention has passed
+		page, err := h.b.Log.OutcomePage(ctx, number)
+		if err != nil && !errors.Is(err, stream.ErrNotFound) { // else its retention has passed
 			return nil, fmt.Errorf("read the attempts of %s: %w", model.DeliveryID(seq, endpoint), err)
 		}
 		for i := range page.Records {

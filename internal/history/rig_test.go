@@ -89,12 +89,12 @@ func (r *rig) spanFiles() []string { return must(filepath.Glob(filepath.Join(r.d
 
 func (r *rig) route(routes ...model.Route) {
 	r.t.Helper()
-	r.ok(r.b.RecordRoutes(r.t.Context(), routes))
+	r.ok(r.b.Log.RecordRoutes(r.t.Context(), routes))
 }
 
 func (r *rig) record(outcomes ...model.Outcome) {
 	r.t.Helper()
-	r.ok(r.b.RecordOutcomes(r.t.Context(), model.DefaultRegion, outcomes))
+	r.ok(r.b.Log.RecordOutcomes(r.t.Context(), model.DefaultRegion, outcomes))
 }
 
 // epoch is a whole hour, a few hours ago.

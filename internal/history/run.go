@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -67,7 +67,7 @@ func (h *History) index(ctx context.Context) error {
 
 // open returns the stored catalog if it can be trusted, or a new one if there is none or the old
 // one has been condemned.
-func (h *History) open(ctx context.Context, ends [2]broker.Span) (c *catalog, err error) {
+func (h *History) open(ctx context.Context, ends [2]stream.Span) (c *catalog, err error) {
 	if h.damaged() == nil {
 		if c, err = h.files.loadCatalog(); err != nil {
 			return nil, err
@@ -98,19 +98,19 @@ func (h *History) open(ctx context.Context, ends [2]broker.Span) (c *catalog, er
 
 // verify checks that the last message read is still the same one. A stream that lost its end, to
 // a power cut or a restore, may have grown past that place again.
-func (h *History) verify(ctx context.Context, stream int, p position, end broker.Span) error {
+func (h *History) verify(ctx context.Context, which int, p position, end stream.Span) error {
 	if p.Seq == 0 || p.Seq < end.First || end.Messages == 0 {
 		return nil
 	}
-	at, err := h.b.StoredAt(ctx, streamNames[stream], p.Seq)
-	if errors.Is(err, broker.ErrNotFound) {
-		return errOtherStream(stream)
+	m, err := h.b.Stream(streamNames[which]).Get(ctx, p.Seq)
+	if errors.Is(err, stream.ErrNotFound) {
+		return errOtherStream(which)
 	}
 	if err != nil {
-		return fmt.Errorf("read message %d of %s: %w", p.Seq, streamNames[stream], err)
+		return fmt.Errorf("read message %d of %s: %w", p.Seq, streamNames[which], err)
 	}
-	if !at.Equal(p.At) {
-		return errOtherStream(stream)
+	if !m.Time.Equal(p.At) {
+		return errOtherStream(which)
 	}
 	return nil
 }

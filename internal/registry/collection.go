@@ -9,8 +9,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Collection is the records of one kind, by name. A record that it returns is shared and must
@@ -38,7 +38,7 @@ func recordKey(kind, name string) string {
 	return kind + ".n" + base64.RawURLEncoding.EncodeToString([]byte(name))
 }
 
-func (c *Collection[T]) decode(e broker.Entry) (*T, error) {
+func (c *Collection[T]) decode(e stream.Entry) (*T, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if d := c.decoded[e.Key]; d.revision == e.Revision {
@@ -78,7 +78,7 @@ func (c *Collection[T]) List() ([]*T, error) {
 	c.r.mu.RLock()
 	entries := slices.Collect(maps.Values(c.r.records[c.kind]))
 	c.r.mu.RUnlock()
-	slices.SortFunc(entries, func(a, b broker.Entry) int { return strings.Compare(a.Key, b.Key) })
+	slices.SortFunc(entries, func(a, b stream.Entry) int { return strings.Compare(a.Key, b.Key) })
 	records := make([]*T, len(entries))
 	for i, e := range entries {
 		var err error
@@ -111,7 +111,7 @@ func (c *Collection[T]) Change(ctx context.Context, name string, change func(*T)
 				return nil, err
 			}
 		}
-		if _, err = c.r.swap(ctx, e); !errors.Is(err, broker.ErrConflict) {
+		if _, err = c.r.swap(ctx, e); !errors.Is(err, stream.ErrConflict) {
 			return record, err
 		}
 	}

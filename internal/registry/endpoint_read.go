@@ -8,16 +8,17 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-func decodeEndpoint(e broker.Entry) (*Endpoint, error) {
+func decodeEndpoint(e stream.Entry) (*Endpoint, error) {
 	ep, err := model.Unmarshal[Endpoint](e.Value)
 	ep.Revision = e.Revision
 	return &ep, err
 }
 
 // applyEndpoint runs under r.mu.
-func (r *Registry) applyEndpoint(regionAndID string, e broker.Entry) error {
+func (r *Registry) applyEndpoint(regionAndID string, e stream.Entry) error {
 	region, id, _ := strings.Cut(regionAndID, ".")
 	old := r.endpoints[id]
 	if len(e.Value) == 0 {
@@ -106,7 +107,7 @@ func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
 // Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
 // moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
 func Peek(ctx context.Context, b *broker.Broker, q model.Queue) (*Endpoint, error) {
-	e, err := b.Registry().Peek(ctx, endpointKey(q.Region, q.Endpoint))
+	e, err := b.Registry.Peek(ctx, endpointKey(q.Region, q.Endpoint))
 	if err != nil {
 		return nil, err
 	}

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 var (
@@ -21,14 +21,14 @@ var (
 	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
 )
 
-func (r *Registry) entry(ep *Endpoint, s Secrets) (broker.Entry, error) {
+func (r *Registry) entry(ep *Endpoint, s Secrets) (stream.Entry, error) {
 	var err error
 	ep.URL = MaskURL(s.URL)
 	if ep.Sealed, err = r.cfg.Master.ForRegion(ep.Region).seal(ep, s); err != nil {
-		return broker.Entry{}, err
+		return stream.Entry{}, err
 	}
 	value, err := model.Marshal(ep)
-	return broker.Entry{Key: endpointKey(ep.Region, ep.ID), Value: value, Revision: ep.Revision}, err
+	return stream.Entry{Key: endpointKey(ep.Region, ep.ID), Value: value, Revision: ep.Revision}, err
 }
 
 func (r *Registry) prepareQueue(ctx context.Context, q model.Queue) error {
@@ -119,7 +119,7 @@ func (r *Registry) Amend(ctx context.Context, id string, change func(*Endpoint, 
 	if err != nil {
 		return nil, err
 	}
-	r.b.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
+	r.b.Control.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
 	return ep, nil
 }
 
@@ -137,7 +137,7 @@ func (r *Registry) editable(id string) (*Endpoint, Secrets, error) {
 	if err != nil {
 		return nil, s, err
 	}
-	ep, err := decodeEndpoint(broker.Entry{Value: value, Revision: shared.Revision})
+	ep, err := decodeEndpoint(stream.Entry{Value: value, Revision: shared.Revision})
 	return ep, s, err
 }
 
@@ -155,7 +155,7 @@ func (r *Registry) Pause(ctx context.Context, id string) (*Endpoint, error) {
 func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
 	var wasHeld bool
 	ep, err := r.Amend(ctx, id, func(ep *Endpoint, _ *Secrets) error {
-		h, err := r.b.Health(ctx, ep.Queue())
+		h, err := r.b.State.Health(ctx, ep.Queue())
 		h = ep.Current(h)
 		wasHeld = h.Suspended || h.Disabled
 		ep.PausedAt, ep.Resumes = time.Time{}, ep.Resumes+1
@@ -164,7 +164,7 @@ func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
 	if err != nil || !wasHeld {
 		return ep, err
 	}
-	return ep, r.b.Raise(ctx, model.Alert{
+	return ep, r.b.Inbox.Raise(ctx, model.Alert{
 		ID: fmt.Sprintf("%s/resumed/%d", ep.ID, ep.Resumes), Type: model.AlertResumed,
 		Data: model.AlertData{Tenant: ep.Tenant, Endpoint: ep.ID, Region: ep.Region, Reason: "resumed by its owner"},
 	})
@@ -181,7 +181,7 @@ func (r *Registry) Delete(ctx context.Context, id string) error {
 
 // Forget removes the last trace of a deleted endpoint.
 func (r *Registry) Forget(ctx context.Context, ep *Endpoint) error {
-	_, err := r.swap(ctx, broker.Entry{Key: endpointKey(ep.Region, ep.ID), Revision: ep.Revision})
+	_, err := r.swap(ctx, stream.Entry{Key: endpointKey(ep.Region, ep.ID), Revision: ep.Revision})
 	return err
 }
 
@@ -192,7 +192,7 @@ func (r *Registry) FinishMove(ctx context.Context, id string) error {
 		if err != nil || ep.MoveTo == "" {
 			return err
 		}
-		leave := broker.Entry{Key: endpointKey(ep.Region, id), Revision: ep.Revision}
+		leave := stream.Entry{Key: endpointKey(ep.Region, id), Revision: ep.Revision}
 		earlier, err := r.table.Get(ctx, endpointKey(ep.MoveTo, id))
 		if err != nil {
 			return err
@@ -204,7 +204,7 @@ func (r *Registry) FinishMove(ctx context.Context, id string) error {
 		}
 		revision, err := r.swap(ctx, arrive, leave)
 		if err == nil {
-			r.b.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
+			r.b.Control.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
 		}
 		return err
 	})

@@ -13,8 +13,8 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
-	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const masterKeyKey = "master.key"
@@ -42,7 +42,7 @@ func (r *Registry) CheckKeys(ctx context.Context) error {
 	})
 }
 
-func (r *Registry) recordMasterKey(ctx context.Context, e broker.Entry) error {
+func (r *Registry) recordMasterKey(ctx context.Context, e stream.Entry) error {
 	value, err := model.Marshal(r.cfg.Master[0].ID())
 	if err == nil && string(value) != string(e.Value) {
 		e.Value = value
@@ -81,7 +81,7 @@ func (r *Registry) SetUpRegion(ctx context.Context, region string) error {
 	if err := r.b.EnsureRegion(ctx, region); err != nil {
 		return err
 	}
-	if err := r.b.SetSealKey(ctx, region, r.cfg.Master[0].ForRegion(region).ID()); err != nil {
+	if err := r.b.State.SetSealKey(ctx, region, r.cfg.Master[0].ForRegion(region).ID()); err != nil {
 		return err
 	}
 	r.regions.Store(region, struct{}{})

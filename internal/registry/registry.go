@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // ErrNotFound reports that there is no such record.
@@ -29,7 +30,7 @@ type Config struct {
 // another hub's write; Sync closes that gap. A write returns once this view shows it.
 type Registry struct {
 	b       *broker.Broker
-	table   broker.Table
+	table   stream.Table
 	cfg     Config
 	regions sync.Map       // regions that this process has set up
 	admit   [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
@@ -40,7 +41,7 @@ type Registry struct {
 	endpoints map[string]*Endpoint
 	tenants   map[string]*tenant
 	unsettled map[string]*Endpoint               // those being deleted or moved
-	records   map[string]map[string]broker.Entry // everything else, by kind and key
+	records   map[string]map[string]stream.Entry // everything else, by kind and key
 }
 
 // New returns an empty view. Run fills it.
@@ -55,9 +56,9 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 		cfg.Log = slog.Default()
 	}
 	return &Registry{
-		b: b, table: b.Registry(), cfg: cfg, advanced: make(chan struct{}),
+		b: b, table: b.Registry, cfg: cfg, advanced: make(chan struct{}),
 		endpoints: map[string]*Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*Endpoint{},
-		records: map[string]map[string]broker.Entry{},
+		records: map[string]map[string]stream.Entry{},
 	}, nil
 }
 
@@ -69,7 +70,7 @@ func (r *Registry) Run(ctx context.Context) error {
 	return nil
 }
 
-func (r *Registry) apply(entries []broker.Entry) error {
+func (r *Registry) apply(entries []stream.Entry) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, e := range entries {
@@ -81,7 +82,7 @@ func (r *Registry) apply(entries []broker.Entry) error {
 		case len(e.Value) == 0:
 			delete(r.records[kind], e.Key)
 		case r.records[kind] == nil:
-			r.records[kind] = map[string]broker.Entry{e.Key: e}
+			r.records[kind] = map[string]stream.Entry{e.Key: e}
 		default:
 			r.records[kind][e.Key] = e
 		}
@@ -127,7 +128,7 @@ func (r *Registry) reach(ctx context.Context, revision uint64) error {
 }
 
 // swap writes entries and waits to see them.
-func (r *Registry) swap(ctx context.Context, entries ...broker.Entry) (uint64, error) {
+func (r *Registry) swap(ctx context.Context, entries ...stream.Entry) (uint64, error) {
 	revision, err := r.table.Swap(ctx, entries...)
 	if err != nil {
 		return 0, err
@@ -141,7 +142,7 @@ func (r *Registry) retry(ctx context.Context, op func() error) error {
 		if err := r.Sync(ctx); err != nil {
 			return err
 		}
-		if err := op(); !errors.Is(err, broker.ErrConflict) {
+		if err := op(); !errors.Is(err, stream.ErrConflict) {
 			return err
 		}
 	}

@@ -176,7 +176,7 @@ func TestSealing(t *testing.T) {
 	r := open(t, nats, master)
 	check(r.CheckKeys(ctx))
 	a, b := *must(create(r, "acme")), must(create(r, "acme"))
-	if stored := must(nats.Connect().Registry().Get(ctx, "endpoint.default."+a.ID)).Value; !bytes.Contains(stored, []byte("u:***@")) || bytes.Contains(stored, []byte("hunter2")) {
+	if stored := must(nats.Connect().Registry.Get(ctx, "endpoint.default."+a.ID)).Value; !bytes.Contains(stored, []byte("u:***@")) || bytes.Contains(stored, []byte("hunter2")) {
 		t.Errorf("stored %s", stored)
 	}
 	a.Sealed = b.Sealed

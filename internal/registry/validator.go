@@ -63,7 +63,7 @@ func PeekValidator(b *broker.Broker) Validator {
 		p := cache[name]
 		mu.Unlock()
 		if time.Since(p.at) > peekFresh {
-			e, err := b.Registry().Peek(ctx, recordKey(typeKind, name))
+			e, err := b.Registry.Peek(ctx, recordKey(typeKind, name))
 			if err == nil && e.Revision != p.revision {
 				if p.record = nil; len(e.Value) > 0 {
 					p.record, err = model.Unmarshal[*EventType](e.Value)

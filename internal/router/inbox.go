@@ -37,13 +37,13 @@ func (t *term) admit(ctx context.Context, arrivals []broker.Arrival) error {
 		}
 	}
 	return t.persist(ctx, "accept events from NATS", func() error {
-		_, err := t.b.Accept(ctx, events)
+		_, err := t.b.Events.Accept(ctx, events)
 		return err
 	})
 }
 
 func (t *term) reject(ctx context.Context, a broker.Arrival, cause error) error {
-	if err := t.b.Reject(ctx, broker.Rejection{Arrival: a, Reason: cause.Error()}); err != nil {
+	if err := t.b.Inbox.Reject(ctx, broker.Rejection{Arrival: a, Reason: cause.Error()}); err != nil {
 		return err
 	}
 	t.metrics.rejected.Inc()
@@ -67,7 +67,7 @@ func (t *term) open(a broker.Arrival) ([]broker.Incoming, error) {
 	if err != nil {
 		return nil, refusal(err)
 	}
-	if err = t.b.Fits(ev); err == nil && t.cfg.Validate != nil {
+	if err = t.b.Events.Fits(ev); err == nil && t.cfg.Validate != nil {
 		err = t.cfg.Validate(ev)
 	}
 	if err != nil {
@@ -113,7 +113,7 @@ func (t *term) openAlert(a broker.Arrival) ([]broker.Incoming, error) {
 	if err != nil {
 		return nil, refusal(err)
 	}
-	if err := t.b.Fits(ev); err != nil {
+	if err := t.b.Events.Fits(ev); err != nil {
 		return nil, err
 	}
 	events := []broker.Incoming{{Tenant: model.SystemTenant, Event: ev, Alert: true}}

@@ -31,7 +31,7 @@ func (t *term) shedOverflow(ctx context.Context, deliveries []model.Delivery) ([
 		if l == nil || l.backlogs[d.Queue.Endpoint] >= t.cfg.MaxBacklog && l.round != round {
 			l = &load{round: round}
 			err := t.persist(ctx, "count a backlog", func() (err error) {
-				l.backlogs, err = t.b.ShardBacklogs(ctx, shard.Region, shard.Shard)
+				l.backlogs, err = t.b.Queues.ShardBacklogs(ctx, shard.Region, shard.Shard)
 				return err
 			})
 			if err != nil {
@@ -73,14 +73,14 @@ func (t *term) bury(ctx context.Context, over []model.Delivery) error {
 	}
 	t.metrics.overflow.Add(float64(len(over)))
 	return t.persist(ctx, "store overflowing deliveries", func() error {
-		if err := t.b.Bury(ctx, over); err != nil {
+		if err := t.b.Dead.Add(ctx, over); err != nil {
 			return err
 		}
 		for region, list := range outcomes {
-			if err := t.b.RecordOutcomes(ctx, region, list); err != nil {
+			if err := t.b.Log.RecordOutcomes(ctx, region, list); err != nil {
 				return err
 			}
 		}
-		return t.b.Raise(ctx, alerts...)
+		return t.b.Inbox.Raise(ctx, alerts...)
 	})
 }

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -92,20 +92,20 @@ func (t *term) begin(ctx context.Context, job *registry.Job) error {
 		return nil
 	}
 	if job.Dead {
-		span, err := t.b.Span(ctx, broker.Dead)
+		span, err := t.b.Dead.Span(ctx)
 		if err != nil {
 			return err
 		}
-		counts, err := t.b.CountDeadLetters(ctx, job.Endpoint)
+		counts, err := t.b.Dead.Count(ctx, job.Endpoint)
 		job.Last, job.Total = span.Last, counts[job.Endpoint]
 		return err
 	}
 	// An event that is not routed yet will reach the endpoint anyway.
 	job.Last = t.routed.Load()
-	first, err := t.b.FirstEventSince(ctx, job.Since)
+	first, err := t.b.Events.FirstSince(ctx, job.Since)
 	if err == nil && !job.Until.IsZero() {
 		var end uint64
-		end, err = t.b.FirstEventSince(ctx, job.Until)
+		end, err = t.b.Events.FirstSince(ctx, job.Until)
 		job.Last = min(job.Last, end-1)
 	}
 	job.Next, job.Total = first, job.Last+1-min(first, job.Last+1)
@@ -113,11 +113,11 @@ func (t *term) begin(ctx context.Context, job *registry.Job) error {
 }
 
 func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
-	letter, err := t.b.DeadLetter(ctx, ep.Queue(), job.Seq)
-	if errors.Is(err, broker.ErrNotFound) {
-		letter.Event, err = t.b.Event(ctx, job.Seq)
+	letter, err := t.b.Dead.Get(ctx, ep.Queue(), job.Seq)
+	if errors.Is(err, stream.ErrNotFound) {
+		letter.Event, err = t.b.Events.Get(ctx, job.Seq)
 	}
-	if errors.Is(err, broker.ErrNotFound) || err == nil && letter.Event.Tenant != ep.Tenant {
+	if errors.Is(err, stream.ErrNotFound) || err == nil && letter.Event.Tenant != ep.Tenant {
 		return nil
 	}
 	if err != nil {
@@ -127,7 +127,7 @@ func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.En
 }
 
 func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
-	letters, err := t.b.DeadLetters(ctx, ep.Queue(), job.Next, deadStep)
+	letters, err := t.b.Dead.List(ctx, ep.Queue(), job.Next, deadStep)
 	if err != nil {
 		return err
 	}
@@ -144,7 +144,7 @@ func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.E
 		return err
 	}
 	if job.Since.IsZero() && job.Until.IsZero() {
-		err = t.b.RemoveDeadLetters(ctx, ep.ID, next)
+		err = t.b.Dead.RemoveAll(ctx, ep.ID, next)
 	} else {
 		err = t.removeLetters(ctx, letters)
 	}
@@ -156,12 +156,12 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.
 	if job.Next > job.Last {
 		return nil
 	}
-	events, err := t.b.EventsFrom(ctx, job.Next, int(min(rangeStep, job.Last+1-job.Next)))
+	events, err := t.b.Events.From(ctx, job.Next, int(min(rangeStep, job.Last+1-job.Next)))
 	if err != nil {
 		return err
 	}
 	if len(events) == 0 { // the rest has been pruned, or a replica that is behind answered
-		span, err := t.b.Span(ctx, broker.Events)
+		span, err := t.b.Events.Span(ctx)
 		job.Next = max(job.Next, span.First)
 		return err
 	}
@@ -189,8 +189,8 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry
 			attempts int
 			err      error
 		)
-		if t.cfg.Standing != nil {
-			if status, attempts, err = t.cfg.Standing(ctx, ev.Seq, ep.ID); err != nil {
+		if t.cfg.Status != nil {
+			if status, attempts, err = t.cfg.Status(ctx, ev.Seq, ep.ID); err != nil {
 				return err
 			}
 		}
@@ -198,9 +198,9 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry
 			continue
 		}
 		if status == model.StatusDead {
-			if found, err := t.b.DeadLetter(ctx, ep.Queue(), ev.Seq); err == nil {
+			if found, err := t.b.Dead.Get(ctx, ep.Queue(), ev.Seq); err == nil {
 				letter = found
-			} else if !errors.Is(err, broker.ErrNotFound) {
+			} else if !errors.Is(err, stream.ErrNotFound) {
 				return err
 			}
 		}
@@ -236,7 +236,7 @@ func (t *term) requeue(ctx context.Context, job *registry.Job, letters []model.D
 		return err
 	}
 	job.Replayed += uint64(len(deliveries))
-	return t.persist(ctx, "record a replay", func() error { return t.b.RecordOutcomes(ctx, ep.Region, outcomes) })
+	return t.persist(ctx, "record a replay", func() error { return t.b.Log.RecordOutcomes(ctx, ep.Region, outcomes) })
 }
 
 func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) error {
@@ -244,7 +244,7 @@ func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) er
 		if l.Position == 0 {
 			continue
 		}
-		if err := t.persist(ctx, "remove a dead letter", func() error { return t.b.RemoveDeadLetter(ctx, l.Position) }); err != nil {
+		if err := t.persist(ctx, "remove a dead letter", func() error { return t.b.Dead.Remove(ctx, l.Position) }); err != nil {
 			return err
 		}
 	}

@@ -35,7 +35,7 @@ func (t *term) route(ctx context.Context, events []*model.Event) error {
 	for len(events) > 0 && ctx.Err() == nil {
 		routes, err := t.queueRound(finishing, events)
 		if err == nil {
-			err = t.persist(finishing, "record routes", func() error { return t.b.RecordRoutes(finishing, routes) })
+			err = t.persist(finishing, "record routes", func() error { return t.b.Log.RecordRoutes(finishing, routes) })
 		}
 		if err != nil {
 			return err
@@ -45,7 +45,7 @@ func (t *term) route(ctx context.Context, events []*model.Event) error {
 		t.metrics.routed.Add(float64(len(routes)))
 	}
 	if busy && !full {
-		retry.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Linger(), maxLinger)-time.Since(began))
+		retry.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Queues.Linger(), maxLinger)-time.Since(began))
 	}
 	return ctx.Err()
 }
@@ -62,6 +62,7 @@ func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.R
 		now        = time.Now()
 	)
 	for _, ev := range events {
+		t.steps.Add(1)
 		matched = t.match(matched[:0], ev, now)
 		route := model.Route{
 			Seq: ev.Seq, At: ev.At, Tenant: ev.Tenant, WebhookID: ev.WebhookID, ID: ev.ID, Source: ev.Source, Type: ev.Type,
@@ -97,12 +98,13 @@ func (t *term) enqueue(ctx context.Context, deliveries []model.Delivery) error {
 		}
 		part := deliveries[:n]
 		err := t.persist(ctx, "queue deliveries", func() (err error) {
-			part, err = t.b.Enqueue(ctx, part)
+			part, err = t.b.Queues.Enqueue(ctx, part)
 			return err
 		})
 		if err != nil {
 			return err
 		}
+		t.steps.Add(1)
 		t.metrics.queued.Add(float64(n))
 		deliveries = deliveries[n:]
 	}

@@ -19,23 +19,25 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config holds a router's settings.
 type Config struct {
 	// ID names this hub. One that restarts under its old id routes again at once. Default: a new id.
 	ID string
-	// Limits and Validate judge the events that arrive over NATS. Validate, if set, returns an
+	// Limits and Validate check the events that arrive over NATS. Validate, if set, returns an
 	// *envelope.Error to refuse one, and any other error to be asked again.
 	Limits   envelope.Limits
 	Validate func(*envelope.Event) error
-	// Standing, if set, tells a replay a delivery's status and attempts so far; a delivery that
+	// Status, if set, tells a replay a delivery's status and attempts so far; a delivery that
 	// never was has no status.
-	Standing func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error)
-	// CatchUp, if set, is called before Standing, to make it current.
+	Status func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error)
+	// CatchUp, if set, is called before Status, to make it current.
 	CatchUp func(context.Context) error
 
 	// MaxBacklog is the most deliveries in one endpoint's queue; more become dead letters. Default: 10,000,000.
@@ -45,6 +47,8 @@ type Config struct {
 	Payloads time.Duration
 	// Watch is how often backlogs, regions, keys and retention are looked at. Default: 5 seconds.
 	Watch time.Duration
+	// StallAfter is how long the router may stand still, with events waiting, before it gives up its lease. Default: 30 seconds.
+	StallAfter time.Duration
 
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
@@ -65,6 +69,7 @@ func New(b *broker.Broker, reg *registry.Registry, cfg Config) *Router {
 	cfg.MaxBacklog = cmp.Or(cfg.MaxBacklog, 10_000_000)
 	cfg.Payloads = cmp.Or(cfg.Payloads, 30*24*time.Hour)
 	cfg.Watch = cmp.Or(cfg.Watch, 5*time.Second)
+	cfg.StallAfter = cmp.Or(cfg.StallAfter, 30*time.Second)
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	return &Router{b: b, reg: reg, jobs: registry.Jobs(reg), cfg: cfg, metrics: newMetrics(cfg.Metrics)}
 }
@@ -74,9 +79,15 @@ func (r *Router) Run(ctx context.Context) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	var fatal error
-	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, lease *broker.Lease) {
-		t := &term{Router: r, lease: lease, filters: map[string]*registry.Filter{}, loads: map[model.Queue]*load{}}
-		if err := t.run(ctx); ctx.Err() == nil {
+	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, held *lease.Lease) {
+		t := &term{Router: r, lease: held, filters: map[string]*registry.Filter{}, loads: map[model.Queue]*load{}}
+		err := t.run(ctx)
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(err, errStalled):
+			r.cfg.Log.Error("giving up the router's lease", "cause", err, "last_routed", t.routed.Load())
+			held.Resign()
+		default:
 			fatal = err
 			fail(err)
 		}
@@ -87,10 +98,11 @@ func (r *Router) Run(ctx context.Context) error {
 // term is the time for which this router is the active one.
 type term struct {
 	*Router
-	lease  *broker.Lease
+	lease  *lease.Lease
 	routed atomic.Uint64 // sequence of the last event routed
+	steps  atomic.Uint64 // rises with each piece of work that routing does
 	// load and spread, the shards that the last round wrote to, belong to the goroutine that routes.
-	load   broker.Busy
+	load   stream.Busy
 	spread int
 
 	// queues is held from looking an endpoint up to writing its queue. So nothing is ever queued
@@ -104,14 +116,14 @@ func (t *term) run(ctx context.Context) error {
 	t.metrics.active.Set(1)
 	defer t.metrics.standBy()
 	err := t.persist(ctx, "find the last routed event", func() error {
-		last, err := t.b.LastRouted(ctx)
+		last, err := t.b.Log.LastRouted(ctx)
 		t.routed.Store(last)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	stop, err := t.b.OnHello(func(region string) {
+	stop, err := t.b.Control.OnHello(func(region string) {
 		if err := t.reg.SetUpRegion(ctx, region); err != nil { // its dispatcher asks again
 			t.cfg.Log.Warn("cannot set up a region", "region", region, "error", err)
 		}
@@ -122,14 +134,15 @@ func (t *term) run(ctx context.Context) error {
 	defer stop()
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error {
-		return t.b.FollowEvents(ctx, t.routed.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
+		return t.b.Events.Follow(ctx, t.routed.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
 	})
 	g.Go(func() error {
-		return t.b.FollowInbox(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
+		return t.b.Inbox.Follow(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
 	})
 	g.Go(func() error { return t.whenChanged(ctx, "replay", t.runJobs) })
 	g.Go(func() error { return t.whenChanged(ctx, "move or cancel a queue", newSettler(t).settleAll) })
 	g.Go(func() error { return t.watch(ctx) })
+	g.Go(func() error { return t.watchProgress(ctx) })
 	return g.Wait()
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -92,7 +93,7 @@ func (h *hub) send(n int) {
 		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
 	}
 	h.until("events to be accepted", func() bool {
-		accepted, err := h.b.Accept(h.Context(), events)
+		accepted, err := h.b.Events.Accept(h.Context(), events)
 		for _, a := range accepted {
 			h.sent = append(h.sent, a.Seq)
 		}
@@ -105,14 +106,14 @@ func (h *hub) until(what string, done func() bool) { h.Helper(); testenv.Eventua
 func (h *hub) waitRouted() {
 	h.Helper()
 	h.until("every event to be routed", func() bool {
-		last, err := h.b.LastRouted(h.Context())
+		last, err := h.b.Log.LastRouted(h.Context())
 		return err == nil && last >= slices.Max(h.sent)
 	})
 }
 
 func (h *hub) requireQueued(q model.Queue, want []uint64) {
 	h.Helper()
-	queued, err := h.b.QueuedFrom(h.Context(), q, 1, len(want)+1)
+	queued, err := h.b.Queues.QueuedFrom(h.Context(), q, 1, len(want)+1)
 	check(h, err)
 	var got []uint64
 	for _, d := range queued {
@@ -125,7 +126,7 @@ func (h *hub) requireQueued(q model.Queue, want []uint64) {
 
 // alerts counts the alerts of a type that have become events of a tenant.
 func (h *hub) alerts(tenant, kind string) int {
-	events, err := h.b.EventsFrom(h.Context(), 1, 1000)
+	events, err := h.b.Events.From(h.Context(), 1, 1000)
 	check(h, err)
 	return len(slices.DeleteFunc(events, func(ev *model.Event) bool { return ev.Tenant != tenant || ev.Type != kind }))
 }
@@ -178,7 +179,7 @@ func TestOverflowHitsOnlyTheFullEndpoint(t *testing.T) {
 	h.waitRouted()
 	h.requireQueued(full.Queue(), h.sent[:10])
 	h.requireQueued(neighbour.Queue(), h.sent[8:])
-	dead, err := h.b.CountDeadLetters(t.Context(), "*")
+	dead, err := h.b.Dead.Count(t.Context(), "*")
 	if check(t, err); len(dead) != 1 || dead[full.ID] != 3 {
 		t.Errorf("dead letters: %v", dead)
 	}
@@ -191,12 +192,12 @@ func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
 	value, err := model.Marshal(ep)
 	check(t, err)
 	// Its queue does not exist yet, so routing cannot get past it.
-	_, err = h.b.Registry().Swap(t.Context(), broker.Entry{Key: "endpoint.default." + ep.ID, Value: value})
+	_, err = h.b.Registry.Swap(t.Context(), stream.Entry{Key: "endpoint.default." + ep.ID, Value: value})
 	check(t, err)
 	h.router(Config{Payloads: time.Nanosecond, Watch: 10 * time.Millisecond})
 	h.send(5)
 	kept := func() uint64 {
-		span, err := h.b.Span(t.Context(), broker.Events)
+		span, err := h.b.Events.Span(t.Context())
 		check(t, err)
 		return span.Messages
 	}
@@ -235,10 +236,10 @@ func TestEdgeReachesATenantOnlyAboutItsOwnEndpointsInThatRegion(t *testing.T) {
 		{"default", "acme", "order.paid"}, {"default", "acme", model.AlertSuspended},
 	} {
 		alert := model.Alert{ID: fmt.Sprint(i), Type: c[2], Data: model.AlertData{Tenant: c[1], Endpoint: ep.ID}}
-		check(t, h.b.RaiseFrom(t.Context(), c[0], alert, alert))
+		check(t, h.b.Inbox.RaiseFrom(t.Context(), c[0], alert, alert))
 	}
 	h.until("the inbox to empty", func() bool {
-		span, err := h.b.Span(t.Context(), broker.Inbox)
+		span, err := h.b.Stream(broker.InboxStream).Span(t.Context())
 		return err == nil && span.Messages == 0
 	})
 	got := []int{h.alerts(model.SystemTenant, model.AlertSuspended), h.alerts("acme", model.AlertSuspended), h.alerts("other", model.AlertSuspended), h.alerts("acme", "order.paid")}

@@ -74,7 +74,7 @@ func (s *settler) park(ctx context.Context, ep *registry.Endpoint, p *progress) 
 		return false, err
 	}
 	if p.parked = len(roster.Live(time.Now())) == 0; !p.parked {
-		_, err := s.b.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Park: true}, 2*time.Second)
+		_, err := s.b.Control.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Park: true}, 2*time.Second)
 		p.parked = err == nil
 	}
 	return p.parked, nil
@@ -92,7 +92,7 @@ func queuesOf(ep *registry.Endpoint) []model.Queue {
 func (s *settler) cancel(ctx context.Context, ep *registry.Endpoint, p *progress) error {
 	if !p.cancelled {
 		s.queues.Lock() // a round that still matched the endpoint finishes first
-		err := s.b.RecordOutcomes(ctx, ep.Region, []model.Outcome{{
+		err := s.b.Log.RecordOutcomes(ctx, ep.Region, []model.Outcome{{
 			Tenant: ep.Tenant, Endpoint: ep.ID, At: time.Now(), Status: model.StatusCancelled, Reason: model.ReasonDeleted,
 		}})
 		s.recount(ep.Queue())
@@ -105,11 +105,11 @@ func (s *settler) cancel(ctx context.Context, ep *registry.Endpoint, p *progress
 		return err
 	}
 	for _, q := range queuesOf(ep) {
-		if err := s.b.DropQueue(ctx, q); err != nil {
+		if err := s.b.Queues.DropQueue(ctx, q); err != nil {
 			return err
 		}
 	}
-	if err := s.b.RemoveDeadLetters(ctx, ep.ID, 0); err != nil {
+	if err := s.b.Dead.RemoveAll(ctx, ep.ID, 0); err != nil {
 		return err
 	}
 	return s.reg.Forget(ctx, ep)
@@ -127,7 +127,7 @@ func (s *settler) move(ctx context.Context, ep *registry.Endpoint, p *progress) 
 	defer s.queues.Unlock()
 	// It has to outrun the events that arrive between two steps.
 	for range 1 + roundDeliveries/moveStep {
-		n, err := s.b.MoveQueue(ctx, from, to, p.move, moveStep)
+		n, err := s.b.Queues.MoveQueue(ctx, from, to, p.move, moveStep)
 		if err != nil {
 			return false, err
 		}
@@ -140,7 +140,7 @@ func (s *settler) move(ctx context.Context, ep *registry.Endpoint, p *progress) 
 }
 
 func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
-	state, err := s.b.State(ctx, from)
+	state, err := s.b.State.Get(ctx, from)
 	if err != nil {
 		return err
 	}
@@ -148,7 +148,7 @@ func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
 	for i := range state.Retries {
 		changes = append(changes, model.StateChange{Endpoint: to.Endpoint, Retry: &state.Retries[i]})
 	}
-	if err := s.b.ChangeState(ctx, to.Region, changes); err != nil {
+	if err := s.b.State.Change(ctx, to.Region, changes); err != nil {
 		return err
 	}
 	// The lock is kept until the outcome is known: an event queued in the old region after a
@@ -162,5 +162,5 @@ func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
 	if err != nil {
 		return err
 	}
-	return s.persist(ctx, "clear a moved queue", func() error { return s.b.DropQueue(ctx, from) })
+	return s.persist(ctx, "clear a moved queue", func() error { return s.b.Queues.DropQueue(ctx, from) })
 }

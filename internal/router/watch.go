@@ -50,14 +50,14 @@ func (t *term) watch(ctx context.Context) error {
 // prune removes old events. Age never removes one that has not been routed.
 func (w *watcher) prune(ctx context.Context) error {
 	routed := w.routed.Load()
-	span, err := w.b.Span(ctx, broker.Events)
+	span, err := w.b.Events.Span(ctx)
 	if err != nil {
 		return err
 	}
 	w.metrics.unrouted.Set(float64(span.Last - min(routed, span.Last)))
 	before := routed + 1
 	if w.cfg.Payloads > 0 {
-		kept, err := w.b.FirstEventSince(ctx, time.Now().Add(-w.cfg.Payloads))
+		kept, err := w.b.Events.FirstSince(ctx, time.Now().Add(-w.cfg.Payloads))
 		if err != nil {
 			return err
 		}
@@ -66,12 +66,12 @@ func (w *watcher) prune(ctx context.Context) error {
 	if span.Messages == 0 || before <= span.First {
 		return nil
 	}
-	return w.b.PruneEvents(ctx, before)
+	return w.b.Events.Prune(ctx, before)
 }
 
 // survey measures each region, and raises the alert for one that has work and no dispatcher.
 func (w *watcher) survey(ctx context.Context) error {
-	dead, err := w.b.Span(ctx, broker.Dead)
+	dead, err := w.b.Dead.Span(ctx)
 	if err != nil {
 		return err
 	}
@@ -90,7 +90,7 @@ func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error 
 	now := time.Now()
 	backlog, oldest := uint64(0), now
 	for _, shard := range region.Shards {
-		queued, err := w.b.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
+		queued, err := w.b.Queues.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
 		if err != nil {
 			return err
 		}
@@ -102,7 +102,7 @@ func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error 
 	if err != nil {
 		return err
 	}
-	healths, err := w.b.Healths(ctx, region.Name)
+	healths, err := w.b.State.Healths(ctx, region.Name)
 	if err != nil {
 		return err
 	}
@@ -138,7 +138,7 @@ func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool
 	case !seen:
 		w.unserved[region] = now
 	case !w.alerted[region] && now.Sub(since) >= min(unservedAfter, 2*w.cfg.Watch):
-		err := w.b.Raise(ctx, model.Alert{
+		err := w.b.Inbox.Raise(ctx, model.Alert{
 			ID: fmt.Sprintf("%s/unserved/%d", region, since.UnixMilli()), Type: model.AlertRegionUnserved,
 			Data: model.AlertData{Region: region, Reason: "deliveries are waiting and no dispatcher is running; start one with --region " + region},
 		})
@@ -175,7 +175,7 @@ func (w *watcher) warnOfKeys(ctx context.Context) error {
 			continue
 		}
 		key := ep.Keys[i]
-		err := w.b.Raise(ctx, model.Alert{ID: key.ID + "/expiring", Type: model.AlertKeyExpiring, Data: model.AlertData{
+		err := w.b.Inbox.Raise(ctx, model.Alert{ID: key.ID + "/expiring", Type: model.AlertKeyExpiring, Data: model.AlertData{
 			Tenant: ep.Tenant, Endpoint: ep.ID, Key: key.ID, ExpiresAt: key.ExpiresAt, Reason: "rotate the key before it expires",
 		}})
 		if err != nil {

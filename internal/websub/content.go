@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -74,8 +74,8 @@ func (h *Hub) content(ctx context.Context, topic *registry.Topic) (data []byte, 
 	if err != nil || seq == 0 {
 		return nil, nothing, err
 	}
-	stored, err := h.deps.Broker.Event(ctx, seq)
-	if errors.Is(err, broker.ErrNotFound) || err == nil && (stored.Tenant != topic.Tenant || !takes(topic, stored.Type)) {
+	stored, err := h.deps.Broker.Events.Get(ctx, seq)
+	if errors.Is(err, stream.ErrNotFound) || err == nil && (stored.Tenant != topic.Tenant || !takes(topic, stored.Type)) {
 		return nil, nothing, nil
 	} else if err != nil {
 		return nil, "", err

@@ -113,7 +113,7 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 	send := func() error {
 		for unanswered := 0; ; {
 			sent = time.Now()
-			reply, err := h.deps.Broker.Call(ctx, call, callTime)
+			reply, err := h.deps.Broker.Control.Call(ctx, call, callTime)
 			if errors.Is(err, context.DeadlineExceeded) {
 				unanswered++
 			}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/broker/embedded"
+	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 )
 
 // Server is a NATS server on a loopback port, with the hub's streams. It stops with the test.

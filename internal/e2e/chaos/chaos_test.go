@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 )
 
 var only = flag.String("faults", "", "run only the faults whose names match this expression")
@@ -70,7 +70,7 @@ func freeze(pick func(*topology) string) func(*topology, *load) {
 	return func(top *topology, l *load) {
 		service := pick(top)
 		top.docker("pause", service)
-		time.Sleep(broker.LeaseTime)
+		time.Sleep(lease.Time)
 		l.flow(3)
 		top.docker("unpause", service)
 	}

@@ -72,8 +72,8 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 	forbidden := func(api string) map[string]string {
 		requests := reads(api, "us", other.ep.ID)
 		for _, subject := range []string{
-			api + "CONSUMER.CREATE." + string(broker.StreamOf(queue)) + ".c", api + "CONSUMER.MSG.NEXT." + string(queue.Stream()) + ".c",
-			api + "STREAM.MSG.DELETE." + string(broker.StreamOf(queue)), api + "STREAM.PURGE." + string(queue.Stream()),
+			api + "CONSUMER.CREATE." + string(broker.StreamOf(queue)) + ".c", api + "CONSUMER.MSG.NEXT." + string(broker.StreamOf(queue)) + ".c",
+			api + "STREAM.MSG.DELETE." + string(broker.StreamOf(queue)), api + "STREAM.PURGE." + string(broker.StreamOf(queue)),
 			api + "STREAM.MSG.GET.OUTRIDER_EVENTS", api + "STREAM.MSG.GET.OUTRIDER_DEAD", api + "DIRECT.GET.OUTRIDER_REGISTRY",
 			api + "CONSUMER.CREATE.OUTRIDER_REGISTRY.c", api + "STREAM.NAMES",
 			fmt.Sprintf("outrider.region.us.queue.%d.%s", queue.Shard, other.ep.ID), "outrider.region.us.attempts",

@@ -197,11 +197,11 @@ func TestDeletionCancelsTheQueueAndLeavesNothing(t *testing.T) {
 	a.waitAll(ep, "retrying", 2)
 	b, q := a.nats.Connect(), model.Queue{Region: "default", Shard: model.ShardFor(ep.ID), Endpoint: ep.ID}
 	traces := func() []int {
-		span, err := b.Span(t.Context(), broker.StreamOf(q))
+		span, err := b.Stream(broker.StreamOf(q)).Span(t.Context())
 		check(t, err)
-		state, err := b.State(t.Context(), q)
+		state, err := b.State.Get(t.Context(), q)
 		check(t, err)
-		letters, err := b.DeadLetters(t.Context(), q, 1, 10)
+		letters, err := b.Dead.List(t.Context(), q, 1, 10)
 		check(t, err)
 		return []int{int(span.Messages), span.Consumers, len(state.Retries), len(letters)}
 	}

@@ -28,7 +28,7 @@ func start(t *testing.T, cfg Config) (*Server, *broker.Broker) {
 		t.Fatal(err)
 	}
 	t.Cleanup(s.Stop)
-	b, err := broker.Connect(s.BrokerConfig("test"))
+	b, err := broker.Connect(s.ClientConfig("test"))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,10 +41,10 @@ func start(t *testing.T, cfg Config) (*Server, *broker.Broker) {
 
 func TestAServerThatOthersCanReachSyncsEveryWriteItself(t *testing.T) {
 	s, b := start(t, Config{Listen: "127.0.0.1:0"})
-	if err := b.PruneEvents(t.Context(), 2); err != nil {
+	if err := b.Events.Prune(t.Context(), 2); err != nil {
 		t.Fatal(err)
 	}
-	if !storeOf(streams(s.srv)[string(broker.Events)]).syncAlways.Load() {
+	if !storeOf(streams(s.srv)[string(broker.EventsStream)]).syncAlways.Load() {
 		t.Error("a client in another process would be told that an event is stored before it is synced")
 	}
 }
@@ -52,11 +52,11 @@ func TestAServerThatOthersCanReachSyncsEveryWriteItself(t *testing.T) {
 func TestEachStreamIsSyncedAtTheInterval(t *testing.T) {
 	s, b := start(t, Config{SyncEvery: 10 * time.Millisecond})
 	for seq := uint64(1); seq <= 3; seq++ {
-		if err := b.RecordRoutes(t.Context(), []model.Route{{Seq: seq}}); err != nil {
+		if err := b.Log.RecordRoutes(t.Context(), []model.Route{{Seq: seq}}); err != nil {
 			t.Fatal(err)
 		}
 		testenv.Eventually(t, "the page to be synced", func() bool {
-			routes := s.syncer.meet()[string(broker.Routes)]
+			routes := s.syncer.meet()[string(broker.RoutesStream)]
 			if routes == nil {
 				return false
 			}

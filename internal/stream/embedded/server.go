@@ -1,4 +1,4 @@
-// Package embedded runs a NATS server inside the process. It is apart from package broker so
+// Package embedded runs a NATS server inside the process. It is apart from package stream so
 // that only programs which start a server link one.
 package embedded
 
@@ -17,7 +17,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config describes the server.
@@ -39,7 +39,7 @@ type Config struct {
 // User is a client of the server. Without Permissions it may do anything.
 type User struct {
 	Name, Password string
-	Permissions    *broker.Permissions
+	Permissions    *stream.Permissions
 }
 
 // Server is a running NATS server.
@@ -135,11 +135,11 @@ func (s *Server) options() (*server.Options, error) {
 	return opts, nil
 }
 
-// BrokerConfig connects a part of this process to the server.
-func (s *Server) BrokerConfig(name string) broker.Config {
-	cfg := broker.Config{
+// ClientConfig connects a part of this process to the server.
+func (s *Server) ClientConfig(name string) stream.Config {
+	cfg := stream.Config{
 		Name: name, InProcess: s.srv, Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
-		SyncedWrites: s.cfg.SyncEvery == 0, Room: s.room, Log: s.cfg.Log,
+		SyncedWrites: s.cfg.SyncEvery == 0, CheckDisk: s.checkDisk, Log: s.cfg.Log,
 	}
 	// A client in another process could not ask for the sync, and would trust a write that has none.
 	if canSyncStores && s.cfg.SyncEvery == 0 && s.cfg.Listen == "" {
@@ -156,8 +156,8 @@ func (s *Server) Addr() string {
 	return ""
 }
 
-// room looks at the disk at most ten times a second.
-func (s *Server) room() error {
+// checkDisk looks at the disk at most ten times a second.
+func (s *Server) checkDisk() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if now := time.Now(); now.Sub(s.checked) > 100*time.Millisecond {

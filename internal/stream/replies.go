@@ -1,4 +1,4 @@
-package broker
+package stream
 
 import (
 	"context"
@@ -58,7 +58,7 @@ func (r *replies) route(m *nats.Msg) {
 
 // exchange is some requests and their answers. Answers come to reply, or to any subject below it.
 type exchange struct {
-	b       *Broker
+	c       *Conn
 	id      string
 	reply   string
 	answers chan *nats.Msg
@@ -68,9 +68,9 @@ type exchange struct {
 }
 
 // begin opens an exchange with room for n answers. The caller must end it.
-func (b *Broker) begin(n int, timeout time.Duration) *exchange {
-	x := &exchange{b: b, answers: make(chan *nats.Msg, n), dropped: b.Dropped(), timeout: timeout, timer: time.NewTimer(timeout)}
-	r := b.replies
+func (c *Conn) begin(n int, timeout time.Duration) *exchange {
+	x := &exchange{c: c, answers: make(chan *nats.Msg, n), dropped: c.Dropped(), timeout: timeout, timer: time.NewTimer(timeout)}
+	r := c.replies
 	r.mu.Lock()
 	r.next++
 	x.id = strconv.FormatUint(r.next, 36)
@@ -82,7 +82,7 @@ func (b *Broker) begin(n int, timeout time.Duration) *exchange {
 
 func (x *exchange) end() {
 	x.timer.Stop()
-	r := x.b.replies
+	r := x.c.replies
 	r.mu.Lock()
 	delete(r.waiting, x.id)
 	r.mu.Unlock()
@@ -109,22 +109,22 @@ func (x *exchange) next(ctx context.Context) (*nats.Msg, error) {
 func status(m *nats.Msg) string { return m.Header.Get("Status") }
 
 // send publishes without waiting for anything.
-func (b *Broker) send(m *nats.Msg) error {
-	err := b.conn().PublishMsg(m)
+func (c *Conn) send(m *nats.Msg) error {
+	err := c.conn().PublishMsg(m)
 	switch {
-	case errors.Is(err, nats.ErrMaxPayload) && b.conn().IsConnected():
-		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), b.conn().MaxPayload())
-	case err != nil && !b.conn().IsConnected():
+	case errors.Is(err, nats.ErrMaxPayload) && c.conn().IsConnected():
+		return fmt.Errorf("a message of %d bytes exceeds the NATS server's max_payload of %d; set max_payload: 8MB there", len(m.Data), c.conn().MaxPayload())
+	case err != nil && !c.conn().IsConnected():
 		return ErrDisconnected
 	}
 	return err
 }
 
-func (b *Broker) request(ctx context.Context, m *nats.Msg, timeout time.Duration) (*nats.Msg, error) {
-	x := b.begin(1, timeout)
+func (c *Conn) request(ctx context.Context, m *nats.Msg, timeout time.Duration) (*nats.Msg, error) {
+	x := c.begin(1, timeout)
 	defer x.end()
 	m.Reply = x.reply
-	if err := b.send(m); err != nil {
+	if err := c.send(m); err != nil {
 		return nil, err
 	}
 	return x.next(ctx)

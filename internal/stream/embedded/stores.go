@@ -40,11 +40,11 @@ func field[T any](v reflect.Value, name string) *T {
 	return reflect.NewAt(f.Type(), f.Addr().UnsafePointer()).Interface().(*T)
 }
 
-// stream is the exported part of the server's unexported type.
-type stream interface{ Store() server.StreamStore }
+// serverStream is the exported part of the server's unexported type.
+type serverStream interface{ Store() server.StreamStore }
 
 // streams lists the server's streams by name.
-func streams(srv *server.Server) map[string]stream {
+func streams(srv *server.Server) map[string]serverStream {
 	account := reflect.ValueOf(srv.GlobalAccount())
 	mu := field[sync.RWMutex](account, "mu")
 	mu.RLock()
@@ -57,15 +57,15 @@ func streams(srv *server.Server) map[string]stream {
 	mu = field[sync.RWMutex](js, "mu")
 	mu.RLock()
 	defer mu.RUnlock()
-	all := map[string]stream{}
+	all := map[string]serverStream{}
 	for name, s := range js.Elem().FieldByName("streams").Seq2() {
-		all[name.String()] = reflect.NewAt(s.Type().Elem(), s.UnsafePointer()).Interface().(stream)
+		all[name.String()] = reflect.NewAt(s.Type().Elem(), s.UnsafePointer()).Interface().(serverStream)
 	}
 	return all
 }
 
 // storeOf returns nil for a stream that has no files.
-func storeOf(s stream) *store {
+func storeOf(s serverStream) *store {
 	files := s.Store()
 	if files == nil || files.Type() != server.FileStorage {
 		return nil

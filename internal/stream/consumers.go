@@ -1,4 +1,4 @@
-package broker
+package stream
 
 import (
 	"maps"
@@ -15,26 +15,26 @@ type consumers struct {
 	prefix string // of the subjects on which pulls are answered, with its final dot
 
 	mu   sync.Mutex // guards live
-	live map[string]*consumer
+	live map[string]*Consumer
 }
 
 func newConsumers(inbox string) *consumers {
-	return &consumers{prefix: inbox + ".", live: map[string]*consumer{}}
+	return &consumers{prefix: inbox + ".", live: map[string]*Consumer{}}
 }
 
-func (cs *consumers) add(c *consumer) {
+func (cs *consumers) add(c *Consumer) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	cs.live[c.name] = c
 }
 
-func (cs *consumers) remove(c *consumer) {
+func (cs *consumers) remove(c *Consumer) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	delete(cs.live, c.name)
 }
 
-func (cs *consumers) named(name string) *consumer {
+func (cs *consumers) named(name string) *Consumer {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	return cs.live[name]

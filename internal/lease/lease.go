@@ -1,6 +1,8 @@
-package broker
+// Package lease shares shards of work among processes, so that each shard has one owner at a time.
+package lease
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -10,14 +12,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
-	// LeaseTime is how long a member must be silent before its shards are taken.
-	LeaseTime = 8 * time.Second
+	// Time is how long a member must be silent before its shards are taken.
+	Time = 8 * time.Second
 	// leaseMargin ends a lease early in its holder's eyes, for the time from check to request.
 	leaseMargin = time.Second
 	beatEvery   = time.Second
@@ -49,7 +50,7 @@ func (l *Lease) Release(draining ...Draining) {
 		g := l.group
 		l.lost.Store(true)
 		for i := range draining {
-			draining[i].Life = orDefault(draining[i].Life, g.me.Life) // an earlier owner may be the one that sends
+			draining[i].Life = cmp.Or(draining[i].Life, g.me.Life) // an earlier owner may be the one that sends
 		}
 		g.mu.Lock()
 		g.released[l.Shard] = draining
@@ -58,16 +59,25 @@ func (l *Lease) Release(draining ...Draining) {
 	})
 }
 
+// Resign releases the lease, and keeps its member from taking any for long enough that another can.
+func (l *Lease) Resign() {
+	g := l.group
+	g.asideUntil.Store(int64(time.Since(g.start) + 3*beatEvery))
+	l.Release()
+}
+
 // Group shares shards among the processes that run it, so that each shard has one owner.
 type Group struct {
-	b       *Broker
-	table   Table
+	conn    *stream.Conn
+	table   stream.Table
 	subject string // where members announce a change
 	shards  int
 	me      Member
 	wake    chan struct{}
 	start   time.Time
 	until   atomic.Int64 // the end of this member's leases, on the monotonic clock from start
+	// asideUntil, on the same clock, is when this member takes leases again after it has resigned one.
+	asideUntil atomic.Int64
 
 	// These belong to Run.
 	heard  map[string]heard
@@ -85,20 +95,12 @@ type heard struct {
 	at   time.Time
 }
 
-// Dispatchers is the group that shares a region's shards. id names this member.
-func (b *Broker) Dispatchers(region, id string) *Group {
-	return b.newGroup(b.stateTable(region), regionSubject(region, "roster"), model.Shards, id)
-}
-
-// Routers is the group of hubs, of which one at a time routes. id names this member.
-func (b *Broker) Routers(id string) *Group {
-	return b.newGroup(b.hubTable(), "outrider.roster", 1, id)
-}
-
-func (b *Broker) newGroup(t Table, subject string, shards int, id string) *Group {
+// NewGroup returns the member named id of the group whose roster is in a table. Members announce
+// changes to each other on subject.
+func NewGroup(conn *stream.Conn, t stream.Table, subject string, shards int, id string) *Group {
 	host, _ := os.Hostname() // for display only
 	return &Group{
-		b: b, table: t, subject: subject, shards: shards, me: Member{ID: id, Life: model.NewID(""), Host: host},
+		conn: conn, table: t, subject: subject, shards: shards, me: Member{ID: id, Life: model.NewID(""), Host: host},
 		wake: make(chan struct{}, 1), start: time.Now(),
 		heard: map[string]heard{}, running: map[int]*Lease{}, released: map[int][]Draining{},
 	}
@@ -109,6 +111,9 @@ func (g *Group) Roster(ctx context.Context) (Roster, error) {
 	r, _, err := g.read(ctx)
 	return r, err
 }
+
+// Forget removes the roster, with the leases of processes that are known to be gone.
+func (g *Group) Forget(ctx context.Context) error { return g.table.Purge(ctx, rosterKey) }
 
 func (g *Group) read(ctx context.Context) (Roster, uint64, error) {
 	e, err := g.table.Get(ctx, rosterKey)
@@ -133,7 +138,7 @@ func (g *Group) nudge() {
 // gets. When own's context ends, it must stop starting work, and return once what it started is
 // over; it may Release the lease sooner. Run returns when every own has.
 func (g *Group) Run(ctx context.Context, own func(context.Context, *Lease)) error {
-	stop, err := g.b.subscribe(g.subject, func(m *nats.Msg) {
+	stop, err := g.conn.Subscribe(g.subject, func(m stream.Signal) {
 		if string(m.Data) != g.me.Life {
 			g.nudge()
 		}
@@ -145,13 +150,15 @@ func (g *Group) Run(ctx context.Context, own func(context.Context, *Lease)) erro
 	defer context.AfterFunc(ctx, g.nudge)()
 	var logged time.Time
 	for conflicts := 0; ; {
-		g.me.Leaving = ctx.Err() != nil
+		stopping := ctx.Err() != nil
+		g.me.Leaving = stopping || time.Since(g.start) < time.Duration(g.asideUntil.Load())
 		g.mu.Lock()
-		gone := g.me.Leaving && len(g.running) == 0
+		gone := stopping && len(g.running) == 0
 		g.mu.Unlock()
 		pause := beatEvery
 		err := g.takeTurn(ctx, gone, own)
-		if conflicts++; !errors.Is(err, ErrConflict) {
+		conflicts++
+		if !errors.Is(err, stream.ErrConflict) {
 			conflicts = 0
 		}
 		switch {
@@ -164,7 +171,7 @@ func (g *Group) Run(ctx context.Context, own func(context.Context, *Lease)) erro
 			clear(g.heard)
 			pause = 250 * time.Millisecond
 			if time.Since(logged) > time.Minute {
-				g.b.cfg.Log.Warn("cannot renew leases; still trying", "error", err)
+				g.conn.Log().Warn("cannot renew leases; still trying", "error", err)
 				logged = time.Now()
 			}
 		}
@@ -185,7 +192,7 @@ func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Contex
 	}
 	t := turn{me: g.me, shards: g.shards, silent: g.silent(before), gone: gone, released: map[int][]Draining{}}
 	t.me.Seen = began.UTC()
-	g.checkStanding(before, &t)
+	g.endLost(before, &t)
 	g.mu.Lock()
 	for shard, draining := range g.released {
 		t.released[shard] = draining
@@ -198,15 +205,15 @@ func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Contex
 	if err != nil {
 		return err
 	}
-	if _, err := g.table.Swap(io, Entry{Key: rosterKey, Value: value, Revision: revision}); err != nil {
+	if _, err := g.table.Swap(io, stream.Entry{Key: rosterKey, Value: value, Revision: revision}); err != nil {
 		return err
 	}
 	g.joined = true
-	g.until.Store(int64(began.Sub(g.start) + LeaseTime - leaseMargin))
+	g.until.Store(int64(began.Sub(g.start) + Time - leaseMargin))
 	g.apply(ctx, after, t, gained, own)
 	if len(before.Members) != len(after.Members) || !slices.Equal(before.Owners, after.Owners) {
 		// The others see the change within a beat if this is lost.
-		_ = g.b.send(&nats.Msg{Subject: g.subject, Data: []byte(g.me.Life)})
+		_ = g.conn.Publish(g.subject, []byte(g.me.Life))
 	}
 	return nil
 }
@@ -219,7 +226,7 @@ func (g *Group) silent(r Roster) []string {
 		h := g.heard[m.ID]
 		if h.life != m.Life || h.beat != m.Beat {
 			h = heard{m.Life, m.Beat, now}
-		} else if m.ID != g.me.ID && now.Sub(h.at) > LeaseTime {
+		} else if m.ID != g.me.ID && now.Sub(h.at) > Time {
 			silent = append(silent, m.ID)
 		}
 		current[m.ID] = h
@@ -228,10 +235,10 @@ func (g *Group) silent(r Roster) []string {
 	return silent
 }
 
-// checkStanding ends the leases that this member has lost while it was silent.
-func (g *Group) checkStanding(r Roster, t *turn) {
+// endLost ends the leases that this member has lost while it was silent.
+func (g *Group) endLost(r Roster, t *turn) {
 	if g.joined && slices.ContainsFunc(r.Members, func(m Member) bool { return m.ID == g.me.ID && m.Life != g.me.Life }) {
-		g.b.cfg.Log.Error("another process runs with this one's id, so its data directory is a copy; taking a new id", "id", g.me.ID)
+		g.conn.Log().Error("another process runs with this one's id, so its data directory is a copy; taking a new id", "id", g.me.ID)
 		g.me.ID = model.NewID("")
 		t.me.ID = g.me.ID
 	}

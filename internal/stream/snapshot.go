@@ -1,4 +1,4 @@
-package broker
+package stream
 
 import (
 	"context"
@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -43,11 +42,11 @@ type snapshotReply struct {
 	Error   *jetstream.APIError `json:"error"`
 }
 
-func (b *Broker) askSnapshot(ctx context.Context, subject string, body []byte, timeout time.Duration) (snapshotReply, error) {
+func (c *Conn) askSnapshot(ctx context.Context, subject string, body []byte, timeout time.Duration) (snapshotReply, error) {
 	var reply snapshotReply
 	// In a cluster, the subject that takes a restore's chunks is named before every server knows the way to it.
 	m, err := untilAnswered(ctx, func() (*nats.Msg, error) {
-		return b.request(ctx, &nats.Msg{Subject: subject, Data: body}, timeout)
+		return c.request(ctx, &nats.Msg{Subject: subject, Data: body}, timeout)
 	})
 	if err == nil && len(m.Data) > 0 {
 		err = json.Unmarshal(m.Data, &reply)
@@ -58,33 +57,25 @@ func (b *Broker) askSnapshot(ctx context.Context, subject string, body []byte, t
 	return reply, err
 }
 
-// IsQueue reports whether the stream holds a shard's queues.
-func (s Stream) IsQueue() bool { return strings.HasPrefix(string(s), queuePrefix) }
-
-// IsTable reports whether the stream holds a Table.
-func (s Stream) IsTable() bool {
-	return s == registryStream || s == hubStream || strings.HasPrefix(string(s), statePrefix)
-}
-
 // Shape describes a stream as if it were empty.
-func (b *Broker) Shape(ctx context.Context, s Stream) (Shape, error) {
-	reply, err := b.askSnapshot(ctx, b.api+"STREAM.INFO."+string(s), nil, requestTimeout)
+func (s Stream) Shape(ctx context.Context) (Shape, error) {
+	reply, err := s.c.askSnapshot(ctx, s.c.api+"STREAM.INFO."+string(s.name), nil, requestTimeout)
 	return Shape{Config: reply.Config}, err
 }
 
 // Snapshot writes a stream's messages to w, in the server's own format. It leaves out what is
 // stored after it starts, and may leave out what is removed before it ends.
-func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, error) {
-	x := b.begin(2*snapshotWindow, 6*requestTimeout)
+func (s Stream) Snapshot(ctx context.Context, w io.Writer) (Shape, error) {
+	x := s.c.begin(2*snapshotWindow, 6*requestTimeout)
 	defer x.end()
 	// The server waits two seconds for a subscription to exactly this subject; a wildcard does not count.
-	deliver := b.conn().NewInbox()
-	stop, err := b.subscribe(deliver, func(m *nats.Msg) {
+	deliver := s.c.conn().NewInbox()
+	stop, err := s.c.keep(&subscription{subject: deliver, handle: func(m *nats.Msg) {
 		select {
 		case x.answers <- m:
 		default: // the gap shows in the next part's number
 		}
-	})
+	}})
 	if err != nil {
 		return Shape{}, err
 	}
@@ -93,7 +84,7 @@ func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, er
 	if err != nil {
 		return Shape{}, err
 	}
-	reply, err := b.askSnapshot(ctx, b.api+"STREAM.SNAPSHOT."+string(s), body, 2*requestTimeout)
+	reply, err := s.c.askSnapshot(ctx, s.c.api+"STREAM.SNAPSHOT."+string(s.name), body, 2*requestTimeout)
 	if err != nil {
 		return Shape{}, err
 	}
@@ -106,14 +97,14 @@ func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, er
 			return reply.Shape, nil
 		case len(m.Data) == 0:
 			return Shape{}, fmt.Errorf("the server gave up with %s %s", status(m), m.Header.Get("Description"))
-		case m.Reply != "" && lastToken(m.Reply) != strconv.Itoa(n):
+		case m.Reply != "" && LastToken(m.Reply) != strconv.Itoa(n):
 			return Shape{}, errors.New("a part was lost on its way from the server")
 		}
 		if _, err := w.Write(m.Data); err != nil {
 			return Shape{}, err
 		}
 		if m.Reply != "" { // the last chunk needs no acknowledgement
-			if err := b.send(&nats.Msg{Subject: m.Reply}); err != nil {
+			if err := s.c.send(&nats.Msg{Subject: m.Reply}); err != nil {
 				return Shape{}, err
 			}
 		}
@@ -122,19 +113,19 @@ func (b *Broker) Snapshot(ctx context.Context, s Stream, w io.Writer) (Shape, er
 
 // Restore creates a stream, with this connection's replicas, from what Snapshot wrote. If r is
 // nil the stream is empty.
-func (b *Broker) Restore(ctx context.Context, shape Shape, r io.Reader) error {
-	if format, _ := strconv.Atoi(shape.Config.Metadata[formatKey]); format > streamFormat {
+func (c *Conn) Restore(ctx context.Context, shape Shape, r io.Reader) error {
+	if formatOf(shape.Config) > Format {
 		return model.ErrNewerFormat
 	}
-	shape.Config.Replicas, shape.Config.Placement = b.cfg.Replicas, nil
+	shape.Config.Replicas, shape.Config.Placement = c.cfg.Replicas, nil
 	if r == nil {
-		return b.ensure(ctx, shape.Config, false)
+		return c.Ensure(ctx, shape.Config, false)
 	}
 	body, err := json.Marshal(shape)
 	if err != nil {
 		return err
 	}
-	target, err := b.askSnapshot(ctx, b.api+"STREAM.RESTORE."+shape.Config.Name, body, 6*requestTimeout)
+	target, err := c.askSnapshot(ctx, c.api+"STREAM.RESTORE."+shape.Config.Name, body, 6*requestTimeout)
 	if err != nil {
 		return err
 	}
@@ -145,17 +136,17 @@ func (b *Broker) Restore(ctx context.Context, shape Shape, r io.Reader) error {
 			return err
 		}
 		// An empty chunk ends it.
-		if _, err := b.askSnapshot(ctx, target.Deliver, chunk[:n], restoreTimeout); err != nil || n == 0 {
+		if _, err := c.askSnapshot(ctx, target.Deliver, chunk[:n], restoreTimeout); err != nil || n == 0 {
 			return err
 		}
 	}
 }
 
 // Replicated returns nil once every replica of a stream has caught up with its leader.
-func (b *Broker) Replicated(ctx context.Context, s Stream) error {
+func (s Stream) Replicated(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	stream, err := b.jetStream().Stream(ctx, string(s))
+	stream, err := s.c.jetStream().Stream(ctx, string(s.name))
 	if err != nil {
 		return err
 	}
@@ -173,26 +164,15 @@ func (b *Broker) Replicated(ctx context.Context, s Stream) error {
 		}
 	}
 	if current < info.Config.Replicas {
-		return fmt.Errorf("%d of the %d replicas of %s are current", current, info.Config.Replicas, s)
+		return fmt.Errorf("%d of the %d replicas of %s are current", current, info.Config.Replicas, s.name)
 	}
 	return nil
 }
 
-// ForgetOwners clears a restored stream of the leases of processes that are gone.
-func (b *Broker) ForgetOwners(ctx context.Context, s Stream) error {
-	t := b.hubTable()
-	if region, ok := strings.CutPrefix(string(s), statePrefix); ok {
-		t = b.stateTable(region)
-	}
-	if t.stream != s {
-		return nil
-	}
-	return b.purge(ctx, s, t.prefix+rosterKey, 0)
-}
-
-// DeleteStream removes a stream with all that it holds. It is no error if there is none.
-func (b *Broker) DeleteStream(ctx context.Context, s Stream) error {
-	if _, err := b.askRaw(ctx, "STREAM.DELETE."+string(s), nil); !errors.Is(err, ErrNoStream) {
+// Delete removes a stream with all that it holds. It is no error if there is none.
+func (s Stream) Delete(ctx context.Context) error {
+	s.c.ensured.Delete(string(s.name))
+	if _, err := s.c.askRaw(ctx, "STREAM.DELETE."+string(s.name), nil); !errors.Is(err, ErrNoStream) {
 		return err
 	}
 	return nil

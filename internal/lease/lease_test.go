@@ -1,4 +1,4 @@
-package broker_test
+package lease_test
 
 import (
 	"context"
@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -18,31 +18,31 @@ type ledger struct {
 	server *brokertest.Server
 
 	mu     sync.Mutex
-	leases map[int]*broker.Lease
+	leases map[int]*lease.Lease
 	owners map[int]string
 }
 
 func newLedger(t *testing.T) *ledger {
 	t.Parallel()
-	l := &ledger{T: t, server: brokertest.Start(t), leases: map[int]*broker.Lease{}, owners: map[int]string{}}
+	l := &ledger{T: t, server: brokertest.Start(t), leases: map[int]*lease.Lease{}, owners: map[int]string{}}
 	check(t, l.server.Connect().EnsureRegion(t.Context(), "default"))
 	return l
 }
 
 // join runs a member. ending, if set, is called as each of its leases ends.
-func (l *ledger) join(group *broker.Group, name string, ending func(*broker.Lease)) (leave func()) {
+func (l *ledger) join(group *lease.Group, name string, ending func(*lease.Lease)) (leave func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error, 1)
 	go func() {
-		done <- group.Run(ctx, func(ctx context.Context, lease *broker.Lease) {
+		done <- group.Run(ctx, func(ctx context.Context, held *lease.Lease) {
 			l.mu.Lock()
-			if last := l.leases[lease.Shard]; last != nil && last.Held() {
-				l.Errorf("%s got shard %d while %s held it", name, lease.Shard, l.owners[lease.Shard])
+			if last := l.leases[held.Shard]; last != nil && last.Held() {
+				l.Errorf("%s got shard %d while %s held it", name, held.Shard, l.owners[held.Shard])
 			}
-			l.leases[lease.Shard], l.owners[lease.Shard] = lease, name
+			l.leases[held.Shard], l.owners[held.Shard] = held, name
 			l.mu.Unlock()
 			if <-ctx.Done(); ending != nil {
-				ending(lease)
+				ending(held)
 			}
 		})
 	}()
@@ -56,15 +56,15 @@ func (l *ledger) join(group *broker.Group, name string, ending func(*broker.Leas
 	return leave
 }
 
-func (l *ledger) dispatcher(id string) *broker.Group {
+func (l *ledger) dispatcher(id string) *lease.Group {
 	return l.server.Connect().Dispatchers("default", id)
 }
 
 func (l *ledger) held(name string) (n int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for shard, lease := range l.leases {
-		if lease.Held() && l.owners[shard] == name {
+	for shard, held := range l.leases {
+		if held.Held() && l.owners[shard] == name {
 			n++
 		}
 	}
@@ -88,7 +88,7 @@ func (l *ledger) shared(shards int, names ...string) {
 
 func TestShardsAreHandedOverAsMembersComeAndGo(t *testing.T) {
 	l := newLedger(t)
-	linger := func(*broker.Lease) { time.Sleep(50 * time.Millisecond) }
+	linger := func(*lease.Lease) { time.Sleep(50 * time.Millisecond) }
 	leaveA := l.join(l.dispatcher("a"), "a", linger)
 	l.shared(model.Shards, "a")
 	leaveB := l.join(l.dispatcher("b"), "b", linger)
@@ -118,9 +118,9 @@ func TestSilentMemberStopsBeforeItsShardsAreTaken(t *testing.T) {
 func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
 	l := newLedger(t)
 	drained := make(chan struct{})
-	leave := l.join(l.dispatcher("a"), "a", func(lease *broker.Lease) {
-		if lease.Shard == 7 {
-			lease.Release(broker.Draining{ID: "handover", Shard: 7, Endpoint: "slow", For: time.Minute})
+	leave := l.join(l.dispatcher("a"), "a", func(held *lease.Lease) {
+		if held.Shard == 7 {
+			held.Release(lease.Draining{ID: "handover", Shard: 7, Endpoint: "slow", For: time.Minute})
 			<-drained
 		}
 	})
@@ -131,8 +131,8 @@ func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
 	l.shared(model.Shards, "b")
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for shard, lease := range l.leases {
-		if d := lease.Draining; (len(d) == 1) != (shard == 7) || shard == 7 && (d[0].Endpoint != "slow" || d[0].ID != "handover" || d[0].For != time.Minute) {
+	for shard, held := range l.leases {
+		if d := held.Draining; (len(d) == 1) != (shard == 7) || shard == 7 && (d[0].Endpoint != "slow" || d[0].ID != "handover" || d[0].For != time.Minute) {
 			t.Errorf("shard %d drains %+v", shard, d)
 		}
 	}
@@ -148,4 +148,11 @@ func TestOneRouterIsActiveAndStaysSo(t *testing.T) {
 	l.shared(1, "a")
 	leave()
 	l.shared(1, "b")
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }

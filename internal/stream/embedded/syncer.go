@@ -16,7 +16,7 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // syncer syncs streams' appends in the server's place, so that many share one sync and none waits
@@ -34,7 +34,7 @@ type syncer struct {
 
 // tail is the end of one stream, where its messages and the records of their removal are appended.
 type tail struct {
-	of    stream
+	of    serverStream
 	store *store
 	dir   string
 
@@ -47,7 +47,7 @@ type tail struct {
 type contents struct{ last, messages uint64 }
 
 // commit returns once all that the server has confirmed in a stream is on disk.
-func (s *syncer) commit(name broker.Stream) error {
+func (s *syncer) commit(name stream.Name) error {
 	s.mu.Lock()
 	t := s.tails[string(name)]
 	s.mu.Unlock()
@@ -55,7 +55,7 @@ func (s *syncer) commit(name broker.Stream) error {
 		t = s.meet()[string(name)]
 	}
 	if t == nil {
-		return fmt.Errorf("sync %s: %w", name, broker.ErrNoStream)
+		return fmt.Errorf("sync %s: %w", name, stream.ErrNoStream)
 	}
 	return s.sync(t)
 }
@@ -66,13 +66,13 @@ func (s *syncer) meet() map[string]*tail {
 	defer s.mu.Unlock()
 	all := streams(s.srv)
 	maps.DeleteFunc(s.tails, func(name string, t *tail) bool { return all[name] != t.of })
-	for name, stream := range all {
+	for name, of := range all {
 		if s.tails[name] != nil {
 			continue
 		}
-		if store := storeOf(stream); store != nil {
+		if store := storeOf(of); store != nil {
 			dir := filepath.Join(s.srv.StoreDir(), server.DEFAULT_GLOBAL_ACCOUNT, "streams", name, "msgs")
-			s.tails[name] = &tail{of: stream, store: store, dir: dir, block: store.lastBlock()}
+			s.tails[name] = &tail{of: of, store: store, dir: dir, block: store.lastBlock()}
 		}
 	}
 	return maps.Clone(s.tails)

@@ -1,4 +1,4 @@
-package broker
+package stream
 
 import (
 	"errors"
@@ -36,26 +36,26 @@ type subscription struct {
 
 const redialWait = 250 * time.Millisecond
 
-func (b *Broker) conn() *nats.Conn               { return b.link.client.Load().nc }
-func (b *Broker) jetStream() jetstream.JetStream { return b.link.client.Load().js }
+func (c *Conn) conn() *nats.Conn               { return c.link.client.Load().nc }
+func (c *Conn) jetStream() jetstream.JetStream { return c.link.client.Load().js }
 
 // dial makes a client, which need not be connected yet, and gives it the subscriptions.
-func (b *Broker) dial() error {
-	nc, err := nats.Connect(b.cfg.URL, b.options()...)
+func (c *Conn) dial() error {
+	nc, err := nats.Connect(c.cfg.URL, c.options()...)
 	if _, bad := errors.AsType[*url.Error](err); bad { // its text would repeat the URL, password included
 		return errors.New("the NATS URL is malformed; write it as nats://user:password@host:4222")
 	} else if err != nil {
 		return fmt.Errorf("connect to NATS: %w", err)
 	}
 	js, err := jetstream.New(nc)
-	if b.cfg.Domain != "" {
-		js, err = jetstream.NewWithDomain(nc, b.cfg.Domain)
+	if c.cfg.Domain != "" {
+		js, err = jetstream.NewWithDomain(nc, c.cfg.Domain)
 	}
 	if err != nil {
 		nc.Close()
 		return fmt.Errorf("set up JetStream: %w", err)
 	}
-	l := &b.link
+	l := &c.link
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
@@ -71,12 +71,12 @@ func (b *Broker) dial() error {
 }
 
 // redial replaces a client that has closed itself.
-func (b *Broker) redial(cause error) {
-	for cause = fmt.Errorf("the client closed: %w", cause); cause != nil && !b.link.isClosed(); cause = b.dial() {
-		b.cfg.Log.Warn("connecting to NATS afresh", "connection", b.cfg.Name, "error", cause)
+func (c *Conn) redial(cause error) {
+	for cause = fmt.Errorf("the client closed: %w", cause); cause != nil && !c.link.isClosed(); cause = c.dial() {
+		c.cfg.Log.Warn("connecting to NATS afresh", "connection", c.cfg.Name, "error", cause)
 		time.Sleep(redialWait)
 	}
-	b.dropped() // whatever began on the old client meanwhile
+	c.dropped() // whatever began on the old client meanwhile
 }
 
 func (l *link) isClosed() bool {
@@ -100,17 +100,12 @@ func (s *subscription) open(nc *nats.Conn) (*nats.Subscription, error) {
 	return sub, err
 }
 
-// subscribe calls handle for each message on subject, one at a time, until stop is called.
-func (b *Broker) subscribe(subject string, handle func(*nats.Msg)) (stop func(), err error) {
-	return b.keep(&subscription{subject: subject, handle: handle})
-}
-
 // keep opens a subscription on this client and every later one, until stop is called.
-func (b *Broker) keep(s *subscription) (stop func(), err error) {
-	l := &b.link
+func (c *Conn) keep(s *subscription) (stop func(), err error) {
+	l := &c.link
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	sub, err := s.open(b.conn())
+	sub, err := s.open(c.conn())
 	if err != nil && (l.closed || !errors.Is(err, nats.ErrConnectionClosed)) {
 		return nil, fmt.Errorf("subscribe to %s: %w", s.subject, err)
 	}

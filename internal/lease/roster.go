@@ -1,4 +1,4 @@
-package broker
+package lease
 
 import (
 	"crypto/sha256"
@@ -46,7 +46,7 @@ type Draining struct {
 
 // Live returns the members that have written within a lease's time of now.
 func (r Roster) Live(now time.Time) []Member {
-	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return now.Sub(m.Seen) > LeaseTime })
+	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return now.Sub(m.Seen) > Time })
 }
 
 // preferred picks a shard's owner by rendezvous hashing, so a join or a leave moves few shards.
@@ -87,7 +87,8 @@ func (r Roster) next(t turn) Roster {
 			n.Members = append(n.Members, m)
 		}
 	}
-	if t.me.Beat++; !t.gone {
+	t.me.Beat++
+	if !t.gone {
 		n.Members = append(n.Members, t.me)
 	}
 	for shard, owner := range n.Owners {

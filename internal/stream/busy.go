@@ -1,9 +1,7 @@
-package broker
+package stream
 
 import (
 	"time"
-
-	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Busy tells a loop when waiting for a larger batch is worth the delay. Each write to a stream has
@@ -31,10 +29,10 @@ func (b *Busy) Add(n int) bool {
 	return busy
 }
 
-// Linger is how long a busy writer should gather messages for each stream that it writes to.
+// Linger is how long a busy writer should gather messages for the stream.
 // Where every write is synced, a batch has to be larger before it saves anything.
-func (b *Broker) Linger() time.Duration {
-	if b.syncsEach(StreamOf(model.Queue{})) {
+func (s Stream) Linger() time.Duration {
+	if s.c.appender.syncsEach(s.name) {
 		return 7 * time.Millisecond
 	}
 	return time.Millisecond

@@ -1,0 +1,130 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+const (
+	// MaxBatch is the server's limit on the messages of an atomic batch.
+	MaxBatch = 1000
+	// maxBatchBytes keeps a batch well below the server's inbound queue.
+	maxBatchBytes = 8 << 20
+)
+
+// Outgoing is a message to store. Its payload is Head followed by Body, so that a body can go
+// to many subjects without a copy for each.
+type Outgoing struct {
+	Subject string
+	// ID, if set, makes the stream drop a later message with the same one.
+	ID string
+	// TTL, if set, is how long the message is kept, such as "30s".
+	TTL        string
+	Head, Body []byte
+	// After, if set, makes the write fail with ErrConflict unless that is the last sequence on the subject.
+	After *uint64
+}
+
+func (m Outgoing) header() nats.Header {
+	if m.ID == "" && m.TTL == "" && m.After == nil {
+		return nil
+	}
+	header := make(nats.Header, 1)
+	if m.ID != "" {
+		header[jetstream.MsgIDHeader] = []string{m.ID}
+	}
+	if m.TTL != "" {
+		header[jetstream.MsgTTLHeader] = []string{m.TTL}
+	}
+	if m.After != nil {
+		header[jetstream.ExpectedLastSubjSeqHeader] = []string{strconv.FormatUint(*m.After, 10)}
+	}
+	return header
+}
+
+// Ack says where a message is stored.
+type Ack struct {
+	Seq uint64
+	// Duplicate is set if the stream already had a message with the same ID.
+	Duplicate bool
+}
+
+// FirstBatch returns how many of msgs fit in one batch.
+func FirstBatch(msgs []Outgoing) int {
+	size := 0
+	for i, m := range msgs {
+		size += len(m.Head) + len(m.Body)
+		if i == MaxBatch || i > 0 && size > maxBatchBytes {
+			return i
+		}
+	}
+	return len(msgs)
+}
+
+// Append stores msgs in order, skipping duplicates. After an error a prefix may be stored, so
+// calling again with the same messages keeps the order.
+func (s Stream) Append(ctx context.Context, msgs ...Outgoing) error {
+	if len(msgs) == 0 {
+		return nil
+	}
+	for len(msgs) > 0 {
+		n := FirstBatch(msgs)
+		if err := s.c.appender.ordered(ctx, s.name, msgs[:n]); err != nil {
+			return fmt.Errorf("store in %s: %w", s.name, err)
+		}
+		msgs = msgs[n:]
+	}
+	return s.Commit()
+}
+
+// AppendAcked is Append for a caller that must learn each message's sequence, and which were
+// duplicates. uncapped says that the stream has no limit on its bytes.
+func (s Stream) AppendAcked(ctx context.Context, msgs []Outgoing, uncapped bool) ([]Ack, error) {
+	acks := make([]Ack, 0, len(msgs))
+	for len(msgs) > 0 {
+		n := FirstBatch(msgs)
+		batch, err := s.c.appender.acked(ctx, s.name, msgs[:n], uncapped)
+		if err != nil {
+			return nil, err
+		}
+		for _, ack := range batch {
+			acks = append(acks, ack.Ack)
+		}
+		msgs = msgs[n:]
+	}
+	return acks, s.Commit()
+}
+
+// AppendAtomic stores all of msgs or none, and returns the sequence of the last. The others come
+// directly before it. They must fit in one batch.
+func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, error) {
+	acks, err := s.c.appender.atomic(ctx, msgs)
+	if isConflict(err) {
+		err = ErrConflict
+	}
+	if err != nil {
+		return 0, err
+	}
+	return acks[len(acks)-1].Seq, s.Commit()
+}
+
+// Commit returns once what the server has confirmed in the stream is on disk, where Config.Commit applies.
+func (s Stream) Commit() error {
+	if !s.c.appender.commits(s.name) {
+		return nil
+	}
+	return s.c.cfg.Commit(s.name)
+}
+
+// ErrConflict reports that a write expected another last message than the stream has.
+var ErrConflict = errors.New("changed by someone else")
+
+func isConflict(err error) bool {
+	// A cluster gives the second code while another write to the subject is under way.
+	return hasCode(err, jetstream.JSErrCodeStreamWrongLastSequence) || hasCode(err, errCodeWriteUnderWay)
+}

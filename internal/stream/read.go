@@ -1,0 +1,262 @@
+package stream
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+var (
+	// ErrNotFound reports that a stream holds no such message.
+	ErrNotFound = errors.New("not found")
+	// ErrNoStream reports that a stream has not been created.
+	ErrNoStream = errors.New("the stream does not exist")
+)
+
+const (
+	errCodeDeleteFailed   jetstream.ErrorCode = 10057
+	errCodeNoSuchSequence jetstream.ErrorCode = 10043
+)
+
+// Name is the name of a stream.
+type Name string
+
+// Stream is one JetStream stream, which need not exist.
+type Stream struct {
+	c    *Conn
+	name Name
+}
+
+// Stream returns a handle, and asks the server nothing.
+func (c *Conn) Stream(name Name) Stream { return Stream{c, name} }
+
+// Message is a message as its stream holds it.
+type Message struct {
+	Subject string    `json:"subject"`
+	Seq     uint64    `json:"seq"`
+	Data    []byte    `json:"data"`
+	Time    time.Time `json:"time"`
+	// Header is set only by Follow.
+	Header map[string][]string `json:"-"`
+}
+
+// apiReply holds the members of the JetStream API's answers that are used here.
+type apiReply struct {
+	Error     *jetstream.APIError   `json:"error"`
+	Message   Message               `json:"message"`
+	Created   time.Time             `json:"created"`
+	State     jetstream.StreamState `json:"state"`
+	Total     int                   `json:"total"`
+	Consumers []string              `json:"consumers"`
+}
+
+// apiRequest holds the members of the JetStream API's requests that are used here.
+type apiRequest struct {
+	Seq      uint64     `json:"seq,omitempty"`
+	LastFor  string     `json:"last_by_subj,omitempty"`
+	NextFor  string     `json:"next_by_subj,omitempty"`
+	Start    *time.Time `json:"start_time,omitempty"`
+	Batch    int        `json:"batch,omitempty"`
+	MaxBytes int        `json:"max_bytes,omitempty"`
+	Subjects string     `json:"subjects_filter,omitempty"`
+	Offset   int        `json:"offset,omitempty"`
+	Filter   string     `json:"filter,omitempty"`
+	NoErase  bool       `json:"no_erase,omitempty"`
+}
+
+// ask calls the JetStream API. The stream's leader answers, so the answer is never stale. The
+// client's own handles are not used because each costs a request to make, and permissions that
+// an edge does not have.
+func (s Stream) ask(ctx context.Context, op string, req apiRequest) (apiReply, error) {
+	body, err := json.Marshal(req)
+	if err != nil {
+		return apiReply{}, err
+	}
+	return s.c.askRaw(ctx, op+"."+string(s.name), body)
+}
+
+func (c *Conn) askRaw(ctx context.Context, op string, body []byte) (apiReply, error) {
+	var reply apiReply
+	began := time.Now()
+	m, err := c.request(ctx, &nats.Msg{Subject: c.api + op, Data: body}, requestTimeout)
+	if err == nil {
+		c.roundTrip.observe(time.Since(began), began)
+		err = json.Unmarshal(m.Data, &reply)
+	}
+	switch {
+	case errors.Is(err, ErrNoResponder):
+		err = fmt.Errorf("JetStream is off or out of reach: %w", err)
+	case err != nil || reply.Error == nil:
+	case reply.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound, reply.Error.ErrorCode == jetstream.JSErrCodeConsumerNotFound:
+		err = ErrNotFound
+	case reply.Error.ErrorCode == jetstream.JSErrCodeStreamNotFound:
+		err = ErrNoStream
+	default:
+		err = reply.Error
+	}
+	if err != nil {
+		return reply, fmt.Errorf("%s: %w", op, err)
+	}
+	return reply, nil
+}
+
+func (s Stream) get(ctx context.Context, req apiRequest) (Message, error) {
+	reply, err := s.ask(ctx, "STREAM.MSG.GET", req)
+	return reply.Message, err
+}
+
+// Get reads the message with a sequence from the leader, or returns ErrNotFound.
+func (s Stream) Get(ctx context.Context, seq uint64) (Message, error) {
+	return s.get(ctx, apiRequest{Seq: seq})
+}
+
+// Last is Get for the last message on a subject.
+func (s Stream) Last(ctx context.Context, subject string) (Message, error) {
+	return s.get(ctx, apiRequest{LastFor: subject})
+}
+
+// Next is Get for the first message on a subject from a sequence on.
+func (s Stream) Next(ctx context.Context, subject string, from uint64) (Message, error) {
+	return s.get(ctx, apiRequest{Seq: max(from, 1), NextFor: subject})
+}
+
+// Since is Get for the first message stored at or after t.
+func (s Stream) Since(ctx context.Context, t time.Time) (Message, error) {
+	return s.get(ctx, apiRequest{Start: &t})
+}
+
+// Scan returns messages on subject from sequence from on: up to limit, and about one batch's bytes.
+func (s Stream) Scan(ctx context.Context, subject string, from uint64, limit int) ([]Message, error) {
+	var msgs []Message
+	for size := 0; len(msgs) < limit && size < maxBatchBytes; {
+		m, err := s.Next(ctx, subject, from)
+		if errors.Is(err, ErrNotFound) {
+			break
+		}
+		if err != nil {
+			return nil, err
+		}
+		msgs = append(msgs, m)
+		from = m.Seq + 1
+		size += len(m.Data)
+	}
+	return msgs, nil
+}
+
+// directMessage reads one answer to a direct get, which any replica may give.
+func directMessage(m *nats.Msg) (Message, error) {
+	switch code := status(m); code {
+	case "":
+	case "404", "204":
+		return Message{}, ErrNotFound
+	default:
+		return Message{}, fmt.Errorf("direct get: %s %s", code, m.Header.Get("Description"))
+	}
+	seq, err := strconv.ParseUint(m.Header.Get(jetstream.SequenceHeader), 10, 64)
+	if err != nil {
+		return Message{}, err
+	}
+	at, err := time.Parse(time.RFC3339Nano, m.Header.Get(jetstream.TimeStampHeaer))
+	return Message{Subject: m.Header.Get(jetstream.SubjectHeader), Seq: seq, Data: m.Data, Time: at}, err
+}
+
+// ScanDirect is a faster scan for streams that allow direct gets.
+func (s Stream) ScanDirect(ctx context.Context, subject string, from uint64, limit int) ([]Message, error) {
+	return untilAnswered(ctx, func() ([]Message, error) { return s.scanDirectOnce(ctx, subject, from, limit) })
+}
+
+func (s Stream) scanDirectOnce(ctx context.Context, subject string, from uint64, limit int) ([]Message, error) {
+	body, err := json.Marshal(apiRequest{Seq: max(from, 1), NextFor: subject, Batch: limit, MaxBytes: maxBatchBytes})
+	if err != nil {
+		return nil, err
+	}
+	x := s.c.begin(limit+1, requestTimeout)
+	defer x.end()
+	if err := s.c.send(&nats.Msg{Subject: s.c.api + "DIRECT.GET." + string(s.name), Reply: x.reply, Data: body}); err != nil {
+		return nil, err
+	}
+	var msgs []Message
+	for {
+		answer, err := x.next(ctx)
+		if err != nil {
+			return nil, fmt.Errorf("read %s: %w", s.name, err)
+		}
+		m, err := directMessage(answer)
+		if errors.Is(err, ErrNotFound) {
+			return msgs, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+		msgs = append(msgs, m)
+	}
+}
+
+// Span describes what a stream holds.
+type Span struct {
+	// Created tells a stream from an earlier one of the same name.
+	Created     time.Time
+	First, Last uint64
+	FirstAt     time.Time
+	Messages    uint64
+	Bytes       uint64
+	Consumers   int
+}
+
+// Span asks the stream's leader what it holds.
+func (s Stream) Span(ctx context.Context) (Span, error) {
+	reply, err := s.ask(ctx, "STREAM.INFO", apiRequest{})
+	st := reply.State
+	return Span{Created: reply.Created, First: st.FirstSeq, Last: st.LastSeq, FirstAt: st.FirstTime,
+		Messages: st.Msgs, Bytes: st.Bytes, Consumers: st.Consumers}, err
+}
+
+// Counts returns the number of messages on each subject that matches filter.
+func (s Stream) Counts(ctx context.Context, filter string) (map[string]uint64, error) {
+	counts := map[string]uint64{}
+	for offset := 0; ; {
+		reply, err := s.ask(ctx, "STREAM.INFO", apiRequest{Subjects: filter, Offset: offset})
+		if err != nil {
+			return nil, err
+		}
+		for subject, n := range reply.State.Subjects {
+			counts[subject] = n
+		}
+		offset += len(reply.State.Subjects)
+		if offset >= reply.Total || len(reply.State.Subjects) == 0 {
+			return counts, nil
+		}
+	}
+}
+
+// Purge removes the messages on subject, or all if it is empty, below sequence before (0: no bound).
+func (s Stream) Purge(ctx context.Context, subject string, before uint64) error {
+	if before == 1 {
+		return nil // nothing lies below it
+	}
+	if _, err := s.ask(ctx, "STREAM.PURGE", apiRequest{Filter: subject, Seq: before}); err != nil {
+		return err
+	}
+	return s.Commit()
+}
+
+// Remove deletes one message. It is no error if the message is gone already.
+func (s Stream) Remove(ctx context.Context, seq uint64) error {
+	_, err := s.ask(ctx, "STREAM.MSG.DELETE", apiRequest{Seq: seq, NoErase: true})
+	if err == nil {
+		return s.Commit()
+	}
+	// The server has several errors for an absent message, and shares one with real failures.
+	if hasCode(err, errCodeDeleteFailed) || hasCode(err, errCodeNoSuchSequence) {
+		if _, getErr := s.get(ctx, apiRequest{Seq: seq}); errors.Is(getErr, ErrNotFound) {
+			return nil
+		}
+	}
+	return err
+}
