@@ -11,7 +11,6 @@ import (
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -21,7 +20,7 @@ type job struct {
 	item     *item
 	delivery *model.Delivery
 	slot     slot
-	ep       *registry.Endpoint
+	ep       *model.Endpoint
 	target   *send.Target
 	attempts int // in this round and earlier ones, if it has a retry record
 	probe    bool
@@ -83,7 +82,7 @@ func (l *lane) perform(j *job) (send.Answer, error) {
 }
 
 // attempt sends an event once, inside a span.
-func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *registry.Endpoint, ev *model.Event, number int) (send.Answer, error) {
+func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *model.Endpoint, ev *model.Event, number int) (send.Answer, error) {
 	span := d.meter.startSpan(ep, ev, number)
 	d.meter.inFlight.Inc()
 	answer, err := t.Deliver(ctx, ev, number, span.traceparent)

@@ -114,7 +114,7 @@ func (s *shard) sendNow(call model.Call) (send.Answer, error) {
 }
 
 // peek reads an endpoint that is at least as new as a revision.
-func (d *Dispatcher) peek(ctx context.Context, q model.Queue, revision uint64) (*registry.Endpoint, error) {
+func (d *Dispatcher) peek(ctx context.Context, q model.Queue, revision uint64) (*model.Endpoint, error) {
 	for range 100 {
 		ep, err := registry.Peek(ctx, d.b, q)
 		switch {

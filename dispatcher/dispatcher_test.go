@@ -60,14 +60,14 @@ func (w *world) stays(h *held, n int64) {
 	}
 }
 
-func patient(ep *registry.Endpoint, _ *registry.Secrets) {
-	ep.Timeout, ep.RetrySchedule = registry.MaxTimeout, []time.Duration{time.Hour}
+func patient(ep *model.Endpoint, _ *model.Secrets) {
+	ep.Timeout, ep.RetrySchedule = model.MaxTimeout, []time.Duration{time.Hour}
 }
 
 func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 	w := newWorld(t)
 	subs := map[model.Status]*held{model.StatusDelivered: w.hold(200), model.StatusDead: w.hold(400), model.StatusRetrying: w.hold(500)}
-	eps := map[model.Status]*registry.Endpoint{}
+	eps := map[model.Status]*model.Endpoint{}
 	for status, sub := range subs {
 		eps[status] = w.endpoint(sub.url, patient)
 	}
@@ -153,8 +153,8 @@ func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
 	w := newWorld(t)
 	slow, quick := w.hold(200), w.hold(200)
 	quick.open()
-	ep := w.endpoint(slow.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.Ordered = true })
-	w.endpoint(quick.url, func(other *registry.Endpoint, _ *registry.Secrets) { other.Shard = ep.Shard })
+	ep := w.endpoint(slow.url, func(ep *model.Endpoint, s *model.Secrets) { patient(ep, s); ep.Ordered = true })
+	w.endpoint(quick.url, func(other *model.Endpoint, _ *model.Secrets) { other.Shard = ep.Shard })
 	_, first := w.dispatcher(Config{DrainTimeout: time.Minute})
 	w.send("a")
 	w.waitRequests(slow, 1)
@@ -211,9 +211,9 @@ func TestPrefetchStaysWithinItsLimit(t *testing.T) {
 	w := newWorld(t)
 	const size, limit = 100 << 10, 2 << 20
 	sub := w.hold(200)
-	var eps []*registry.Endpoint
+	var eps []*model.Endpoint
 	for range 30 {
-		eps = append(eps, w.endpoint(sub.url, func(ep *registry.Endpoint, s *registry.Secrets) { patient(ep, s); ep.MaxConcurrency, ep.Shard = 1, 0 }))
+		eps = append(eps, w.endpoint(sub.url, func(ep *model.Endpoint, s *model.Secrets) { patient(ep, s); ep.MaxConcurrency, ep.Shard = 1, 0 }))
 	}
 	d, _ := w.dispatcher(Config{MaxPrefetch: limit})
 	for _, id := range []string{"a", "b", "c"} {
@@ -255,7 +255,7 @@ func TestDeniedAddressIsAFailedAttemptWithNoDial(t *testing.T) {
 		return nil, errors.New("this dialer only records")
 	}})
 	check(t, err)
-	var eps []*registry.Endpoint
+	var eps []*model.Endpoint
 	for _, url := range []string{"https://[::1]/", "https://[::ffff:10.0.0.1]/", "https://[::ffff:7f00:1]:8443/", "https://2130706433/", "https://localhost/", "http://example.com/"} {
 		eps = append(eps, w.endpoint(url, patient))
 	}

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 const (
@@ -36,7 +35,7 @@ type evidence struct {
 func (s standing) probing() bool { return (s.Suspended || s.Open) && !s.Disabled }
 
 // after returns the standing after an attempt, and the type of the alert that the change raises, if any.
-func (s standing) after(ep *registry.Endpoint, e evidence, firstProbe time.Duration) (standing, string) {
+func (s standing) after(ep *model.Endpoint, e evidence, firstProbe time.Duration) (standing, string) {
 	if until := e.at.Add(e.wait); e.wait > 0 && until.After(s.Hold) {
 		s.Hold = until
 	}
@@ -120,7 +119,7 @@ func later(a, b time.Time) time.Time {
 }
 
 // opensAt is the earliest time at which the endpoint may be sent a request.
-func (s standing) opensAt(ep *registry.Endpoint, now time.Time) time.Time {
+func (s standing) opensAt(ep *model.Endpoint, now time.Time) time.Time {
 	if !ep.PausedAt.IsZero() || s.Disabled || ep.Verify && ep.Consent == nil || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
 		return never
 	}
@@ -128,7 +127,7 @@ func (s standing) opensAt(ep *registry.Endpoint, now time.Time) time.Time {
 }
 
 // heldSince is when the endpoint stopped taking deliveries, or never.
-func (s standing) heldSince(ep *registry.Endpoint) time.Time {
+func (s standing) heldSince(ep *model.Endpoint) time.Time {
 	since := never
 	if s.Suspended || s.Disabled || s.Open {
 		since = s.Since

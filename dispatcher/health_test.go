@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 func (s standing) name() string {
@@ -23,7 +22,7 @@ func (s standing) name() string {
 }
 
 func TestStandingAfterAnswers(t *testing.T) {
-	ep := &registry.Endpoint{Breaker: registry.Breaker{Failures: 2, Cooldown: 100 * time.Second}}
+	ep := &model.Endpoint{Breaker: model.Breaker{Failures: 2, Cooldown: 100 * time.Second}}
 	// A ? marks a probe, and a ! the failure that used up a schedule with no success since it began.
 	for answers, want := range map[string]string{
 		"failed":                                "active",
@@ -64,7 +63,7 @@ func TestStandingStaysConsistent(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 2))
 	classes := []class{delivered, delivered, failed, failed, failed, failed, throttled, refused, rejected}
 	for range 500 {
-		ep := &registry.Endpoint{Breaker: registry.Breaker{Failures: random.IntN(4), Cooldown: time.Second}}
+		ep := &model.Endpoint{Breaker: model.Breaker{Failures: random.IntN(4), Cooldown: time.Second}}
 		s, now := standing{}, noon
 		for step := range 100 {
 			now = now.Add(time.Second)

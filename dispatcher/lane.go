@@ -8,7 +8,6 @@ import (
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 const (
@@ -34,7 +33,7 @@ type lane struct {
 	mu sync.Mutex // guards the rest
 
 	// What it knows of the endpoint. ep is nil until the first load.
-	ep       *registry.Endpoint
+	ep       *model.Endpoint
 	target   *send.Target
 	revision uint64 // the oldest version of the endpoint that may be used
 	stale    bool   // read the endpoint again

@@ -67,7 +67,7 @@ func (l *lane) load() {
 	}()
 }
 
-func (d *Dispatcher) newTarget(ep *registry.Endpoint) (*send.Target, error) {
+func (d *Dispatcher) newTarget(ep *model.Endpoint) (*send.Target, error) {
 	secrets, err := d.cfg.Keys.Open(ep)
 	if err != nil {
 		return nil, err
@@ -75,7 +75,7 @@ func (d *Dispatcher) newTarget(ep *registry.Endpoint) (*send.Target, error) {
 	return d.client.NewTarget(ep, secrets)
 }
 
-func (l *lane) loaded(ep *registry.Endpoint, state model.State, first bool) {
+func (l *lane) loaded(ep *model.Endpoint, state model.State, first bool) {
 	now := time.Now()
 	switch {
 	case ep.Revision >= l.revision:
@@ -99,7 +99,7 @@ func (l *lane) loaded(ep *registry.Endpoint, state model.State, first bool) {
 	l.ep = ep
 }
 
-func (l *lane) restore(ep *registry.Endpoint, state model.State) {
+func (l *lane) restore(ep *model.Endpoint, state model.State) {
 	l.standing.Health = ep.Current(state.Health)
 	l.succeeded = state.Health.Succeeded
 	if !state.Health.Since.IsZero() && !l.standing.probing() {
@@ -128,7 +128,7 @@ func (l *lane) setRetry(r model.Retry) {
 }
 
 // edited applies a new version of the endpoint to what is already queued.
-func (l *lane) edited(ep *registry.Endpoint, now time.Time) {
+func (l *lane) edited(ep *model.Endpoint, now time.Time) {
 	if ep.Deleted {
 		return
 	}

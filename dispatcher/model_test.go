@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 var (
@@ -98,13 +97,13 @@ func (s *subscriber) answer(seq uint64, attempt int) (status int, delay time.Dur
 }
 
 // reshape gives an endpoint random settings.
-func reshape(random *rand.Rand) func(*registry.Endpoint, *registry.Secrets) {
+func reshape(random *rand.Rand) func(*model.Endpoint, *model.Secrets) {
 	limit, waits, wait, failures := 1+random.IntN(5), 1+random.IntN(4), 1+random.IntN(200), random.IntN(4)
 	rate := []float64{0, 0, 0, 200}[random.IntN(4)]
-	return func(ep *registry.Endpoint, s *registry.Secrets) {
+	return func(ep *model.Endpoint, s *model.Secrets) {
 		ep.MaxConcurrency, s.Headers = limit, map[string]string{"X-Cap": strconv.Itoa(limit)}
 		ep.RetrySchedule = slices.Repeat([]time.Duration{time.Duration(wait) * time.Millisecond}, waits)
-		ep.Breaker, ep.RateLimit = registry.Breaker{Failures: failures, Cooldown: 20 * time.Millisecond}, rate
+		ep.Breaker, ep.RateLimit = model.Breaker{Failures: failures, Cooldown: 20 * time.Millisecond}, rate
 	}
 }
 
@@ -123,7 +122,7 @@ func runModel(w *world, seed uint64) {
 	w.Cleanup(server.Close)
 	var (
 		subs []*subscriber
-		eps  []*registry.Endpoint
+		eps  []*model.Endpoint
 		seqs []uint64
 	)
 	for i := range 6 {
@@ -132,7 +131,7 @@ func runModel(w *world, seed uint64) {
 			busy: map[string]bool{}, statuses: map[uint64][]int{}, attempts: map[string]bool{},
 		}, reshape(random)
 		mux.Handle(fmt.Sprint("/", i), sub)
-		subs, eps = append(subs, sub), append(eps, w.endpoint(fmt.Sprint(server.URL, "/", i), func(ep *registry.Endpoint, s *registry.Secrets) {
+		subs, eps = append(subs, sub), append(eps, w.endpoint(fmt.Sprint(server.URL, "/", i), func(ep *model.Endpoint, s *model.Secrets) {
 			shape(ep, s)
 			ep.Ordered = sub.ordered
 		}))
@@ -153,7 +152,7 @@ func runModel(w *world, seed uint64) {
 	}
 	start(0)
 	start(1)
-	resume := func(ep *registry.Endpoint) {
+	resume := func(ep *model.Endpoint) {
 		w.persist(func(ctx context.Context) error { _, err := w.reg.Resume(ctx, ep.ID); return err })
 	}
 
@@ -174,7 +173,7 @@ func runModel(w *world, seed uint64) {
 		case op < 77:
 			shape := reshape(random)
 			w.persist(func(ctx context.Context) error {
-				_, err := w.reg.Update(ctx, ep.ID, func(ep *registry.Endpoint, s *registry.Secrets) error { shape(ep, s); return nil })
+				_, err := w.reg.Update(ctx, ep.ID, func(ep *model.Endpoint, s *model.Secrets) error { shape(ep, s); return nil })
 				return err
 			})
 		case op < 87:
@@ -226,7 +225,7 @@ func runModel(w *world, seed uint64) {
 }
 
 // account compares what is on record for an endpoint whose queue is empty with what its subscriber saw.
-func (w *world) account(ep *registry.Endpoint, sub *subscriber, seqs []uint64) {
+func (w *world) account(ep *model.Endpoint, sub *subscriber, seqs []uint64) {
 	sub.mu.Lock()
 	defer sub.mu.Unlock()
 	ends := map[uint64]model.Outcome{}

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -23,7 +23,7 @@ type pings struct {
 }
 
 // begin admits a ping, which must then end.
-func (p *pings) begin(ep *registry.Endpoint) error {
+func (p *pings) begin(ep *model.Endpoint) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch own := p.byTenant[ep.Tenant]; {
@@ -38,7 +38,7 @@ func (p *pings) begin(ep *registry.Endpoint) error {
 	return nil
 }
 
-func (p *pings) end(ep *registry.Endpoint) {
+func (p *pings) end(ep *model.Endpoint) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	own := slices.DeleteFunc(p.byTenant[ep.Tenant], func(id string) bool { return id == ep.ID })

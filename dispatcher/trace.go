@@ -12,7 +12,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 // span is one attempt in the producer's trace.
@@ -22,7 +21,7 @@ type span struct {
 	recording   trace.Span // nil without a tracer
 }
 
-func (m *meter) startSpan(ep *registry.Endpoint, ev *model.Event, number int) span {
+func (m *meter) startSpan(ep *model.Endpoint, ev *model.Event, number int) span {
 	ctx := context.Background()
 	if ev.Trace != "" {
 		ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{"traceparent": ev.Trace})

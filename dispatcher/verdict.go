@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // maxRetryAfter caps how long a subscriber can hold its endpoint with one answer.
@@ -34,7 +34,7 @@ type verdict struct {
 
 // judge is the answer table. A status of 0 means that no answer came: a timeout, a DNS, connect
 // or TLS error, or a refusal by the egress policy.
-func judge(ep *registry.Endpoint, status int, retryAfter string, now time.Time) verdict {
+func judge(ep *model.Endpoint, status int, retryAfter string, now time.Time) verdict {
 	switch {
 	case status >= 200 && status <= 299:
 		return verdict{class: delivered}

@@ -140,14 +140,14 @@ func (w *world) persist(op func(context.Context) error) {
 	check(w, retry.Do(ctx, w.log, "use the hub", func() error { return op(ctx) }))
 }
 
-func (w *world) endpoint(url string, change func(*registry.Endpoint, *registry.Secrets)) *registry.Endpoint {
+func (w *world) endpoint(url string, change func(*model.Endpoint, *model.Secrets)) *model.Endpoint {
 	secret, err := signature.Generate(signature.Standard)
 	check(w, err)
-	ep, secrets := registry.NewEndpoint("acme"), registry.Secrets{URL: url, Keys: map[string]string{"key": secret}}
-	if ep.Keys = []registry.Key{{ID: "key"}}; change != nil {
+	ep, secrets := model.NewEndpoint("acme"), model.Secrets{URL: url, Keys: map[string]string{"key": secret}}
+	if ep.Keys = []model.Key{{ID: "key"}}; change != nil {
 		change(&ep, &secrets)
 	}
-	var made *registry.Endpoint
+	var made *model.Endpoint
 	w.persist(func(ctx context.Context) (err error) {
 		if made, _ = w.reg.Endpoint(ep.ID); made == nil { // a write that timed out may have been stored
 			made, err = w.reg.Create(ctx, ep, secrets)
@@ -177,7 +177,7 @@ func (w *world) send(keys ...string) (seqs []uint64) {
 }
 
 // recorded returns an endpoint's outcomes so far, less the attempts that were stored twice.
-func (w *world) recorded(ep *registry.Endpoint) []model.Outcome {
+func (w *world) recorded(ep *model.Endpoint) []model.Outcome {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	seen := map[string]bool{}
@@ -188,13 +188,13 @@ func (w *world) recorded(ep *registry.Endpoint) []model.Outcome {
 	})
 }
 
-func (w *world) waitRecorded(ep *registry.Endpoint, n int) []model.Outcome {
+func (w *world) waitRecorded(ep *model.Endpoint, n int) []model.Outcome {
 	w.Helper()
 	w.until(fmt.Sprint(n, " outcomes"), func() bool { return len(w.recorded(ep)) >= n })
 	return w.recorded(ep)
 }
 
-func (w *world) drained(ep *registry.Endpoint) bool {
+func (w *world) drained(ep *model.Endpoint) bool {
 	backlog, err := w.b.Queues.Backlog(w.Context(), ep.Queue())
 	return err == nil && backlog.Count == 0
 }

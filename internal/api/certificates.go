@@ -8,10 +8,10 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-func editTLS(in wire.AuthInput, auth *registry.Auth) error {
+func editTLS(in wire.AuthInput, auth *model.Auth) error {
 	in.ClientCert.Apply(&auth.ClientCert, "")
 	if auth.ClientCert == "" {
 		auth.ClientKey = ""

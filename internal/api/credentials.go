@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -17,7 +18,7 @@ const (
 )
 
 // editCredentials applies and checks the settings that are sealed. No refusal quotes their values.
-func (s *Service) editCredentials(ctx context.Context, in wire.EndpointInput, ep *registry.Endpoint, secrets *registry.Secrets, change *edited) error {
+func (s *Service) editCredentials(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets, change *edited) error {
 	if in.URL.Given {
 		var given string
 		in.URL.Apply(&given, "")
@@ -42,7 +43,7 @@ func (s *Service) editCredentials(ctx context.Context, in wire.EndpointInput, ep
 			return err
 		}
 	} else if in.Auth.Given {
-		secrets.Auth = registry.Auth{}
+		secrets.Auth = model.Auth{}
 	}
 	return checkHeaders(ep, *secrets)
 }
@@ -87,7 +88,7 @@ func splitURL(raw string) (origin, rest string) {
 	return strings.TrimSuffix(raw, rest), rest
 }
 
-func (s *Service) editAuthorization(ctx context.Context, in wire.AuthInput, auth *registry.Auth, change *edited) error {
+func (s *Service) editAuthorization(ctx context.Context, in wire.AuthInput, auth *model.Auth, change *edited) error {
 	basic, bearer, oauth := in.Basic.Value, in.Bearer.Value, in.OAuth2.Value
 	if basic != nil && bearer != nil || oauth != nil && (basic != nil || bearer != nil) {
 		return invalid("auth", "basic, bearer and oauth2 all set the Authorization header; give one of them")
@@ -113,7 +114,7 @@ func (s *Service) editAuthorization(ctx context.Context, in wire.AuthInput, auth
 		auth.Bearer = strings.TrimPrefix(strings.TrimSpace(*bearer), "Bearer ")
 		return checkCredential("auth.bearer", auth.Bearer)
 	case oauth != nil:
-		auth.OAuth2 = (*registry.OAuth2)(oauth)
+		auth.OAuth2 = (*model.OAuth2)(oauth)
 		return firstError(checkCredential("auth.oauth2.client_id", oauth.ClientID), checkCredential("auth.oauth2.client_secret", oauth.ClientSecret),
 			checkLine("auth.oauth2.scopes", strings.Join(oauth.Scopes, " "), maxCredential), checkLine("auth.oauth2.audience", oauth.Audience, maxCredential),
 			s.checkURL(ctx, "auth.oauth2.token_url", oauth.TokenURL, change))

@@ -38,7 +38,7 @@ func (e *edited) warn(format string, args ...any) {
 }
 
 // edit applies in to an endpoint, new or stored, and checks the result.
-func (t Tenant) edit(ctx context.Context, in wire.EndpointInput, ep *registry.Endpoint, secrets *registry.Secrets) (change edited, err error) {
+func (t Tenant) edit(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) (change edited, err error) {
 	before := *ep
 	applySettings(in, ep)
 	if err := checkSettings(ep); err != nil {
@@ -62,8 +62,8 @@ func (t Tenant) edit(ctx context.Context, in wire.EndpointInput, ep *registry.En
 	return change, err
 }
 
-func applySettings(in wire.EndpointInput, ep *registry.Endpoint) {
-	def := registry.NewEndpoint(ep.Tenant)
+func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
+	def := model.NewEndpoint(ep.Tenant)
 	in.EventTypes.Apply(&ep.EventTypes, nil)
 	in.Filter.Apply(&ep.Filter, "")
 	in.APIVersion.Apply(&ep.APIVersion, "")
@@ -80,7 +80,7 @@ func applySettings(in wire.EndpointInput, ep *registry.Endpoint) {
 	in.Metadata.Apply(&ep.Metadata, nil)
 
 	ep.Filter, ep.Region = strings.TrimSpace(ep.Filter), keyword(ep.Region)
-	ep.Format, ep.Signature = registry.Format(keyword(string(ep.Format))), keyword(ep.Signature)
+	ep.Format, ep.Signature = model.Format(keyword(string(ep.Format))), keyword(ep.Signature)
 	if !renamable(ep.Signature) {
 		ep.SignatureHeader = "" // it belonged to the scheme before
 	}
@@ -105,15 +105,15 @@ func renamable(scheme string) bool {
 	return scheme == string(signature.Stripe) || scheme == string(signature.GitHub)
 }
 
-func checkSettings(ep *registry.Endpoint) error {
+func checkSettings(ep *model.Endpoint) error {
 	switch {
-	case ep.Format != registry.Structured && ep.Format != registry.Binary:
+	case ep.Format != model.Structured && ep.Format != model.Binary:
 		return invalid("format", "%.32q is not a format; use structured or binary", ep.Format)
 	case signature.Scheme(ep.Signature).Header() == "":
 		return invalid("signature", "%.32q is not a scheme; use standard, ed25519, stripe or github", ep.Signature)
 	case ep.SignatureHeader != "" && !renamable(ep.Signature):
 		return invalid("signature_header", "the %s scheme has a fixed header; leave this out, or use the stripe or github scheme", ep.Signature)
-	case ep.Timeout < time.Millisecond || ep.Timeout > registry.MaxTimeout:
+	case ep.Timeout < time.Millisecond || ep.Timeout > model.MaxTimeout:
 		return invalid("timeout", "is out of range; use 1ms to 60s")
 	case ep.MaxConcurrency < 1 || ep.MaxConcurrency > maxConcurrency:
 		return invalid("max_concurrency", "is out of range; use 1 to %d", maxConcurrency)
@@ -180,7 +180,7 @@ func (t Tenant) checkEventTypes(patterns, kept []string, change *edited) error {
 		if err := checkLine(field, pattern, registry.MaxTypeName); err != nil {
 			return err
 		}
-		takes := func(name string) bool { return registry.TypeMatches([]string{pattern}, name) }
+		takes := func(name string) bool { return model.TypeMatches([]string{pattern}, name) }
 		prefix, open := strings.CutSuffix(pattern, "*")
 		switch at := slices.Index(known, pattern); {
 		case slices.Contains(kept, pattern):

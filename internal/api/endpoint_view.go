@@ -19,7 +19,7 @@ const (
 	fewEndpoints = 32
 )
 
-func (s *Service) view(ctx context.Context, ep *registry.Endpoint) (wire.Endpoint, error) {
+func (s *Service) view(ctx context.Context, ep *model.Endpoint) (wire.Endpoint, error) {
 	health, err := s.deps.Broker.State.Health(ctx, ep.Queue())
 	if err != nil {
 		return wire.Endpoint{}, err
@@ -27,7 +27,7 @@ func (s *Service) view(ctx context.Context, ep *registry.Endpoint) (wire.Endpoin
 	return s.viewWith(ctx, ep, health, true)
 }
 
-func (s *Service) viewWith(ctx context.Context, ep *registry.Endpoint, health model.Health, queued bool) (wire.Endpoint, error) {
+func (s *Service) viewWith(ctx context.Context, ep *model.Endpoint, health model.Health, queued bool) (wire.Endpoint, error) {
 	var backlog model.Backlog
 	secrets, err := s.deps.Registry.Secrets(ep)
 	if err == nil && queued {
@@ -36,14 +36,14 @@ func (s *Service) viewWith(ctx context.Context, ep *registry.Endpoint, health mo
 	return endpointView(ep, secrets, health, backlog, time.Now()), err
 }
 
-func (s *Service) views(ctx context.Context, eps []*registry.Endpoint) ([]wire.Endpoint, error) {
+func (s *Service) views(ctx context.Context, eps []*model.Endpoint) ([]wire.Endpoint, error) {
 	view := s.view
 	if len(eps) > fewEndpoints {
 		healths, backlogs, err := s.survey(ctx, eps)
 		if err != nil {
 			return nil, err
 		}
-		view = func(ctx context.Context, ep *registry.Endpoint) (wire.Endpoint, error) {
+		view = func(ctx context.Context, ep *model.Endpoint) (wire.Endpoint, error) {
 			return s.viewWith(ctx, ep, healths[ep.Region][ep.ID], backlogs[ep.ID] > 0)
 		}
 	}
@@ -52,7 +52,7 @@ func (s *Service) views(ctx context.Context, eps []*registry.Endpoint) ([]wire.E
 
 // survey reads the healths, by region and id, and the backlogs, by id, of at least the given
 // endpoints, with one request for each region and shard.
-func (s *Service) survey(ctx context.Context, eps []*registry.Endpoint) (map[string]map[string]model.Health, map[string]uint64, error) {
+func (s *Service) survey(ctx context.Context, eps []*model.Endpoint) (map[string]map[string]model.Health, map[string]uint64, error) {
 	var (
 		healths = map[string]map[string]model.Health{}
 		seen    = map[model.Queue]bool{}
@@ -100,7 +100,7 @@ func age(since, now time.Time) wire.Duration {
 	return wire.Duration(max(now.Sub(since), 0).Round(time.Millisecond))
 }
 
-func endpointView(ep *registry.Endpoint, secrets registry.Secrets, stored model.Health, backlog model.Backlog, now time.Time) wire.Endpoint {
+func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health, backlog model.Backlog, now time.Time) wire.Endpoint {
 	health := ep.Current(stored)
 	state, reason := ep.State(health)
 	v := wire.Endpoint{
@@ -119,7 +119,7 @@ func endpointView(ep *registry.Endpoint, secrets registry.Secrets, stored model.
 	} else if ep.Breaker.Failures == 0 {
 		v.BreakerState = "off"
 	}
-	if state == registry.Paused {
+	if state == model.Paused {
 		v.StateSince, v.NextProbeAt = ep.PausedAt, time.Time{}
 	}
 	if health.Hold.After(now) {
@@ -138,7 +138,7 @@ func endpointView(ep *registry.Endpoint, secrets registry.Secrets, stored model.
 	return v
 }
 
-func authKinds(s registry.Secrets) (kinds []string) {
+func authKinds(s model.Secrets) (kinds []string) {
 	add := func(kind string, set bool) {
 		if set {
 			kinds = append(kinds, kind)

@@ -6,11 +6,10 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 // find returns one of the tenant's endpoints, as of now on any hub. Another tenant's is not found.
-func (t Tenant) find(ctx context.Context, id string) (*registry.Endpoint, error) {
+func (t Tenant) find(ctx context.Context, id string) (*model.Endpoint, error) {
 	if err := t.s.deps.Registry.Sync(ctx); err != nil {
 		return nil, err
 	}
@@ -22,7 +21,7 @@ func (t Tenant) find(ctx context.Context, id string) (*registry.Endpoint, error)
 }
 
 // findEditable leaves out WebSub subscriptions, whose settings are their subscribers'.
-func (t Tenant) findEditable(ctx context.Context, id string) (*registry.Endpoint, error) {
+func (t Tenant) findEditable(ctx context.Context, id string) (*model.Endpoint, error) {
 	ep, err := t.find(ctx, id)
 	if err == nil && ep.WebSub != nil {
 		return nil, conflict("this is a WebSub subscription; change it by subscribing again, or delete it")
@@ -38,7 +37,7 @@ func (t Tenant) CreateEndpoint(ctx context.Context, in wire.EndpointInput) (wire
 	if err := t.s.deps.Registry.Sync(ctx); err != nil {
 		return wire.Endpoint{}, err
 	}
-	draft, secrets := registry.NewEndpoint(t.name), registry.Secrets{}
+	draft, secrets := model.NewEndpoint(t.name), model.Secrets{}
 	change, err := t.edit(ctx, in, &draft, &secrets)
 	if err != nil {
 		return wire.Endpoint{}, err
@@ -57,7 +56,7 @@ func (t Tenant) UpdateEndpoint(ctx context.Context, id string, in wire.EndpointI
 		return wire.Endpoint{}, err
 	}
 	var change edited
-	ep, err := t.s.deps.Registry.Update(ctx, id, func(ep *registry.Endpoint, secrets *registry.Secrets) (err error) {
+	ep, err := t.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		change, err = t.edit(ctx, in, ep, secrets)
 		return err
 	})
@@ -68,7 +67,7 @@ func (t Tenant) UpdateEndpoint(ctx context.Context, id string, in wire.EndpointI
 }
 
 // changed describes an endpoint after a write. It cannot fail, or a new secret would be lost.
-func (t Tenant) changed(ctx context.Context, ep *registry.Endpoint, change edited) wire.Endpoint {
+func (t Tenant) changed(ctx context.Context, ep *model.Endpoint, change edited) wire.Endpoint {
 	if ep.Verify && t.s.deps.Verify != nil {
 		t.s.deps.Verify(ctx, ep)
 		if latest, ok := t.s.deps.Registry.Endpoint(ep.ID); ok {
@@ -77,7 +76,7 @@ func (t Tenant) changed(ctx context.Context, ep *registry.Endpoint, change edite
 	}
 	view, err := t.s.view(ctx, ep)
 	if err != nil {
-		view = endpointView(ep, registry.Secrets{}, model.Health{}, model.Backlog{}, time.Now())
+		view = endpointView(ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Now())
 		change.warn("the change is stored, but the state and backlog shown here could not be read")
 	}
 	view.Secret, view.Warnings = change.secret, change.warnings
@@ -98,7 +97,7 @@ func (t Tenant) Endpoints(ctx context.Context, page wire.Page) (list wire.List[w
 	if err := t.s.deps.Registry.Sync(ctx); err != nil {
 		return list, err
 	}
-	eps, next, err := paginate(t.s.deps.Registry.Endpoints(t.name), page, func(ep *registry.Endpoint) string { return ep.ID })
+	eps, next, err := paginate(t.s.deps.Registry.Endpoints(t.name), page, func(ep *model.Endpoint) string { return ep.ID })
 	if err != nil {
 		return list, err
 	}

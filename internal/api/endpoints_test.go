@@ -143,7 +143,7 @@ func TestSecretsAreKeptAndNeverShown(t *testing.T) {
 	r.refused(422, "url", "masked", "PATCH "+path, `{"url":"https://u:***@other.example.com/a"}`)
 
 	r.want(200, "PATCH "+path, `{"url":"`+idleURL+`","auth":{"bearer":"hunter2","client_cert":null}}`)
-	same(t, "auth", r.secrets(ep.ID).Auth, registry.Auth{Bearer: "hunter2", CA: string(cert)})
+	same(t, "auth", r.secrets(ep.ID).Auth, model.Auth{Bearer: "hunter2", CA: string(cert)})
 	r.want(200, "PATCH "+path, `{"auth":{"oauth2":{"token_url":"`+idleURL+`","client_id":"a","client_secret":"hunter2"}}}`)
 	same(t, "kinds", get[wire.Endpoint](r, path).AuthKinds, []string{"oauth2", "ca"})
 	for _, read := range []string{path, path + "/keys", acme + "/endpoints", "/v1/status"} {
@@ -152,7 +152,7 @@ func TestSecretsAreKeptAndNeverShown(t *testing.T) {
 		}
 	}
 	r.want(200, "PATCH "+path, `{"auth":null}`)
-	same(t, "auth", r.secrets(ep.ID).Auth, registry.Auth{})
+	same(t, "auth", r.secrets(ep.ID).Auth, model.Auth{})
 }
 
 func TestListsShowStateAndSurviveChange(t *testing.T) {
@@ -198,10 +198,10 @@ func TestRegionsLimitAndVerifyHook(t *testing.T) {
 	told := make(chan string, 10)
 	r := newRig(t, func(d *api.Deps, _ *api.Config) {
 		d.Registry = must(registry.New(d.Broker, registry.Config{Master: master, MaxEndpoints: 2}))
-		d.Verify = func(ctx context.Context, ep *registry.Endpoint) {
+		d.Verify = func(ctx context.Context, ep *model.Endpoint) {
 			told <- ep.ID
-			must(d.Registry.Amend(ctx, ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error {
-				ep.Consent = &registry.Consent{At: time.Now()}
+			must(d.Registry.Amend(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error {
+				ep.Consent = &model.Consent{At: time.Now()}
 				return nil
 			}))
 		}

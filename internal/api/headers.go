@@ -11,7 +11,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 func unmaskHeaders(given, stored map[string]string) (map[string]string, error) {
@@ -52,7 +52,7 @@ func checkHeaderName(field, name string) error {
 }
 
 // checkHeaders makes sure that nothing the owner sets can displace another part of the request.
-func checkHeaders(ep *registry.Endpoint, s registry.Secrets) error {
+func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 	var sources []string // of the Authorization header
 	if u, err := url.Parse(s.URL); err == nil && u.User != nil {
 		sources = append(sources, "url")

@@ -11,7 +11,6 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 const (
@@ -23,12 +22,12 @@ const (
 
 // editKeys gives an endpoint the keys that its scheme needs. Keys outlive a change of scheme if
 // the subscriber can go on using them; otherwise one new key replaces them all.
-func editKeys(given wire.Opt[string], was signature.Scheme, ep *registry.Endpoint, secrets *registry.Secrets, change *edited) (err error) {
+func editKeys(given wire.Opt[string], was signature.Scheme, ep *model.Endpoint, secrets *model.Secrets, change *edited) (err error) {
 	scheme, now := signature.Scheme(ep.Signature), time.Now().UTC()
 	usable := len(ep.Keys) > 0
 	if usable && scheme != was {
 		usable = scheme != signature.Ed25519 && was != signature.Ed25519 && signature.CheckSecret(scheme, secrets.Keys[ep.Keys[0].ID]) == nil
-		keepKeys(ep, secrets, func(k registry.Key) bool { return usable && signature.CheckSecret(scheme, secrets.Keys[k.ID]) == nil })
+		keepKeys(ep, secrets, func(k model.Key) bool { return usable && signature.CheckSecret(scheme, secrets.Keys[k.ID]) == nil })
 		if !usable {
 			change.warn("the %s scheme cannot use the old keys, so they are retired; give the subscriber the new one", scheme)
 		}
@@ -45,18 +44,18 @@ func editKeys(given wire.Opt[string], was signature.Scheme, ep *registry.Endpoin
 	return err
 }
 
-func keepKeys(ep *registry.Endpoint, secrets *registry.Secrets, keep func(registry.Key) bool) {
-	ep.Keys = slices.DeleteFunc(ep.Keys, func(k registry.Key) bool { return !keep(k) })
+func keepKeys(ep *model.Endpoint, secrets *model.Secrets, keep func(model.Key) bool) {
+	ep.Keys = slices.DeleteFunc(ep.Keys, func(k model.Key) bool { return !keep(k) })
 	maps.DeleteFunc(secrets.Keys, func(id, _ string) bool { return !hasKey(ep.Keys, id) })
 }
 
-func hasKey(keys []registry.Key, id string) bool {
-	return slices.ContainsFunc(keys, func(k registry.Key) bool { return k.ID == id })
+func hasKey(keys []model.Key, id string) bool {
+	return slices.ContainsFunc(keys, func(k model.Key) bool { return k.ID == id })
 }
 
 // rotate puts a new key first and returns its secret, which is generated unless one is given.
 // The keys that sign now go on for overlap at most.
-func rotate(ep *registry.Endpoint, secrets *registry.Secrets, secret string, overlap time.Duration, expires, now time.Time) (_ string, err error) {
+func rotate(ep *model.Endpoint, secrets *model.Secrets, secret string, overlap time.Duration, expires, now time.Time) (_ string, err error) {
 	scheme := signature.Scheme(ep.Signature)
 	if secret == "" {
 		if secret, err = signature.Generate(scheme); err != nil {
@@ -67,7 +66,7 @@ func rotate(ep *registry.Endpoint, secrets *registry.Secrets, secret string, ove
 		return "", invalid("secret", "%s; %s", cause, cmp.Or(cure, "leave it out to have one generated"))
 	}
 	live := slices.Clone(ep.LiveKeys(now))
-	keepKeys(ep, secrets, func(k registry.Key) bool { return overlap > 0 && hasKey(live, k.ID) && secrets.Keys[k.ID] != secret })
+	keepKeys(ep, secrets, func(k model.Key) bool { return overlap > 0 && hasKey(live, k.ID) && secrets.Keys[k.ID] != secret })
 	if len(ep.Keys) >= maxKeys {
 		return "", conflict("the endpoint has %d live keys, which is the limit; retire one, or rotate with an overlap of 0s", maxKeys)
 	}
@@ -78,7 +77,7 @@ func rotate(ep *registry.Endpoint, secrets *registry.Secrets, secret string, ove
 		}
 		k.Warned = true
 	}
-	key := registry.Key{ID: model.NewID(keyPrefix), CreatedAt: now, ExpiresAt: expires}
+	key := model.Key{ID: model.NewID(keyPrefix), CreatedAt: now, ExpiresAt: expires}
 	if scheme == signature.Ed25519 {
 		if key.Public, err = signature.PublicKey(secret); err != nil {
 			return "", err
@@ -117,7 +116,7 @@ func (t Tenant) RotateKey(ctx context.Context, id string, in wire.KeyInput) (wir
 		return wire.Key{}, err
 	}
 	var secret string
-	ep, err := t.s.deps.Registry.Update(ctx, id, func(ep *registry.Endpoint, secrets *registry.Secrets) (err error) {
+	ep, err := t.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		secret, err = rotate(ep, secrets, in.Secret, time.Duration(overlap), expires, now)
 		return err
 	})
@@ -131,7 +130,7 @@ func (t Tenant) RotateKey(ctx context.Context, id string, in wire.KeyInput) (wir
 	return key, nil
 }
 
-func keyView(ep *registry.Endpoint, k registry.Key) wire.Key {
+func keyView(ep *model.Endpoint, k model.Key) wire.Key {
 	live := ep.LiveKeys(time.Now())
 	if ep.Signature == string(signature.GitHub) {
 		live = live[:1]
@@ -145,8 +144,8 @@ func (t Tenant) Keys(ctx context.Context, id string, page wire.Page) (wire.List[
 	if err != nil {
 		return wire.List[wire.Key]{}, err
 	}
-	keys, next, err := paginate(slices.Clone(ep.Keys), page, func(k registry.Key) string { return k.ID })
-	return wire.List[wire.Key]{Items: each(keys, func(k registry.Key) wire.Key { return keyView(ep, k) }), NextCursor: next}, err
+	keys, next, err := paginate(slices.Clone(ep.Keys), page, func(k model.Key) string { return k.ID })
+	return wire.List[wire.Key]{Items: each(keys, func(k model.Key) wire.Key { return keyView(ep, k) }), NextCursor: next}, err
 }
 
 // RetireKey removes a signing key, unless no other could sign.
@@ -154,7 +153,7 @@ func (t Tenant) RetireKey(ctx context.Context, id, key string) error {
 	if _, err := t.findEditable(ctx, id); err != nil {
 		return err
 	}
-	_, err := t.s.deps.Registry.Update(ctx, id, func(ep *registry.Endpoint, secrets *registry.Secrets) error {
+	_, err := t.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) error {
 		if !hasKey(ep.Keys, key) {
 			return notFound("key", key, "the endpoint's /keys")
 		}
@@ -165,7 +164,7 @@ func (t Tenant) RetireKey(ctx context.Context, id, key string) error {
 		if ep.Keys[0].ID == key && ep.Keys[1].ExpiresAt.After(time.Now()) {
 			ep.Keys[1].ExpiresAt, ep.Keys[1].Warned = time.Time{}, false
 		}
-		keepKeys(ep, secrets, func(k registry.Key) bool { return k.ID != key })
+		keepKeys(ep, secrets, func(k model.Key) bool { return k.ID != key })
 		return nil
 	})
 	return err

@@ -13,14 +13,13 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config gives the hub's settings.
 func (o Operator) Config() wire.Config {
-	cfg, ep := o.s.cfg, registry.NewEndpoint("")
-	def := endpointView(&ep, registry.Secrets{}, model.Health{}, model.Backlog{}, time.Time{})
+	cfg, ep := o.s.cfg, model.NewEndpoint("")
+	def := endpointView(&ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Time{})
 	return wire.Config{
 		Version: cfg.Version, PublicURL: cfg.PublicURL, Settings: maps.Clone(cfg.Settings),
 		Limits: wire.Limits{EventBytes: cfg.Limits.MaxBytes, JSONDepth: cfg.Limits.MaxDepth,

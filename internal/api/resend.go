@@ -18,12 +18,12 @@ import (
 const (
 	// callTime is what a dispatcher is given beyond the endpoint's own timeout.
 	callTime = 15 * time.Second
-	pingTime = registry.MaxTimeout + 2*callTime
+	pingTime = model.MaxTimeout + 2*callTime
 )
 
 // call asks an endpoint's dispatcher for something. Only an admin is told its fault, which may
 // name a proxy.
-func (t Tenant) call(ctx context.Context, ep *registry.Endpoint, c model.Call, timeout time.Duration) (model.Response, error) {
+func (t Tenant) call(ctx context.Context, ep *model.Endpoint, c model.Call, timeout time.Duration) (model.Response, error) {
 	c.Queue, c.Revision = ep.Queue(), ep.Revision
 	answer, err := t.s.deps.Broker.Control.Call(ctx, c, timeout)
 	if answer.Fault != "" {

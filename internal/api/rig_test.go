@@ -205,7 +205,7 @@ func (r *rig) endpoint(url, members string) (ep wire.Endpoint, path string) {
 	return ep, acme + "/endpoints/" + ep.ID
 }
 
-func (r *rig) secrets(id string) registry.Secrets {
+func (r *rig) secrets(id string) model.Secrets {
 	ep, _ := r.deps.Registry.Endpoint(id)
 	return must(r.deps.Registry.Secrets(ep))
 }

@@ -26,6 +26,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -37,7 +38,7 @@ type Deps struct {
 	Policy   *egress.Policy
 	// Verify, if set, is told when an endpoint with verify has been created, changed or resumed.
 	// The answer waits for it, and shows any consent that it has stored by then.
-	Verify func(context.Context, *registry.Endpoint)
+	Verify func(context.Context, *model.Endpoint)
 	// TopicChanged, if set, brings a tenant's WebSub subscriptions into line with its topics. The
 	// answer waits for it.
 	TopicChanged func(ctx context.Context, tenant string) error

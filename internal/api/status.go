@@ -14,7 +14,6 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -90,7 +89,7 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	return err
 }
 
-func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, status *wire.Status) error {
+func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
 	regions, err := s.deps.Broker.Regions(ctx)
 	if err != nil {
 		return err
@@ -128,7 +127,7 @@ func (s *Service) readRegions(ctx context.Context, eps []*registry.Endpoint, sta
 }
 
 // readTrouble needs status.Regions.
-func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, status *wire.Status) error {
+func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
 	healths, backlogs, err := s.survey(ctx, eps)
 	if err != nil {
 		return err
@@ -141,12 +140,12 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 	if err != nil {
 		return err
 	}
-	slices.SortFunc(eps, func(a, b *registry.Endpoint) int { return cmp.Compare(backlogs[b.ID], backlogs[a.ID]) })
+	slices.SortFunc(eps, func(a, b *model.Endpoint) int { return cmp.Compare(backlogs[b.ID], backlogs[a.ID]) })
 	queued := 0
 	for queued < min(len(eps), agedQueues) && backlogs[eps[queued].ID] > 0 {
 		queued++
 	}
-	heads, err := gather(ctx, each(eps[:queued], (*registry.Endpoint).Queue), s.deps.Broker.Queues.Backlog)
+	heads, err := gather(ctx, each(eps[:queued], (*model.Endpoint).Queue), s.deps.Broker.Queues.Backlog)
 	if err != nil {
 		return err
 	}
@@ -179,16 +178,16 @@ func (s *Service) readTrouble(ctx context.Context, eps []*registry.Endpoint, sta
 
 // diagnose ranks an endpoint's trouble, from 0 for none, and says what it is.
 func diagnose(t wire.Trouble, health model.Health, unserved bool, now time.Time) (rank int, reason string) {
-	switch state := registry.State(t.State); {
-	case state == registry.Suspended || state == registry.Disabled:
+	switch state := model.EndpointState(t.State); {
+	case state == model.Suspended || state == model.Disabled:
 		return 5, t.Reason
-	case state == registry.Active && health.Open:
+	case state == model.Active && health.Open:
 		return 4, t.Reason
-	case state == registry.Active && unserved && t.Backlog > 0:
+	case state == model.Active && unserved && t.Backlog > 0:
 		return 4, "no dispatcher serves region " + t.Region
-	case state == registry.Active && health.Hold.After(now):
+	case state == model.Active && health.Hold.After(now):
 		return 3, "the subscriber asked for a pause until " + health.Hold.UTC().Format(time.RFC3339)
-	case state != registry.Active && t.Backlog > 0:
+	case state != model.Active && t.Backlog > 0:
 		return 2, t.Reason
 	case t.OldestAge >= stuckDelivery:
 		return 3, "deliveries are being retried, or arrive faster than the endpoint takes them"

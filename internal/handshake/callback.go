@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
@@ -20,20 +21,20 @@ const Path = "/handshake/"
 
 // proof is the secret part of a callback URL. Every hub can work it out, and it changes with the
 // endpoint's URL, so an earlier subscriber cannot consent for a later one.
-func proof(key registry.SealKey, ep *registry.Endpoint) string {
+func proof(key registry.SealKey, ep *model.Endpoint) string {
 	mac := hmac.New(sha256.New, key[:])
 	fmt.Fprintf(mac, "outrider handshake %s %d", ep.ID, ep.Target)
 	return hex.EncodeToString(mac.Sum(nil))
 }
 
-func (v *Verifier) callbackURL(ep *registry.Endpoint) string {
+func (v *Verifier) callbackURL(ep *model.Endpoint) string {
 	if v.cfg.BaseURL == "" {
 		return ""
 	}
 	return v.cfg.BaseURL + Path + ep.ID + "/" + proof(v.cfg.Master[0], ep)
 }
 
-func (v *Verifier) proves(given string, ep *registry.Endpoint) bool {
+func (v *Verifier) proves(given string, ep *model.Endpoint) bool {
 	return ep.Verify && slices.ContainsFunc(v.cfg.Master, func(key registry.SealKey) bool {
 		return hmac.Equal([]byte(given), []byte(proof(key, ep)))
 	})
@@ -51,7 +52,7 @@ func (v *Verifier) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer cancel()
 	id, given, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, Path), "/")
 	var malformed error
-	ep, err := v.reg.Amend(ctx, id, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+	ep, err := v.reg.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		if !v.proves(given, ep) {
 			return registry.ErrNotFound
 		}

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 const (
@@ -22,11 +21,11 @@ const (
 )
 
 // wantedRate is the owner's limit in requests a minute, or 0 if there is none.
-func wantedRate(ep *registry.Endpoint) int { return int(math.Ceil(ep.RateLimit * 60)) }
+func wantedRate(ep *model.Endpoint) int { return int(math.Ceil(ep.RateLimit * 60)) }
 
 // judge reads the answer to an OPTIONS request. Its status is no evidence: many servers answer
 // 200 to anything.
-func judge(answer model.Response, origin string, wanted int) (*registry.Consent, error) {
+func judge(answer model.Response, origin string, wanted int) (*model.Consent, error) {
 	switch {
 	case answer.Attempt.StatusCode == 0:
 		return nil, fmt.Errorf("the OPTIONS request failed: %.300s", answer.Attempt.Error)
@@ -37,11 +36,11 @@ func judge(answer model.Response, origin string, wanted int) (*registry.Consent,
 }
 
 // granted reads the terms of a consent. Where they name no rate, the wanted one applies.
-func granted(h http.Header, origin string, wanted int) (*registry.Consent, error) {
+func granted(h http.Header, origin string, wanted int) (*model.Consent, error) {
 	if got := h.Get(allowedOrigin); got != "" && got != "*" && !strings.EqualFold(got, origin) {
 		return nil, fmt.Errorf("%s is %.80q, and must be %s or *", allowedOrigin, got, origin)
 	}
-	consent := &registry.Consent{Origin: origin, At: time.Now().UTC()}
+	consent := &model.Consent{Origin: origin, At: time.Now().UTC()}
 	switch rate := h.Get(allowedRate); rate {
 	case "":
 		consent.PerMinute = wanted
@@ -73,18 +72,18 @@ func backoff(refusals int) time.Duration {
 
 // current returns the state of the endpoint's handshake, or nil if its owner has changed or resumed
 // it since, which starts the handshake afresh.
-func current(ep *registry.Endpoint) *registry.Handshake {
+func current(ep *model.Endpoint) *model.Handshake {
 	if h := ep.Handshake; h != nil && h.Round == round(ep) {
 		return h
 	}
 	return nil
 }
 
-func round(ep *registry.Endpoint) uint64 { return ep.Edits + ep.Resumes }
+func round(ep *model.Endpoint) uint64 { return ep.Edits + ep.Resumes }
 
-func waiting(ep *registry.Endpoint) bool { return ep.Verify && ep.Consent == nil }
+func waiting(ep *model.Endpoint) bool { return ep.Verify && ep.Consent == nil }
 
-func due(ep *registry.Endpoint, now time.Time) bool {
+func due(ep *model.Endpoint, now time.Time) bool {
 	h := current(ep)
 	return waiting(ep) && (h == nil || !now.Before(h.Due))
 }

@@ -53,12 +53,12 @@ func TestBackoff(t *testing.T) {
 }
 
 func TestProofOutlivesARotationOnly(t *testing.T) {
-	old, ep := registry.NewSealKey(), registry.Endpoint{ID: "ep_1", Verify: true}
+	old, ep := registry.NewSealKey(), model.Endpoint{ID: "ep_1", Verify: true}
 	v, given := &Verifier{cfg: Config{Master: registry.Keyring{registry.NewSealKey(), old}}}, proof(old, &ep)
 	if !v.proves(given, &ep) {
 		t.Error("a proof under the spare key is refused")
 	}
-	for _, other := range []registry.Endpoint{{ID: "ep_2", Verify: true}, {ID: "ep_1", Verify: true, Target: 1}, {ID: "ep_1"}} {
+	for _, other := range []model.Endpoint{{ID: "ep_2", Verify: true}, {ID: "ep_1", Verify: true, Target: 1}, {ID: "ep_1"}} {
 		if v.proves(given, &other) {
 			t.Errorf("the proof holds for %s, target %d, verify %t", other.ID, other.Target, other.Verify)
 		}

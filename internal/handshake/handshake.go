@@ -79,16 +79,16 @@ func New(b *broker.Broker, reg *registry.Registry, cfg Config) (*Verifier, error
 }
 
 // Verify has an endpoint that has just been stored asked at once, and waits a little for the result.
-func (v *Verifier) Verify(ctx context.Context, ep *registry.Endpoint) {
+func (v *Verifier) Verify(ctx context.Context, ep *model.Endpoint) {
 	select {
 	case v.wake <- struct{}{}:
 	default:
 	}
-	v.await(ctx, ep.ID, verifyWait, func(ep *registry.Endpoint) bool { return current(ep) != nil && current(ep).Failure != "" })
+	v.await(ctx, ep.ID, verifyWait, func(ep *model.Endpoint) bool { return current(ep) != nil && current(ep).Failure != "" })
 }
 
 // await reports whether, within limit, an endpoint stops waiting for consent or enough says so.
-func (v *Verifier) await(ctx context.Context, id string, limit time.Duration, enough func(*registry.Endpoint) bool) bool {
+func (v *Verifier) await(ctx context.Context, id string, limit time.Duration, enough func(*model.Endpoint) bool) bool {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	for {
@@ -155,11 +155,11 @@ func overtaken(err error) bool {
 
 // attempt claims an endpoint's next request, sends it and stores the result.
 func (v *Verifier) attempt(ctx context.Context, id string) error {
-	asked, err := v.reg.Amend(ctx, id, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+	asked, err := v.reg.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		if !due(ep, time.Now()) {
 			return errOvertaken
 		}
-		ep.Handshake = cmp.Or(current(ep), &registry.Handshake{Round: round(ep)})
+		ep.Handshake = cmp.Or(current(ep), &model.Handshake{Round: round(ep)})
 		ep.Handshake.Origin, ep.Handshake.Due = v.cfg.Origin, time.Now().UTC().Add(ep.Timeout+callMargin)
 		return nil
 	})
@@ -168,14 +168,14 @@ func (v *Verifier) attempt(ctx context.Context, id string) error {
 	}
 	answer, fault := v.ask(ctx, asked, v.callbackURL(asked))
 	if fault == nil && v.cfg.BaseURL != "" && mute(answer) {
-		if v.await(ctx, id, callbackWait, func(ep *registry.Endpoint) bool { return round(ep) != round(asked) }) {
+		if v.await(ctx, id, callbackWait, func(ep *model.Endpoint) bool { return round(ep) != round(asked) }) {
 			return errOvertaken
 		}
 		answer, fault = v.ask(ctx, asked, "")
 	}
 	consent, refusal := judge(answer, v.cfg.Origin, wantedRate(asked))
 	result := "consented"
-	_, err = v.reg.Amend(ctx, id, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+	_, err = v.reg.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		// The request may have gone to a newer URL than the one claimed, so any change voids its answer.
 		h := current(ep)
 		switch {
@@ -201,7 +201,7 @@ func (v *Verifier) attempt(ctx context.Context, id string) error {
 }
 
 // ask has the endpoint's dispatcher send the OPTIONS request. An error is a fault of ours.
-func (v *Verifier) ask(ctx context.Context, ep *registry.Endpoint, callback string) (model.Response, error) {
+func (v *Verifier) ask(ctx context.Context, ep *model.Endpoint, callback string) (model.Response, error) {
 	header := http.Header{}
 	header.Set(requestOrigin, v.cfg.Origin)
 	if rate := wantedRate(ep); rate > 0 {

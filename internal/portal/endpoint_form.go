@@ -9,11 +9,11 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 var (
-	defaults = registry.NewEndpoint("")
+	defaults = model.NewEndpoint("")
 
 	basicFields = []field{
 		{Name: "url", Label: "URL", Type: "url", Required: true, Code: true, Placeholder: "https://example.com/webhooks", Hint: "Each event is sent here as a signed POST."},

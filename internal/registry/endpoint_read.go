@@ -11,8 +11,8 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-func decodeEndpoint(e stream.Entry) (*Endpoint, error) {
-	ep, err := model.Unmarshal[Endpoint](e.Value)
+func decodeEndpoint(e stream.Entry) (*model.Endpoint, error) {
+	ep, err := model.Unmarshal[model.Endpoint](e.Value)
 	ep.Revision = e.Revision
 	return &ep, err
 }
@@ -34,8 +34,8 @@ func (r *Registry) applyEndpoint(regionAndID string, e stream.Entry) error {
 	if err != nil {
 		return err
 	}
-	if slices.Equal(ep.RetrySchedule, defaultSchedule) {
-		ep.RetrySchedule = defaultSchedule
+	if slices.Equal(ep.RetrySchedule, model.DefaultSchedule) {
+		ep.RetrySchedule = model.DefaultSchedule
 	}
 	if delete(r.unsettled, id); ep.Deleted || ep.MoveTo != "" {
 		r.unsettled[id] = ep
@@ -49,7 +49,7 @@ func (r *Registry) applyEndpoint(regionAndID string, e stream.Entry) error {
 }
 
 // Endpoint returns an endpoint of any tenant.
-func (r *Registry) Endpoint(id string) (*Endpoint, bool) {
+func (r *Registry) Endpoint(id string) (*model.Endpoint, bool) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	ep, ok := r.endpoints[id]
@@ -57,7 +57,7 @@ func (r *Registry) Endpoint(id string) (*Endpoint, bool) {
 }
 
 // Endpoints returns a tenant's endpoints, newest first.
-func (r *Registry) Endpoints(name string) []*Endpoint {
+func (r *Registry) Endpoints(name string) []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	t := r.tenants[name]
@@ -70,49 +70,54 @@ func (r *Registry) Endpoints(name string) []*Endpoint {
 }
 
 // AllEndpoints returns every tenant's endpoints, in no order.
-func (r *Registry) AllEndpoints() []*Endpoint {
+func (r *Registry) AllEndpoints() []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return slices.AppendSeq(make([]*Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
+	return slices.AppendSeq(make([]*model.Endpoint, 0, len(r.endpoints)), maps.Values(r.endpoints))
 }
 
 // Select returns a function, for one goroutine, that gives the endpoints which match. It goes
 // through them all only after a change, so it suits a loop that runs while nothing happens.
-func (r *Registry) Select(match func(*Endpoint) bool) func() []*Endpoint {
+func (r *Registry) Select(match func(*model.Endpoint) bool) func() []*model.Endpoint {
 	var (
-		selected []*Endpoint
+		selected []*model.Endpoint
 		version  <-chan struct{}
 	)
-	return func() []*Endpoint {
+	return func() []*model.Endpoint {
 		if now := r.Changed(); now != version {
 			version = now
-			selected = slices.Clone(slices.DeleteFunc(r.AllEndpoints(), func(ep *Endpoint) bool { return !match(ep) }))
+			selected = slices.Clone(slices.DeleteFunc(r.AllEndpoints(), func(ep *model.Endpoint) bool { return !match(ep) }))
 		}
 		return selected
 	}
 }
 
 // Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
-func (r *Registry) Unsettled() []*Endpoint {
+func (r *Registry) Unsettled() []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return slices.Collect(maps.Values(r.unsettled))
 }
 
 // Secrets unseals an endpoint's secrets.
-func (r *Registry) Secrets(ep *Endpoint) (Secrets, error) {
+func (r *Registry) Secrets(ep *model.Endpoint) (model.Secrets, error) {
 	return r.cfg.Master.ForRegion(ep.Region).Open(ep)
 }
 
 // Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
 // moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
-func Peek(ctx context.Context, b *broker.Broker, q model.Queue) (*Endpoint, error) {
+func Peek(ctx context.Context, b *broker.Broker, q model.Queue) (*model.Endpoint, error) {
 	e, err := b.Registry.Peek(ctx, endpointKey(q.Region, q.Endpoint))
 	if err != nil {
 		return nil, err
 	}
 	if len(e.Value) == 0 {
-		return &Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
+		return &model.Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
 	}
 	return decodeEndpoint(e)
 }
+
+const endpointKind = "endpoint"
+
+// endpointKey has the region in it so that an edge can be allowed to read its own endpoints only.
+func endpointKey(region, id string) string { return endpointKind + "." + region + "." + id }

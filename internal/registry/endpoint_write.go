@@ -21,7 +21,7 @@ var (
 	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
 )
 
-func (r *Registry) entry(ep *Endpoint, s Secrets) (stream.Entry, error) {
+func (r *Registry) entry(ep *model.Endpoint, s model.Secrets) (stream.Entry, error) {
 	var err error
 	ep.URL = MaskURL(s.URL)
 	if ep.Sealed, err = r.cfg.Master.ForRegion(ep.Region).seal(ep, s); err != nil {
@@ -42,7 +42,7 @@ func (r *Registry) prepareQueue(ctx context.Context, q model.Queue) error {
 }
 
 // Create stores an endpoint that began as NewEndpoint. Its settings must have been validated.
-func (r *Registry) Create(ctx context.Context, ep Endpoint, s Secrets) (*Endpoint, error) {
+func (r *Registry) Create(ctx context.Context, ep model.Endpoint, s model.Secrets) (*model.Endpoint, error) {
 	if err := r.prepareQueue(ctx, ep.Queue()); err != nil {
 		return nil, err
 	}
@@ -54,7 +54,7 @@ func (r *Registry) Create(ctx context.Context, ep Endpoint, s Secrets) (*Endpoin
 	if err := r.Sync(ctx); err != nil {
 		return nil, err
 	}
-	own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *Endpoint) bool { return e.WebSub != nil })
+	own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *model.Endpoint) bool { return e.WebSub != nil })
 	if ep.WebSub == nil && len(own) >= r.cfg.MaxEndpoints {
 		return nil, fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
 	}
@@ -73,8 +73,8 @@ func (r *Registry) Create(ctx context.Context, ep Endpoint, s Secrets) (*Endpoin
 // Update applies an owner's change to a copy of an endpoint and stores it. change may be called
 // more than once. A new URL drops the Consent; a new Region starts a move, during which Region
 // stays as it was.
-func (r *Registry) Update(ctx context.Context, id string, change func(*Endpoint, *Secrets) error) (*Endpoint, error) {
-	return r.Amend(ctx, id, func(ep *Endpoint, s *Secrets) error {
+func (r *Registry) Update(ctx context.Context, id string, change func(*model.Endpoint, *model.Secrets) error) (*model.Endpoint, error) {
+	return r.Amend(ctx, id, func(ep *model.Endpoint, s *model.Secrets) error {
 		region, moveTo, target := ep.Region, ep.MoveTo, s.URL
 		if err := change(ep, s); err != nil {
 			return err
@@ -97,11 +97,11 @@ func (r *Registry) Update(ctx context.Context, id string, change func(*Endpoint,
 }
 
 // Amend is Update for Outrider's own bookkeeping, which is no edit.
-func (r *Registry) Amend(ctx context.Context, id string, change func(*Endpoint, *Secrets) error) (*Endpoint, error) {
-	var ep *Endpoint
+func (r *Registry) Amend(ctx context.Context, id string, change func(*model.Endpoint, *model.Secrets) error) (*model.Endpoint, error) {
+	var ep *model.Endpoint
 	err := r.retry(ctx, func() error {
 		var (
-			s   Secrets
+			s   model.Secrets
 			err error
 		)
 		if ep, s, err = r.editable(id); err != nil {
@@ -124,10 +124,10 @@ func (r *Registry) Amend(ctx context.Context, id string, change func(*Endpoint, 
 }
 
 // editable returns a deep copy of an endpoint, with its secrets.
-func (r *Registry) editable(id string) (*Endpoint, Secrets, error) {
+func (r *Registry) editable(id string) (*model.Endpoint, model.Secrets, error) {
 	shared, ok := r.Endpoint(id)
 	if !ok {
-		return nil, Secrets{}, ErrNotFound
+		return nil, model.Secrets{}, ErrNotFound
 	}
 	s, err := r.Secrets(shared)
 	if err != nil {
@@ -142,8 +142,8 @@ func (r *Registry) editable(id string) (*Endpoint, Secrets, error) {
 }
 
 // Pause holds an endpoint's deliveries.
-func (r *Registry) Pause(ctx context.Context, id string) (*Endpoint, error) {
-	return r.Amend(ctx, id, func(ep *Endpoint, _ *Secrets) error {
+func (r *Registry) Pause(ctx context.Context, id string) (*model.Endpoint, error) {
+	return r.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		if ep.PausedAt.IsZero() {
 			ep.PausedAt = time.Now().UTC()
 		}
@@ -152,9 +152,9 @@ func (r *Registry) Pause(ctx context.Context, id string) (*Endpoint, error) {
 }
 
 // Resume lifts a pause, a suspension or a disabling, and closes the breaker.
-func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
+func (r *Registry) Resume(ctx context.Context, id string) (*model.Endpoint, error) {
 	var wasHeld bool
-	ep, err := r.Amend(ctx, id, func(ep *Endpoint, _ *Secrets) error {
+	ep, err := r.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		h, err := r.b.State.Health(ctx, ep.Queue())
 		h = ep.Current(h)
 		wasHeld = h.Suspended || h.Disabled
@@ -172,15 +172,15 @@ func (r *Registry) Resume(ctx context.Context, id string) (*Endpoint, error) {
 
 // Delete removes an endpoint and its secrets at once. The router then cancels its queue.
 func (r *Registry) Delete(ctx context.Context, id string) error {
-	_, err := r.Amend(ctx, id, func(ep *Endpoint, s *Secrets) error {
-		ep.Deleted, *s = true, Secrets{}
+	_, err := r.Amend(ctx, id, func(ep *model.Endpoint, s *model.Secrets) error {
+		ep.Deleted, *s = true, model.Secrets{}
 		return nil
 	})
 	return err
 }
 
 // Forget removes the last trace of a deleted endpoint.
-func (r *Registry) Forget(ctx context.Context, ep *Endpoint) error {
+func (r *Registry) Forget(ctx context.Context, ep *model.Endpoint) error {
 	_, err := r.swap(ctx, stream.Entry{Key: endpointKey(ep.Region, ep.ID), Revision: ep.Revision})
 	return err
 }

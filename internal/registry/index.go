@@ -4,27 +4,29 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // tenant holds one tenant's endpoints.
 type tenant struct {
-	endpoints []*Endpoint // by id, and so by age
+	endpoints []*model.Endpoint // by id, and so by age
 	// index is built when an event first needs it, and dropped on any change.
 	index atomic.Pointer[typeIndex]
 }
 
 type typeIndex struct {
-	names    map[string][]*Endpoint
-	prefixes map[string][]*Endpoint
+	names    map[string][]*model.Endpoint
+	prefixes map[string][]*model.Endpoint
 	lengths  []int // of the prefixes
 }
 
 func (t *tenant) find(id string) (int, bool) {
-	return slices.BinarySearchFunc(t.endpoints, id, func(e *Endpoint, id string) int { return strings.Compare(e.ID, id) })
+	return slices.BinarySearchFunc(t.endpoints, id, func(e *model.Endpoint, id string) int { return strings.Compare(e.ID, id) })
 }
 
 // list and unlist run under r.mu.
-func (r *Registry) list(ep *Endpoint) {
+func (r *Registry) list(ep *model.Endpoint) {
 	r.endpoints[ep.ID] = ep
 	t := r.tenants[ep.Tenant]
 	if t == nil {
@@ -39,7 +41,7 @@ func (r *Registry) list(ep *Endpoint) {
 	t.index.Store(nil)
 }
 
-func (r *Registry) unlist(ep *Endpoint) {
+func (r *Registry) unlist(ep *model.Endpoint) {
 	delete(r.endpoints, ep.ID)
 	t := r.tenants[ep.Tenant]
 	if i, found := t.find(ep.ID); found {
@@ -50,8 +52,8 @@ func (r *Registry) unlist(ep *Endpoint) {
 	}
 }
 
-func newTypeIndex(eps []*Endpoint) *typeIndex {
-	x := &typeIndex{names: map[string][]*Endpoint{}, prefixes: map[string][]*Endpoint{}}
+func newTypeIndex(eps []*model.Endpoint) *typeIndex {
+	x := &typeIndex{names: map[string][]*model.Endpoint{}, prefixes: map[string][]*model.Endpoint{}}
 	for _, ep := range eps {
 		patterns := ep.EventTypes
 		if len(patterns) == 0 {
@@ -73,7 +75,7 @@ func newTypeIndex(eps []*Endpoint) *typeIndex {
 
 // Subscribed appends to dst, once each, the tenant's endpoints whose event types take eventType.
 // With byName it leaves out those that take it only through a prefix or by default.
-func (r *Registry) Subscribed(dst []*Endpoint, tenantName, eventType string, byName bool) []*Endpoint {
+func (r *Registry) Subscribed(dst []*model.Endpoint, tenantName, eventType string, byName bool) []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	t := r.tenants[tenantName]
@@ -93,6 +95,6 @@ func (r *Registry) Subscribed(dst []*Endpoint, tenantName, eventType string, byN
 		}
 	}
 	found := dst[start:]
-	slices.SortFunc(found, func(a, b *Endpoint) int { return strings.Compare(a.ID, b.ID) })
+	slices.SortFunc(found, func(a, b *model.Endpoint) int { return strings.Compare(a.ID, b.ID) })
 	return dst[:start+len(slices.Compact(found))]
 }

@@ -53,7 +53,7 @@ type Job struct {
 }
 
 // NewJob returns a scheduled job for an endpoint. The caller says what to replay and stores it in Jobs.
-func NewJob(ep *Endpoint) *Job {
+func NewJob(ep *model.Endpoint) *Job {
 	return &Job{ID: model.NewID(jobPrefix), Tenant: ep.Tenant, Endpoint: ep.ID, State: JobScheduled, CreatedAt: time.Now().UTC()}
 }
 

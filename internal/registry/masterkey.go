@@ -61,7 +61,7 @@ func (r *Registry) Reseal(ctx context.Context) (int, error) {
 		if ep.Sealed.KeyID == current[ep.Region] {
 			continue
 		}
-		if _, err := r.Amend(ctx, ep.ID, func(*Endpoint, *Secrets) error { return nil }); err != nil && !errors.Is(err, ErrNotFound) {
+		if _, err := r.Amend(ctx, ep.ID, func(*model.Endpoint, *model.Secrets) error { return nil }); err != nil && !errors.Is(err, ErrNotFound) {
 			return n, err
 		}
 		n++

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -38,9 +39,9 @@ type Registry struct {
 	mu        sync.RWMutex // guards the rest
 	revision  uint64
 	advanced  chan struct{} // closed, and replaced, when revision rises
-	endpoints map[string]*Endpoint
+	endpoints map[string]*model.Endpoint
 	tenants   map[string]*tenant
-	unsettled map[string]*Endpoint               // those being deleted or moved
+	unsettled map[string]*model.Endpoint         // those being deleted or moved
 	records   map[string]map[string]stream.Entry // everything else, by kind and key
 }
 
@@ -57,7 +58,7 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 	}
 	return &Registry{
 		b: b, table: b.Registry, cfg: cfg, advanced: make(chan struct{}),
-		endpoints: map[string]*Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*Endpoint{},
+		endpoints: map[string]*model.Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*model.Endpoint{},
 		records: map[string]map[string]stream.Entry{},
 	}, nil
 }

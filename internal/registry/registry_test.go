@@ -41,10 +41,10 @@ func open(t *testing.T, nats *brokertest.Server, keys registry.Keyring) *registr
 
 const secretURL = "https://u:hunter2@example.com/hook"
 
-func create(r *registry.Registry, tenant string, types ...string) (*registry.Endpoint, error) {
-	ep := registry.NewEndpoint(tenant)
+func create(r *registry.Registry, tenant string, types ...string) (*model.Endpoint, error) {
+	ep := model.NewEndpoint(tenant)
 	ep.EventTypes = types
-	return r.Create(context.Background(), ep, registry.Secrets{URL: secretURL})
+	return r.Create(context.Background(), ep, model.Secrets{URL: secretURL})
 }
 
 func TestHubsLoseNoUpdate(t *testing.T) {
@@ -55,7 +55,7 @@ func TestHubsLoseNoUpdate(t *testing.T) {
 	var wg sync.WaitGroup
 	for i := range 20 {
 		wg.Go(func() {
-			must(hubs[i%2].Update(ctx, ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error { ep.Description += "x"; return nil }))
+			must(hubs[i%2].Update(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error { ep.Description += "x"; return nil }))
 			must(registry.NewCollection[int](hubs[i%2], "count").Change(ctx, "a name.with *>", func(n *int) (*int, error) {
 				if n == nil {
 					n = new(int)
@@ -120,7 +120,7 @@ func TestSubscribedAgreesWithTypeMatches(t *testing.T) {
 	must(create(r, "other"))
 	compare := func() {
 		for _, name := range []string{"order.paid", "order.", "order", "o", "user.new", "x"} {
-			want := slices.DeleteFunc(r.Endpoints("acme"), func(ep *registry.Endpoint) bool { return !registry.TypeMatches(ep.EventTypes, name) })
+			want := slices.DeleteFunc(r.Endpoints("acme"), func(ep *model.Endpoint) bool { return !model.TypeMatches(ep.EventTypes, name) })
 			slices.Reverse(want)
 			if got := r.Subscribed(nil, "acme", name, false); !slices.Equal(got, want) {
 				t.Errorf("%s: got %d endpoints, want %d", name, len(got), len(want))
@@ -133,7 +133,7 @@ func TestSubscribedAgreesWithTypeMatches(t *testing.T) {
 	}
 	eps := r.Endpoints("acme")
 	check(r.Delete(ctx, eps[1].ID))
-	must(r.Update(ctx, eps[0].ID, func(ep *registry.Endpoint, _ *registry.Secrets) error { ep.EventTypes = []string{"x"}; return nil }))
+	must(r.Update(ctx, eps[0].ID, func(ep *model.Endpoint, _ *model.Secrets) error { ep.EventTypes = []string{"x"}; return nil }))
 	compare()
 }
 
@@ -143,7 +143,7 @@ func TestMoveAndDelete(t *testing.T) {
 	r, b := open(t, nats, master), nats.Connect()
 	ep := must(create(r, "acme"))
 	move := func(region string) error {
-		_, err := r.Update(ctx, ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error { ep.Region = region; return nil })
+		_, err := r.Update(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error { ep.Region = region; return nil })
 		return err
 	}
 	for _, region := range []string{"eu", "default"} { // and back, over the old key's tombstone
@@ -214,9 +214,9 @@ func TestMaskURL(t *testing.T) {
 
 func TestStateFollowsTheOwner(t *testing.T) {
 	stored := model.Health{Suspended: true, Open: true, Reason: "403", Probe: time.Now()}
-	for want, ep := range map[string]registry.Endpoint{
-		"suspended true true":  {Breaker: registry.Breaker{Failures: 1}},
-		"suspended true false": {Breaker: registry.Breaker{Failures: 1}, Edits: 1},
+	for want, ep := range map[string]model.Endpoint{
+		"suspended true true":  {Breaker: model.Breaker{Failures: 1}},
+		"suspended true false": {Breaker: model.Breaker{Failures: 1}, Edits: 1},
 		"suspended false true": {},
 		"active false false":   {Resumes: 1},
 		"paused false true":    {PausedAt: time.Now()},

@@ -16,47 +16,6 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// Secrets is the part of an endpoint that is sealed at rest.
-type Secrets struct {
-	// URL is as the owner wrote it.
-	URL string `json:"url"`
-	// Keys holds the secret of each of the endpoint's Keys, by id.
-	Keys    map[string]string `json:"keys,omitempty"`
-	Headers map[string]string `json:"headers,omitempty"`
-	Auth    Auth              `json:"auth,omitzero"`
-}
-
-// LogValue keeps secrets out of logs.
-func (Secrets) LogValue() slog.Value { return slog.StringValue("[sealed]") }
-
-// Auth is how Outrider and a subscriber prove themselves to each other.
-type Auth struct {
-	Username string  `json:"username,omitempty"`
-	Password string  `json:"password,omitempty"`
-	Bearer   string  `json:"bearer,omitempty"`
-	OAuth2   *OAuth2 `json:"oauth2,omitempty"`
-	// These three are PEM. CA replaces the system's roots.
-	ClientCert string `json:"client_cert,omitempty"`
-	ClientKey  string `json:"client_key,omitempty"`
-	CA         string `json:"ca,omitempty"`
-}
-
-// OAuth2 holds client credentials.
-type OAuth2 struct {
-	TokenURL     string   `json:"token_url"`
-	ClientID     string   `json:"client_id"`
-	ClientSecret string   `json:"client_secret"`
-	Scopes       []string `json:"scopes,omitempty"`
-	Audience     string   `json:"audience,omitempty"`
-}
-
-// Sealed is Secrets under AES-256-GCM.
-type Sealed struct {
-	// KeyID names the region key.
-	KeyID string `json:"key_id"`
-	Box   []byte `json:"box"`
-}
-
 // SealKey is a master key or a region key.
 type SealKey [32]byte
 
@@ -135,33 +94,33 @@ func (r Keyring) Find(id string) (SealKey, bool) {
 }
 
 // binding ties a box to its endpoint, so it cannot be copied to another's record.
-func binding(e *Endpoint) []byte { return []byte(e.ID + "\x00" + e.Tenant) }
+func binding(e *model.Endpoint) []byte { return []byte(e.ID + "\x00" + e.Tenant) }
 
-func (r Keyring) seal(e *Endpoint, s Secrets) (Sealed, error) {
+func (r Keyring) seal(e *model.Endpoint, s model.Secrets) (model.Sealed, error) {
 	plain, err := model.Marshal(s)
 	if err != nil {
-		return Sealed{}, err
+		return model.Sealed{}, err
 	}
 	aead, err := r[0].aead()
 	if err != nil {
-		return Sealed{}, err
+		return model.Sealed{}, err
 	}
-	return Sealed{KeyID: r[0].ID(), Box: aead.Seal(nil, nil, plain, binding(e))}, nil
+	return model.Sealed{KeyID: r[0].ID(), Box: aead.Seal(nil, nil, plain, binding(e))}, nil
 }
 
 // Open unseals an endpoint's secrets with its region's keyring.
-func (r Keyring) Open(e *Endpoint) (Secrets, error) {
+func (r Keyring) Open(e *model.Endpoint) (model.Secrets, error) {
 	key, ok := r.Find(e.Sealed.KeyID)
 	if !ok {
-		return Secrets{}, fmt.Errorf("the secrets of %s are %w (%s)", e.ID, ErrWrongKey, e.Sealed.KeyID)
+		return model.Secrets{}, fmt.Errorf("the secrets of %s are %w (%s)", e.ID, ErrWrongKey, e.Sealed.KeyID)
 	}
 	aead, err := key.aead()
 	if err != nil {
-		return Secrets{}, err
+		return model.Secrets{}, err
 	}
 	plain, err := aead.Open(nil, nil, e.Sealed.Box, binding(e))
 	if err != nil {
-		return Secrets{}, fmt.Errorf("the secrets of %s are damaged: %w", e.ID, err)
+		return model.Secrets{}, fmt.Errorf("the secrets of %s are damaged: %w", e.ID, err)
 	}
-	return model.Unmarshal[Secrets](plain)
+	return model.Unmarshal[model.Secrets](plain)
 }

@@ -112,7 +112,7 @@ func (t *term) begin(ctx context.Context, job *registry.Job) error {
 	return err
 }
 
-func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
 	letter, err := t.b.Dead.Get(ctx, ep.Queue(), job.Seq)
 	if errors.Is(err, stream.ErrNotFound) {
 		letter.Event, err = t.b.Events.Get(ctx, job.Seq)
@@ -126,7 +126,7 @@ func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *registry.En
 	return t.replayEvents(ctx, job, ep, []*model.Event{letter.Event})
 }
 
-func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
 	letters, err := t.b.Dead.List(ctx, ep.Queue(), job.Next, deadStep)
 	if err != nil {
 		return err
@@ -152,7 +152,7 @@ func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *registry.E
 	return err
 }
 
-func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.Endpoint) error {
+func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
 	if job.Next > job.Last {
 		return nil
 	}
@@ -175,7 +175,7 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *registry.
 }
 
 // replayEvents queues events that the endpoint does not have queued, and removes their dead letters.
-func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *registry.Endpoint, events []*model.Event) error {
+func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.Endpoint, events []*model.Event) error {
 	if len(events) > 0 && t.cfg.CatchUp != nil {
 		if err := t.cfg.CatchUp(ctx); err != nil {
 			return err

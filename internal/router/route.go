@@ -57,7 +57,7 @@ func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.R
 	var (
 		routes     = make([]model.Route, 0, len(events))
 		deliveries = make([]model.Delivery, 0, len(events))
-		matched    []*registry.Endpoint
+		matched    []*model.Endpoint
 		size       int
 		now        = time.Now()
 	)
@@ -112,7 +112,7 @@ func (t *term) enqueue(ctx context.Context, deliveries []model.Delivery) error {
 }
 
 // match appends the endpoints that take an event. It is called with t.queues held.
-func (t *term) match(dst []*registry.Endpoint, ev *model.Event, now time.Time) []*registry.Endpoint {
+func (t *term) match(dst []*model.Endpoint, ev *model.Event, now time.Time) []*model.Endpoint {
 	dst = t.reg.Subscribed(dst, ev.Tenant, ev.Type, onlyByName(ev))
 	var input *registry.FilterInput
 	kept := dst[:0]
@@ -125,8 +125,8 @@ func (t *term) match(dst []*registry.Endpoint, ev *model.Event, now time.Time) [
 }
 
 // matches is match for one endpoint. Routing waits for it for one filter's time at most.
-func (t *term) matches(ep *registry.Endpoint, ev *model.Event, now time.Time) bool {
-	if ev.Tenant != ep.Tenant || !registry.TypeMatches(ep.EventTypes, ev.Type) || onlyByName(ev) && !slices.Contains(ep.EventTypes, ev.Type) {
+func (t *term) matches(ep *model.Endpoint, ev *model.Event, now time.Time) bool {
+	if ev.Tenant != ep.Tenant || !model.TypeMatches(ep.EventTypes, ev.Type) || onlyByName(ev) && !slices.Contains(ep.EventTypes, ev.Type) {
 		return false
 	}
 	t.queues.Lock()
@@ -138,7 +138,7 @@ func (t *term) matches(ep *registry.Endpoint, ev *model.Event, now time.Time) bo
 func onlyByName(ev *model.Event) bool { return ev.Alert && ev.Tenant != model.SystemTenant }
 
 // takes reports whether an endpoint takes an event of a type that it is subscribed to.
-func (t *term) takes(ep *registry.Endpoint, ev *model.Event, now time.Time, input **registry.FilterInput) bool {
+func (t *term) takes(ep *model.Endpoint, ev *model.Event, now time.Time, input **registry.FilterInput) bool {
 	if ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
 		return false
 	}
@@ -149,7 +149,7 @@ func (t *term) takes(ep *registry.Endpoint, ev *model.Event, now time.Time, inpu
 const maxFilters = 50_000
 
 // passes applies an endpoint's filter. input holds the parsed event between calls.
-func (t *term) passes(ep *registry.Endpoint, ev *model.Event, input **registry.FilterInput) bool {
+func (t *term) passes(ep *model.Endpoint, ev *model.Event, input **registry.FilterInput) bool {
 	ok, err := func() (bool, error) {
 		filter := t.filters[ep.Filter]
 		if filter == nil {

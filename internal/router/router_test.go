@@ -75,12 +75,12 @@ func (h *hub) router(cfg Config) (stop func()) {
 	return h.run(New(b, h.registry(b), cfg).Run)
 }
 
-func (h *hub) endpoint(change func(*registry.Endpoint)) *registry.Endpoint {
-	ep := registry.NewEndpoint("acme")
+func (h *hub) endpoint(change func(*model.Endpoint)) *model.Endpoint {
+	ep := model.NewEndpoint("acme")
 	if change != nil {
 		change(&ep)
 	}
-	made, err := h.reg.Create(h.Context(), ep, registry.Secrets{URL: "https://shop.example/"})
+	made, err := h.reg.Create(h.Context(), ep, model.Secrets{URL: "https://shop.example/"})
 	check(h, err)
 	return made
 }
@@ -133,7 +133,7 @@ func (h *hub) alerts(tenant, kind string) int {
 
 func TestEachEventIsQueuedOnceAndInOrderWhileRoutersChange(t *testing.T) {
 	h := newHub(t)
-	eps := []*registry.Endpoint{h.endpoint(nil), h.endpoint(nil), h.endpoint(nil)}
+	eps := []*model.Endpoint{h.endpoint(nil), h.endpoint(nil), h.endpoint(nil)}
 	stop := h.router(Config{})
 	for i := range 6 {
 		h.send(50)
@@ -157,9 +157,9 @@ func TestEachEventIsQueuedOnceAndInOrderWhileRoutersChange(t *testing.T) {
 func TestEndpointMadeOnAnotherHubGetsTheVeryNextEvent(t *testing.T) {
 	h := newHub(t)
 	h.router(Config{})
-	var eps []*registry.Endpoint
+	var eps []*model.Endpoint
 	for range 30 {
-		eps = append(eps, h.endpoint(func(ep *registry.Endpoint) { ep.Shard = 0 }))
+		eps = append(eps, h.endpoint(func(ep *model.Endpoint) { ep.Shard = 0 }))
 		h.send(1)
 		h.waitRouted()
 	}
@@ -174,7 +174,7 @@ func TestOverflowHitsOnlyTheFullEndpoint(t *testing.T) {
 	full := h.endpoint(nil)
 	h.send(8)
 	h.waitRouted()
-	neighbour := h.endpoint(func(ep *registry.Endpoint) { ep.Shard = full.Shard })
+	neighbour := h.endpoint(func(ep *model.Endpoint) { ep.Shard = full.Shard })
 	h.send(5)
 	h.waitRouted()
 	h.requireQueued(full.Queue(), h.sent[:10])
@@ -187,7 +187,7 @@ func TestOverflowHitsOnlyTheFullEndpoint(t *testing.T) {
 
 func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
 	h := newHub(t)
-	ep := registry.NewEndpoint("acme")
+	ep := model.NewEndpoint("acme")
 	check(t, h.reg.SetUpRegion(t.Context(), ep.Region))
 	value, err := model.Marshal(ep)
 	check(t, err)
@@ -212,8 +212,8 @@ func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
 func TestWatchRaisesEachAlertOnce(t *testing.T) {
 	h := newHub(t)
 	h.router(Config{Watch: 10 * time.Millisecond})
-	h.endpoint(func(ep *registry.Endpoint) {
-		ep.Keys = []registry.Key{{ID: "soon", ExpiresAt: time.Now().Add(keyNotice - time.Hour)}, {ID: "later", ExpiresAt: time.Now().Add(keyNotice + time.Hour)}}
+	h.endpoint(func(ep *model.Endpoint) {
+		ep.Keys = []model.Key{{ID: "soon", ExpiresAt: time.Now().Add(keyNotice - time.Hour)}, {ID: "later", ExpiresAt: time.Now().Add(keyNotice + time.Hour)}}
 	})
 	h.send(1)
 	counts := func() []int {
@@ -228,9 +228,9 @@ func TestWatchRaisesEachAlertOnce(t *testing.T) {
 func TestEdgeReachesATenantOnlyAboutItsOwnEndpointsInThatRegion(t *testing.T) {
 	h := newHub(t)
 	h.router(Config{})
-	names := func(ep *registry.Endpoint) { ep.EventTypes = []string{model.AlertSuspended} }
+	names := func(ep *model.Endpoint) { ep.EventTypes = []string{model.AlertSuspended} }
 	ep := h.endpoint(names)
-	h.endpoint(func(other *registry.Endpoint) { names(other); other.Tenant = "other" })
+	h.endpoint(func(other *model.Endpoint) { names(other); other.Tenant = "other" })
 	for i, c := range [][3]string{
 		{"eu-west", "acme", model.AlertSuspended}, {"default", "other", model.AlertSuspended},
 		{"default", "acme", "order.paid"}, {"default", "acme", model.AlertSuspended},
@@ -255,7 +255,7 @@ func TestQueueMovesThereAndBackWhileEventsArrive(t *testing.T) {
 	for _, region := range []string{"eu-west", "default", "eu-west"} {
 		from := ep.Queue()
 		h.send(250)
-		_, err := h.reg.Update(t.Context(), ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error { ep.Region = region; return nil })
+		_, err := h.reg.Update(t.Context(), ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error { ep.Region = region; return nil })
 		check(t, err)
 		h.until("the move to end", func() bool {
 			h.send(1)
@@ -274,8 +274,8 @@ func TestReplayRunsOnlyItsOwnEndpointsFilter(t *testing.T) {
 	h.run(r.Run)
 	h.send(5)
 	h.waitRouted()
-	h.endpoint(func(ep *registry.Endpoint) { ep.Filter = "data.missing" }) // each run of it is counted as an error
-	ep := h.endpoint(func(ep *registry.Endpoint) { ep.Filter = `id != "0"` })
+	h.endpoint(func(ep *model.Endpoint) { ep.Filter = "data.missing" }) // each run of it is counted as an error
+	ep := h.endpoint(func(ep *model.Endpoint) { ep.Filter = `id != "0"` })
 	h.until("the router to know how far it is", func() bool { return count(t, r.metrics.routed) == 5 })
 	job, jobs := registry.NewJob(ep), registry.Jobs(h.reg)
 	check(t, jobs.Put(t.Context(), job.ID, job))

@@ -65,7 +65,7 @@ func (s *settler) settleAll(ctx context.Context) (more bool, err error) {
 }
 
 // park reports whether the endpoint's dispatcher has stopped working on it, or there is none.
-func (s *settler) park(ctx context.Context, ep *registry.Endpoint, p *progress) (bool, error) {
+func (s *settler) park(ctx context.Context, ep *model.Endpoint, p *progress) (bool, error) {
 	if p.parked {
 		return true, nil
 	}
@@ -80,7 +80,7 @@ func (s *settler) park(ctx context.Context, ep *registry.Endpoint, p *progress) 
 	return p.parked, nil
 }
 
-func queuesOf(ep *registry.Endpoint) []model.Queue {
+func queuesOf(ep *model.Endpoint) []model.Queue {
 	queues := []model.Queue{ep.Queue()}
 	if ep.MoveTo != "" {
 		queues = append(queues, model.Queue{Region: ep.MoveTo, Shard: ep.Shard, Endpoint: ep.ID})
@@ -89,7 +89,7 @@ func queuesOf(ep *registry.Endpoint) []model.Queue {
 }
 
 // cancel records the cancellation at once, and removes the queue when nothing is under way.
-func (s *settler) cancel(ctx context.Context, ep *registry.Endpoint, p *progress) error {
+func (s *settler) cancel(ctx context.Context, ep *model.Endpoint, p *progress) error {
 	if !p.cancelled {
 		s.queues.Lock() // a round that still matched the endpoint finishes first
 		err := s.b.Log.RecordOutcomes(ctx, ep.Region, []model.Outcome{{
@@ -117,7 +117,7 @@ func (s *settler) cancel(ctx context.Context, ep *registry.Endpoint, p *progress
 
 // move takes a step of moving a backlog, and reports whether there is more to do at once. New
 // events join the old queue until it is empty, so the order is kept.
-func (s *settler) move(ctx context.Context, ep *registry.Endpoint, p *progress) (bool, error) {
+func (s *settler) move(ctx context.Context, ep *model.Endpoint, p *progress) (bool, error) {
 	if parked, err := s.park(ctx, ep, p); !parked {
 		return false, err
 	}

@@ -168,7 +168,7 @@ func (w *watcher) tendKeys(ctx context.Context) error {
 // warnOfKeys raises the alert for each key that is about to expire, and notes that it has.
 func (w *watcher) warnOfKeys(ctx context.Context) error {
 	soon := time.Now().Add(keyNotice)
-	due := func(k registry.Key) bool { return !k.Warned && !k.ExpiresAt.IsZero() && k.ExpiresAt.Before(soon) }
+	due := func(k model.Key) bool { return !k.Warned && !k.ExpiresAt.IsZero() && k.ExpiresAt.Before(soon) }
 	for _, ep := range w.reg.AllEndpoints() {
 		i := slices.IndexFunc(ep.Keys, due)
 		if i < 0 {
@@ -181,7 +181,7 @@ func (w *watcher) warnOfKeys(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		_, err = w.reg.Amend(ctx, ep.ID, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+		_, err = w.reg.Amend(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error {
 			for i := range ep.Keys {
 				ep.Keys[i].Warned = ep.Keys[i].Warned || ep.Keys[i].ID == key.ID
 			}

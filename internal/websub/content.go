@@ -92,7 +92,7 @@ func takes(topic *registry.Topic, eventType string) bool {
 	if topic.Tenant != model.SystemTenant && slices.Contains(model.AlertTypes, eventType) {
 		return slices.Contains(topic.EventTypes, eventType)
 	}
-	return registry.TypeMatches(topic.EventTypes, eventType)
+	return model.TypeMatches(topic.EventTypes, eventType)
 }
 
 // latest returns the sequence of the topic's latest event, or 0.

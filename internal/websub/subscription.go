@@ -17,13 +17,13 @@ import (
 
 // find returns the subscriptions of a callback to a topic, newest first, and counts the topic's
 // others. There is more than one only for a moment, when two hubs have each made one.
-func (h *Hub) find(ref topicRef, callback string) (own []*registry.Endpoint, others int, err error) {
+func (h *Hub) find(ref topicRef, callback string) (own []*model.Endpoint, others int, err error) {
 	masked := registry.MaskURL(callback)
 	for _, ep := range h.deps.Registry.Endpoints(ref.tenant) {
 		if ep.WebSub == nil || ep.WebSub.Topic != ref.name {
 			continue
 		}
-		var secrets registry.Secrets
+		var secrets model.Secrets
 		if ep.URL == masked {
 			if secrets, err = h.deps.Registry.Secrets(ep); err != nil {
 				return nil, 0, err
@@ -39,7 +39,7 @@ func (h *Hub) find(ref topicRef, callback string) (own []*registry.Endpoint, oth
 }
 
 // validate returns the topic of a request and the subscriptions that it renews, or a denial.
-func (h *Hub) validate(ctx context.Context, req request) (*registry.Topic, []*registry.Endpoint, error) {
+func (h *Hub) validate(ctx context.Context, req request) (*registry.Topic, []*model.Endpoint, error) {
 	if err := h.deps.Registry.Sync(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -65,12 +65,12 @@ func (h *Hub) store(ctx context.Context, req request, until time.Time) error {
 			return err
 		}
 		if len(own) == 0 {
-			ep, secrets := registry.NewEndpoint(topic.Tenant), registry.Secrets{}
+			ep, secrets := model.NewEndpoint(topic.Tenant), model.Secrets{}
 			req.apply(&ep, &secrets, topic, until)
 			_, err = h.deps.Registry.Create(ctx, ep, secrets)
 			return err
 		}
-		_, err = h.deps.Registry.Amend(ctx, own[0].ID, func(ep *registry.Endpoint, secrets *registry.Secrets) error {
+		_, err = h.deps.Registry.Amend(ctx, own[0].ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
 			req.apply(ep, secrets, topic, until)
 			ep.UpdatedAt = time.Now().UTC()
 			ep.Resumes++ // the callback has just answered, so an earlier 410 or an open breaker is past
@@ -85,14 +85,14 @@ func (h *Hub) store(ctx context.Context, req request, until time.Time) error {
 	return h.Follow(ctx, req.topic.tenant)
 }
 
-func (req request) apply(ep *registry.Endpoint, secrets *registry.Secrets, topic *registry.Topic, until time.Time) {
-	ep.EventTypes, ep.Format, ep.Signature = topic.EventTypes, registry.Binary, string(signature.GitHub)
-	ep.WebSub = &registry.WebSub{Topic: topic.Name, TopicURL: req.base + wire.TopicPath(topic.Tenant, topic.Name),
+func (req request) apply(ep *model.Endpoint, secrets *model.Secrets, topic *registry.Topic, until time.Time) {
+	ep.EventTypes, ep.Format, ep.Signature = topic.EventTypes, model.Binary, string(signature.GitHub)
+	ep.WebSub = &model.WebSub{Topic: topic.Name, TopicURL: req.base + wire.TopicPath(topic.Tenant, topic.Name),
 		HubURL: req.base + wire.HubPath, Until: until.UTC(), WithToken: req.withToken}
-	ep.Keys, *secrets = nil, registry.Secrets{URL: req.callback}
+	ep.Keys, *secrets = nil, model.Secrets{URL: req.callback}
 	if req.secret != "" {
-		key := registry.Key{ID: model.NewID("key_"), CreatedAt: time.Now().UTC()}
-		ep.Keys, secrets.Keys = []registry.Key{key}, map[string]string{key.ID: req.secret}
+		key := model.Key{ID: model.NewID("key_"), CreatedAt: time.Now().UTC()}
+		ep.Keys, secrets.Keys = []model.Key{key}, map[string]string{key.ID: req.secret}
 	}
 }
 
@@ -105,7 +105,7 @@ func (h *Hub) drop(ctx context.Context, req request) error {
 	return errors.Join(err, h.remove(ctx, own))
 }
 
-func (h *Hub) remove(ctx context.Context, eps []*registry.Endpoint) error {
+func (h *Hub) remove(ctx context.Context, eps []*model.Endpoint) error {
 	for _, ep := range eps {
 		if err := h.deps.Registry.Delete(ctx, ep.ID); err != nil && !errors.Is(err, registry.ErrNotFound) {
 			return err
@@ -129,7 +129,7 @@ const (
 	revoke
 )
 
-func (h *Hub) fateOf(ep *registry.Endpoint) (fate, *registry.Topic, error) {
+func (h *Hub) fateOf(ep *model.Endpoint) (fate, *registry.Topic, error) {
 	topic, err := h.visible(topicRef{ep.Tenant, ep.WebSub.Topic}, ep.WebSub.WithToken)
 	switch {
 	case err != nil:
@@ -146,7 +146,7 @@ func (h *Hub) fateOf(ep *registry.Endpoint) (fate, *registry.Topic, error) {
 
 // tidy gives each subscription among eps its fate, and removes doubles. Every hub does so; each
 // write is decided afresh on the latest records, so only one of them takes effect.
-func (h *Hub) tidy(ctx context.Context, eps []*registry.Endpoint) error {
+func (h *Hub) tidy(ctx context.Context, eps []*model.Endpoint) error {
 	type pair struct {
 		topic     topicRef
 		maskedURL string
@@ -170,7 +170,7 @@ func (h *Hub) tidy(ctx context.Context, eps []*registry.Endpoint) error {
 	return g.Wait()
 }
 
-func (h *Hub) keepNewest(ctx context.Context, ref topicRef, ep *registry.Endpoint) error {
+func (h *Hub) keepNewest(ctx context.Context, ref topicRef, ep *model.Endpoint) error {
 	secrets, err := h.deps.Registry.Secrets(ep)
 	if err != nil {
 		return err
@@ -189,7 +189,7 @@ func (h *Hub) enforce(ctx context.Context, id string) error {
 		f        fate
 		callback string
 	)
-	ep, err := h.deps.Registry.Amend(ctx, id, func(ep *registry.Endpoint, secrets *registry.Secrets) (err error) {
+	ep, err := h.deps.Registry.Amend(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		var topic *registry.Topic
 		switch f, topic, err = h.fateOf(ep); {
 		case err != nil:
@@ -200,7 +200,7 @@ func (h *Hub) enforce(ctx context.Context, id string) error {
 			ep.EventTypes = topic.EventTypes
 		default:
 			callback = secrets.URL
-			ep.Deleted, *secrets = true, registry.Secrets{}
+			ep.Deleted, *secrets = true, model.Secrets{}
 		}
 		return nil
 	})

@@ -10,14 +10,13 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
 	// patience is how long a request may wait for its turn, for NATS and for a dispatcher.
 	patience = 5 * time.Minute
-	callTime = registry.DefaultTimeout + 5*time.Second
+	callTime = model.DefaultTimeout + 5*time.Second
 	// maxUnanswered bounds the repeats of a call that may have reached the callback.
 	maxUnanswered = 3
 )

@@ -23,6 +23,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
@@ -136,7 +137,7 @@ func (h *Hub) Run(ctx context.Context) error {
 		last sync.Map // by key, a channel that is closed when its latest errand is over
 	)
 	wg.Go(func() {
-		subscriptions := h.deps.Registry.Select(func(ep *registry.Endpoint) bool { return ep.WebSub != nil })
+		subscriptions := h.deps.Registry.Select(func(ep *model.Endpoint) bool { return ep.WebSub != nil })
 		for retry.Sleep(ctx, sweepEvery) {
 			if err := h.tidy(ctx, subscriptions()); err != nil && ctx.Err() == nil {
 				h.logFailure("cannot tidy WebSub subscriptions; still trying", err)

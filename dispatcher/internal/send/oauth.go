@@ -12,7 +12,7 @@ import (
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
 
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // tokenSource gets and caches an endpoint's OAuth2 token, under the same egress policy as deliveries.
@@ -26,7 +26,7 @@ type tokenSource struct {
 	token *oauth2.Token
 }
 
-func (c *Client) newTokenSource(auth registry.Auth) (*tokenSource, error) {
+func (c *Client) newTokenSource(auth model.Auth) (*tokenSource, error) {
 	o := auth.OAuth2
 	u, err := url.Parse(o.TokenURL)
 	if err != nil {
@@ -47,7 +47,7 @@ func (c *Client) newTokenSource(auth registry.Auth) (*tokenSource, error) {
 	}
 	return &tokenSource{c: c, config: config, scheme: u.Scheme, turn: make(chan struct{}, 1), client: &http.Client{
 		Transport: &http.Transport{
-			DialContext: c.cfg.Dialer.DialContext, TLSClientConfig: tlsConfig, TLSHandshakeTimeout: registry.MaxTimeout,
+			DialContext: c.cfg.Dialer.DialContext, TLSClientConfig: tlsConfig, TLSHandshakeTimeout: model.MaxTimeout,
 			DisableKeepAlives: true, MaxResponseHeaderBytes: maxHeader,
 		},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },

@@ -12,7 +12,6 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 // smallBody is the most that is copied behind the header to leave in one write.
@@ -75,7 +74,7 @@ var structuredHeader = appendHeader(nil, "Content-Type", "application/cloudevent
 // content returns the body in the endpoint's format, and the header lines that describe it.
 func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 	sub := t.ep.WebSub
-	if sub == nil && t.ep.Format != registry.Binary {
+	if sub == nil && t.ep.Format != model.Binary {
 		return ev.Bytes, structuredHeader, nil
 	}
 	parsed, err := ev.Envelope()
@@ -109,7 +108,7 @@ func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
 
 // Fetch sends a request without a body to f.URL.
 func (c *Client) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
-	t, err := c.NewTarget(&registry.Endpoint{Timeout: registry.DefaultTimeout}, registry.Secrets{URL: f.URL})
+	t, err := c.NewTarget(&model.Endpoint{Timeout: model.DefaultTimeout}, model.Secrets{URL: f.URL})
 	if err != nil {
 		return Answer{}, err
 	}

@@ -18,7 +18,6 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -42,9 +41,9 @@ func newClient(t *testing.T, cfg egress.DialerConfig) *Client {
 func newTarget(t *testing.T, c *Client, url string) *Target {
 	secret, err := signature.Generate(signature.Standard)
 	check(t, err)
-	ep := registry.NewEndpoint("acme")
-	ep.Keys, ep.Timeout = []registry.Key{{ID: "key"}}, registry.MaxTimeout
-	target, err := c.NewTarget(&ep, registry.Secrets{URL: url, Keys: map[string]string{"key": secret}})
+	ep := model.NewEndpoint("acme")
+	ep.Keys, ep.Timeout = []model.Key{{ID: "key"}}, model.MaxTimeout
+	target, err := c.NewTarget(&ep, model.Secrets{URL: url, Keys: map[string]string{"key": secret}})
 	check(t, err)
 	return target
 }

@@ -19,13 +19,13 @@ import (
 	"golang.org/x/net/idna"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Target is one version of an endpoint, made ready for sending. It is safe for concurrent use.
 type Target struct {
 	c      *Client
-	ep     *registry.Endpoint
+	ep     *model.Endpoint
 	origin origin
 	// head is the request from after the method to the end of the headers that never change.
 	head    []byte
@@ -42,7 +42,7 @@ type signing struct {
 }
 
 // NewTarget prepares an endpoint. No error repeats a secret.
-func (c *Client) NewTarget(ep *registry.Endpoint, s registry.Secrets) (*Target, error) {
+func (c *Client) NewTarget(ep *model.Endpoint, s model.Secrets) (*Target, error) {
 	u, err := url.Parse(s.URL)
 	if err != nil {
 		return nil, errors.New("the URL is malformed")
@@ -105,7 +105,7 @@ func requestURI(u url.URL) string {
 	return u.RequestURI()
 }
 
-func authorization(u *url.URL, auth registry.Auth) string {
+func authorization(u *url.URL, auth model.Auth) string {
 	if auth.Bearer != "" {
 		return "Bearer " + auth.Bearer
 	}
@@ -121,7 +121,7 @@ func authorization(u *url.URL, auth registry.Auth) string {
 
 // tlsConfig also returns an identity, which differs between settings that must not share a
 // connection or a TLS session.
-func (c *Client) tlsConfig(auth registry.Auth) (*tls.Config, string, error) {
+func (c *Client) tlsConfig(auth model.Auth) (*tls.Config, string, error) {
 	cfg := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, ClientSessionCache: c.sessions}
 	if auth.CA == "" && auth.ClientCert == "" {
 		return cfg, "", nil

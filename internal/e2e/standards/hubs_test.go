@@ -16,6 +16,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -79,7 +80,7 @@ func TestSeveralHubs(t *testing.T) {
 	// A subscriber that outlasts its retries stays, and is sent the next update. The API cannot
 	// shorten a subscription's schedule.
 	ep := b.endpointOf(b.subscriptions()[0])
-	amend(t, server.Connect(), master, ep.ID, func(ep *registry.Endpoint) { ep.RetrySchedule = []time.Duration{time.Millisecond} })
+	amend(t, server.Connect(), master, ep.ID, func(ep *model.Endpoint) { ep.RetrySchedule = []time.Duration{time.Millisecond} })
 	c.Answer(rig.Status(500))
 	b.hub.WaitDelivery(ep, b.hub.Send(b.tenant, nil), "dead")
 	b.same("state", b.hub.Do(200, "GET", ep.Path, nil).String("state"), "active")
@@ -87,7 +88,7 @@ func TestSeveralHubs(t *testing.T) {
 	b.hub.WaitDelivery(ep, b.hub.Send(b.tenant, nil), "delivered")
 }
 
-func amend(t *testing.T, b *broker.Broker, master registry.SealKey, id string, change func(*registry.Endpoint)) {
+func amend(t *testing.T, b *broker.Broker, master registry.SealKey, id string, change func(*model.Endpoint)) {
 	reg, err := registry.New(b, registry.Config{Master: registry.Keyring{master}})
 	if err != nil {
 		t.Fatal(err)
@@ -95,7 +96,7 @@ func amend(t *testing.T, b *broker.Broker, master registry.SealKey, id string, c
 	ctx, stop := context.WithCancel(t.Context())
 	stopped := make(chan error)
 	go func() { stopped <- reg.Run(ctx) }()
-	_, err = reg.Amend(ctx, id, func(ep *registry.Endpoint, _ *registry.Secrets) error {
+	_, err = reg.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
 		change(ep)
 		return nil
 	})

@@ -1,11 +1,9 @@
-package registry
+package model
 
 import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 // Format is how an event is laid out in a request.
@@ -25,7 +23,8 @@ const (
 	defaultConcurrency = 10
 )
 
-var defaultSchedule = []time.Duration{5 * time.Second, 30 * time.Second, 2 * time.Minute, 10 * time.Minute,
+// DefaultSchedule is shared, and must not be changed.
+var DefaultSchedule = []time.Duration{5 * time.Second, 30 * time.Second, 2 * time.Minute, 10 * time.Minute,
 	30 * time.Minute, 2 * time.Hour, 12 * time.Hour, 24 * time.Hour, 24 * time.Hour}
 
 // Endpoint is where a tenant wants events sent, and how. One that the registry returns is shared
@@ -138,23 +137,18 @@ type WebSub struct {
 
 // NewEndpoint returns an endpoint with a new id and the default settings.
 func NewEndpoint(tenant string) Endpoint {
-	id := model.NewID(model.EndpointPrefix)
+	id := NewID(EndpointPrefix)
 	return Endpoint{
-		ID: id, Tenant: tenant, Region: model.DefaultRegion, Shard: model.ShardFor(id),
+		ID: id, Tenant: tenant, Region: DefaultRegion, Shard: ShardFor(id),
 		Format: Structured, Signature: defaultSignature, Timeout: DefaultTimeout, MaxConcurrency: defaultConcurrency,
-		RetrySchedule: slices.Clone(defaultSchedule), Breaker: Breaker{Failures: 10, Cooldown: 5 * time.Second},
+		RetrySchedule: slices.Clone(DefaultSchedule), Breaker: Breaker{Failures: 10, Cooldown: 5 * time.Second},
 	}
 }
 
 // Queue is where the endpoint's deliveries wait.
-func (e *Endpoint) Queue() model.Queue {
-	return model.Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
+func (e *Endpoint) Queue() Queue {
+	return Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
 }
-
-const endpointKind = "endpoint"
-
-// endpointKey has the region in it so that an edge can be allowed to read its own endpoints only.
-func endpointKey(region, id string) string { return endpointKind + "." + region + "." + id }
 
 // LiveKeys returns the keys that sign at now, newest first. If all have expired the newest still
 // signs, since an unsigned request would be worse.
@@ -186,22 +180,22 @@ func TypeMatches(patterns []string, eventType string) bool {
 	})
 }
 
-// State says whether an endpoint takes deliveries.
-type State string
+// EndpointState says whether an endpoint takes deliveries.
+type EndpointState string
 
 // The states of an endpoint. An open breaker leaves it active.
 const (
-	Active     State = "active"
-	Paused     State = "paused"
-	Suspended  State = "suspended"
-	Disabled   State = "disabled"
-	Unverified State = "unverified"
+	Active     EndpointState = "active"
+	Paused     EndpointState = "paused"
+	Suspended  EndpointState = "suspended"
+	Disabled   EndpointState = "disabled"
+	Unverified EndpointState = "unverified"
 )
 
 // Current brings a stored health up to date with what the owner has done since it was written.
-func (e *Endpoint) Current(h model.Health) model.Health {
+func (e *Endpoint) Current(h Health) Health {
 	if h.Resumes < e.Resumes {
-		h = model.Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
+		h = Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
 	}
 	if h.Target < e.Target {
 		h.Hold = time.Time{} // another server asked for it
@@ -219,7 +213,7 @@ func (e *Endpoint) Current(h model.Health) model.Health {
 }
 
 // State returns the endpoint's state and its reason, given its Current health.
-func (e *Endpoint) State(h model.Health) (State, string) {
+func (e *Endpoint) State(h Health) (EndpointState, string) {
 	switch {
 	case !e.PausedAt.IsZero():
 		return Paused, "paused by its owner"
