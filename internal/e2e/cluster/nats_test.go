@@ -97,13 +97,14 @@ type cluster struct {
 	t       testing.TB
 	dir     string
 	servers []*server.Server
+	running map[string]*server.Server // the latest run of each server and leaf node, by name
 	log     serverLog
 	// refusalsWanted turns off the closing check that no server refused a subject.
 	refusalsWanted bool
 }
 
 func newCluster(t testing.TB) *cluster {
-	c := &cluster{t: t, dir: t.TempDir()}
+	c := &cluster{t: t, dir: t.TempDir(), running: map[string]*server.Server{}}
 	users := fmt.Sprintf("{user: hub, password: %q}\n", password)
 	for user, args := range map[string][]string{
 		"eu": {"region", "eu"}, "us": {"region", "us"}, "relay": {"relay"}, "shop": {"producer", "acme"},
@@ -142,21 +143,34 @@ func (c *cluster) write(name, text string) string {
 }
 
 func (c *cluster) start(name, config string) *server.Server {
-	opts, err := server.ProcessConfigFile(c.write(name+".conf", "server_name: "+name+"\nlisten: \"127.0.0.1:-1\"\nmax_payload: 8MB\n"+config))
+	c.write(name+".conf", fmt.Sprintf("server_name: %s\nlisten: \"127.0.0.1:%d\"\nmax_payload: 8MB\n%s", name, routePort(), config))
+	// Registered once, so that a server that was restarted still outlives the processes that use it.
+	c.t.Cleanup(func() { c.stop(name) })
+	return c.launch(name)
+}
+
+// launch runs a server from the configuration that start wrote, so on the same ports and data each time.
+func (c *cluster) launch(name string) *server.Server {
+	opts, err := server.ProcessConfigFile(filepath.Join(c.dir, name+".conf"))
 	check(c.t, err)
 	opts.NoSigs = true
 	s, err := server.NewServer(opts)
 	check(c.t, err)
 	s.SetLogger(&c.log, false, false)
 	s.Start()
-	c.t.Cleanup(func() {
-		s.Shutdown()
-		s.WaitForShutdown()
-	})
+	c.running[name] = s
 	if !s.ReadyForConnections(testenv.Patience) {
 		c.t.Fatalf("%s did not start", name)
 	}
 	return s
+}
+
+// stop does to a server what SIGTERM would.
+func (c *cluster) stop(name string) {
+	if s := c.running[name]; s != nil {
+		s.Shutdown()
+		s.WaitForShutdown()
+	}
 }
 
 // access is a way for a process to reach the cluster.
