@@ -39,6 +39,66 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: this package imports nothing of ours }
             - { pkg: github.com/nats-io, desc: this package works without NATS }
+        config:
+          list-mode: lax
+          files: ["${base-path}/internal/config/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/egress$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "config imports only egress" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        httpserver:
+          list-mode: lax
+          files: ["${base-path}/internal/httpserver/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/config$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "httpserver imports only config" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        ops:
+          list-mode: lax
+          files: ["${base-path}/internal/ops/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/httpserver$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "ops imports only httpserver" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        memory:
+          list-mode: lax
+          files: ["${base-path}/internal/memory/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/retry$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "memory imports only retry" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        datadir:
+          list-mode: lax
+          files: ["${base-path}/internal/datadir/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/config$
+            - github.com/outrider-webhooks/outrider/internal/model$
+            - github.com/outrider-webhooks/outrider/internal/registry$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "datadir imports only config, model and registry" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        proxyaccess:
+          list-mode: lax
+          files: ["${base-path}/internal/proxyaccess/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/egress$
+            - github.com/outrider-webhooks/outrider/internal/config$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "proxyaccess imports only egress and config" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        outbox-command:
+          list-mode: lax
+          files: ["${base-path}/internal/cli/outbox/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/relay$
+            - github.com/outrider-webhooks/outrider/internal/config$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the outbox command imports only relay and config" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         kits:
           list-mode: lax
           files: ["${base-path}/envelope/receiver/**", "${base-path}/relay/outbox/**", "!$test"]

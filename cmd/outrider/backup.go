@@ -12,6 +12,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/backup"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/datadir"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
@@ -29,12 +30,12 @@ type storeFlags struct {
 func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, use func(*broker.Broker) error) error {
 	cfg, err := f.brokerConfig("backup", log)
 	if f.NATSURL == "" {
-		dir, err := openDataDir(f.DataDir)
+		dir, err := datadir.Open(f.DataDir)
 		if err != nil {
 			return err
 		}
-		defer dir.close()
-		server, err := embedded.Start(embedded.Config{Dir: dir.file("nats"), Log: log})
+		defer dir.Close()
+		server, err := embedded.Start(embedded.Config{Dir: dir.File("nats"), Log: log})
 		if err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/datadir"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -28,7 +29,7 @@ type DispatchFlags struct {
 	config.EgressFlags
 }
 
-func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *dataDir, keys registry.Keyring, policy *egress.Policy) error {
+func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *datadir.Dir, keys registry.Keyring, policy *egress.Policy) error {
 	dialer, err := f.Dialer(policy)
 	if err != nil {
 		return err
@@ -42,7 +43,7 @@ func (f DispatchFlags) startDispatcher(p *process, nats broker.Config, dir *data
 		return err
 	}
 	cfg := dispatcher.Config{
-		Region: f.Region, Keys: keys, Policy: policy, Dialer: dialer, ID: dir.id, Journal: dir.file("journal.db"),
+		Region: f.Region, Keys: keys, Policy: policy, Dialer: dialer, ID: dir.ID, Journal: dir.File("journal.db"),
 		MaxInFlight: f.MaxInFlight, MaxPrefetch: int64(f.MaxPrefetch), MaxResponse: int64(f.MaxResponse),
 		FirstProbe: f.FirstProbe, Expiry: f.ExpireAfter, ConsumerIdle: f.ConsumerIdle, ConsumerRate: f.ConsumerRate, DrainTimeout: f.DrainTimeout,
 		UserAgent: "Outrider/" + buildVersion(), LogSuccesses: f.LogSuccesses, Log: p.log, Metrics: p.ops.Registry, Tracer: p.tracer,
@@ -91,11 +92,11 @@ func (c dispatcherCmd) Run(ctx context.Context, log *slog.Logger) error {
 		return err
 	}
 	return runProcess(ctx, log, c.TelemetryFlags, "dispatcher", func(p *process) error {
-		dir, err := openDataDir(c.DataDir)
+		dir, err := datadir.Open(c.DataDir)
 		if err != nil {
 			return err
 		}
-		p.onStop(dir.close)
+		p.onStop(dir.Close)
 		if err := p.serveOps(c.Listen); err != nil {
 			return err
 		}

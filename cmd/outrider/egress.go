@@ -14,9 +14,12 @@ import (
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
+	"github.com/outrider-webhooks/outrider/internal/ops"
+	"github.com/outrider-webhooks/outrider/internal/proxyaccess"
 )
 
-// egressCmd holds the flags itself so that `egress check` judges by exactly the proxy's settings.
+// egressCmd holds the flags itself so that `egress check` checks against exactly the proxy's settings.
 type egressCmd struct {
 	Listen        string `default:"127.0.0.1:4750" help:"Address to take CONNECT requests on. Off loopback it needs --egress-token or --client-ca."`
 	MetricsListen string `placeholder:"HOST:PORT" help:"Address for /healthz, /readyz and /metrics. Default: none."`
@@ -34,6 +37,16 @@ type egressCmd struct {
 
 	Proxy egressRunCmd   `cmd:"" name:"run" default:"1" help:"Run the proxy. This is the default."`
 	Check egressCheckCmd `cmd:"" help:"Explain what the proxy would decide for a host. Dials nothing; exits 1 unless it is allowed."`
+}
+
+// accessFlags say who may use the proxy. The token has the name that dispatchers know it by, so
+// one variable serves both sides.
+type accessFlags struct {
+	EgressToken []string `secret:"" sep:"none" group:"Clients" placeholder:"TOKEN" help:"Token that admits the default client. Repeatable, for rotation."`
+	PolicyFile  string   `group:"Clients" placeholder:"FILE" help:"YAML file of clients and their host lists."`
+	TLSCert     string   `name:"tls-cert" group:"Clients" placeholder:"FILE" help:"The proxy's certificate (PEM); turns TLS on."`
+	TLSKey      string   `name:"tls-key" group:"Clients" placeholder:"FILE" help:"Private key (PEM) of --tls-cert."`
+	ClientCA    string   `name:"client-ca" group:"Clients" placeholder:"FILE" help:"CA certificates (PEM) that sign clients' certificates; turns mutual TLS on."`
 }
 
 // Validate refuses zero, which the library would read as "the default" and people as "no limit".
@@ -66,16 +79,16 @@ func (egressRunCmd) Run(ctx context.Context, c *egressCmd, log *slog.Logger) err
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 
-	ops := config.NewOps()
-	files := newAccessFiles(c.accessFlags, ops.Registry, log)
-	access, err := files.load()
+	health := ops.New()
+	loader := proxyaccess.New(proxyaccess.Config(c.accessFlags), health.Registry, log)
+	access, err := loader.Load()
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	cfg := egress.ProxyConfig{Access: access, Log: log, Metrics: ops.Registry}
+	cfg := egress.ProxyConfig{Access: access, Log: log, Metrics: health.Registry}
 	var opsListener net.Listener
 	if c.MetricsListen != "" {
-		if opsListener, err = config.ListenFlag("--metrics-listen", c.MetricsListen); err != nil {
+		if opsListener, err = httpserver.ListenFlag("--metrics-listen", c.MetricsListen); err != nil {
 			return err
 		}
 		defer opsListener.Close()
@@ -85,7 +98,7 @@ func (egressRunCmd) Run(ctx context.Context, c *egressCmd, log *slog.Logger) err
 	if err != nil {
 		return err
 	}
-	listener, err := config.Listen(c.Listen)
+	listener, err := httpserver.Listen(c.Listen)
 	if err != nil {
 		return err
 	}
@@ -93,12 +106,12 @@ func (egressRunCmd) Run(ctx context.Context, c *egressCmd, log *slog.Logger) err
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return proxy.Run(ctx, listener) })
 	group.Go(func() error {
-		files.watch(ctx, hangups, proxy.Reload)
+		loader.Watch(ctx, hangups, proxy.Reload)
 		return nil
 	})
 	if opsListener != nil {
 		log.Info("serving health and metrics", "metrics_listen", opsListener.Addr().String())
-		group.Go(func() error { return ops.Serve(ctx, opsListener, log) })
+		group.Go(func() error { return health.Serve(ctx, opsListener, log) })
 	}
 	return group.Wait()
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
 )
 
 type egressCheckCmd struct {
@@ -37,7 +38,7 @@ func (k *egressCheckCmd) Run(ctx context.Context, c *egressCmd, stdout io.Writer
 		cfg.Access = egress.Access{Deny: file.Deny, Clients: file.Clients}
 	}
 	for _, listen := range []string{c.Listen, c.MetricsListen} {
-		if own, ok := config.ListenAddr(listen); ok {
+		if own, ok := httpserver.ListenAddr(listen); ok {
 			cfg.Listeners = append(cfg.Listeners, own)
 		}
 	}

@@ -6,13 +6,14 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/datadir"
 	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/portal"
 	"github.com/outrider-webhooks/outrider/internal/registry"
@@ -50,7 +51,7 @@ func (c hubCmd) Run(ctx context.Context, log *slog.Logger) error {
 type hub struct {
 	HubFlags
 	p        *process
-	dir      *dataDir
+	dir      *datadir.Dir
 	policy   *egress.Policy
 	portal   portal.Config
 	listener net.Listener
@@ -60,7 +61,7 @@ type hub struct {
 	broker   *broker.Broker
 	registry *registry.Registry
 	routes   http.Handler
-	opened   chan struct{}
+	gate     *httpserver.Gate
 	stopHTTP func()
 	// stopWebSub comes before the dispatcher stops, which the last verifications need.
 	stopWebSub func()
@@ -68,7 +69,7 @@ type hub struct {
 
 // openHub does what needs no NATS, so that mistakes show at once.
 func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error) {
-	h := &hub{HubFlags: flags, p: p, opened: make(chan struct{})}
+	h := &hub{HubFlags: flags, p: p, gate: httpserver.NewGate()}
 	err := flags.check()
 	if err != nil {
 		return nil, err
@@ -79,50 +80,25 @@ func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error
 	if h.portal, err = flags.portalConfig(p.log); err != nil {
 		return nil, err
 	}
-	if h.dir, err = openDataDir(flags.DataDir); err != nil {
+	if h.dir, err = datadir.Open(flags.DataDir); err != nil {
 		return nil, err
 	}
-	p.onStop(h.dir.close)
+	p.onStop(h.dir.Close)
 	if h.listener, h.url, err = flags.listen(); err != nil {
 		return nil, err
 	}
 	mux := http.NewServeMux()
 	p.ops.Mount(mux)
-	mux.HandleFunc("/", h.serveWhenOpen)
+	mux.Handle("/", h.gate)
 	p.log.Info("listening", "url", h.url)
 	routes := api.RefuseUncleanPaths(mux)
-	h.stopHTTP = p.run("listener", func(ctx context.Context) error { return config.Serve(ctx, h.listener, routes, p.log) })
+	h.stopHTTP = p.run("listener", func(ctx context.Context) error { return httpserver.Serve(ctx, h.listener, routes, p.log) })
 	return h, nil
-}
-
-const (
-	startPatience   = 3 * time.Second
-	startingProblem = `{"title":"Service Unavailable","status":503,"detail":"Outrider is still starting; /readyz says what it is waiting for"}`
-)
-
-// serveWhenOpen has a request that comes during the start wait a little, rather than fail.
-func (h *hub) serveWhenOpen(w http.ResponseWriter, r *http.Request) {
-	select {
-	case <-h.opened:
-	default:
-		ctx, cancel := context.WithTimeout(r.Context(), startPatience)
-		defer cancel()
-		select {
-		case <-h.opened:
-		case <-ctx.Done():
-			w.Header().Set("Retry-After", "1")
-			w.Header().Set("Content-Type", "application/problem+json")
-			w.WriteHeader(http.StatusServiceUnavailable)
-			_, _ = w.Write([]byte(startingProblem)) // a client that has gone needs no answer
-			return
-		}
-	}
-	h.routes.ServeHTTP(w, r)
 }
 
 // open lets requests in. The listener is then the first part to stop, since it feeds the others.
 func (h *hub) open() {
-	close(h.opened)
+	h.gate.Open(h.routes)
 	h.p.onStop(h.stopWebSub)
 	h.p.onStop(h.stopHTTP)
 	h.p.log.Info("ready", "url", h.url, "version", buildVersion())
@@ -138,17 +114,17 @@ func (h *hub) start(nats broker.Config) (err error) {
 		return err
 	}
 	p.ops.AddCheck("nats", h.broker.Events.Ready)
-	if err := p.persist("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
+	if err := p.retry("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
 		return err
 	}
 	if h.registry, err = registry.New(h.broker, registry.Config{Master: h.keys, MaxEndpoints: h.MaxEndpoints, Log: p.log}); err != nil {
 		return err
 	}
 	p.run("registry", h.registry.Run)
-	if err := p.persist("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, model.ErrNewerFormat); err != nil {
+	if err := p.retry("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, model.ErrNewerFormat); err != nil {
 		return err
 	}
-	index, err := history.New(h.broker, history.Config{Dir: h.dir.file("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
+	index, err := history.New(h.broker, history.Config{Dir: h.dir.File("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
 	if err != nil {
 		return err
 	}
@@ -160,7 +136,7 @@ func (h *hub) start(nats broker.Config) (err error) {
 		return err
 	}
 	p.run("router", router.New(h.broker, h.registry, router.Config{
-		ID: h.dir.id, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
+		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 

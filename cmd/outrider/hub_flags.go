@@ -9,6 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
 )
 
 // HubFlags are embedded by every command that serves the API.
@@ -101,7 +102,7 @@ func (f HubFlags) listen() (net.Listener, string, error) {
 		}
 		secure = &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return current(), nil }}
 	}
-	listener, err := config.Listen(f.Listen)
+	listener, err := httpserver.Listen(f.Listen)
 	if err != nil {
 		return nil, "", err
 	}

@@ -3,10 +3,9 @@ package main
 import (
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/datadir"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -38,14 +37,11 @@ func (c regionKeyCmd) Run(stdout io.Writer) error {
 		return config.Usagef("%w", err)
 	}
 	if c.MasterKey == "" {
-		path := filepath.Join(c.DataDir, "master-key")
-		if _, err := os.Stat(path); err != nil {
-			return config.Usagef("there is no master key in %s; give --master-key-file, or the --data-dir of outrider serve", c.DataDir)
-		}
-		var err error
-		if c.MasterKey, err = config.ReadText(path); err != nil {
+		stored, err := datadir.ReadMasterKey(c.DataDir)
+		if err != nil {
 			return err
 		}
+		c.MasterKey = stored
 	}
 	keys, err := keyring("master-key", c.MasterKey, "")
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/outrider-webhooks/outrider/internal/cli"
+	"github.com/outrider-webhooks/outrider/internal/cli/outbox"
 	"github.com/outrider-webhooks/outrider/internal/config"
 )
 
@@ -22,14 +23,14 @@ import (
 type root struct {
 	config.Common
 
-	Demo       demoCmd       `cmd:"" help:"See it work: a shop, three subscribers and a tally, in ten seconds."`
-	Serve      serveCmd      `cmd:"" help:"Run everything in one process."`
-	Hub        hubCmd        `cmd:"" help:"Run the API, portal, router and history against a NATS cluster."`
-	Relay      relayCmd      `cmd:"" help:"Move committed outbox rows into NATS."`
-	Dispatcher dispatcherCmd `cmd:"" help:"Send one region's deliveries."`
-	RegionKey  regionKeyCmd  `cmd:"" help:"Derive the key that a region's dispatchers need."`
-	Egress     egressCmd     `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
-	Outbox     outboxCmd     `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
+	Demo       demoCmd        `cmd:"" help:"See it work: a shop, three subscribers and a tally, in ten seconds."`
+	Serve      serveCmd       `cmd:"" help:"Run everything in one process."`
+	Hub        hubCmd         `cmd:"" help:"Run the API, portal, router and history against a NATS cluster."`
+	Relay      relayCmd       `cmd:"" help:"Move committed outbox rows into NATS."`
+	Dispatcher dispatcherCmd  `cmd:"" help:"Send one region's deliveries."`
+	RegionKey  regionKeyCmd   `cmd:"" help:"Derive the key that a region's dispatchers need."`
+	Egress     egressCmd      `cmd:"" help:"Run the egress proxy, through which dispatchers reach subscribers."`
+	Outbox     outbox.Command `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
 	Permissions permissionsCmd `cmd:"" help:"Write the NATS permissions for a region, a relay or a producer."`
 	Backup      backupCmd      `cmd:"" help:"Copy every stream to a directory."`

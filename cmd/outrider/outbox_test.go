@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
+	"github.com/outrider-webhooks/outrider/internal/cli/outbox"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 	"github.com/outrider-webhooks/outrider/relay"
@@ -68,7 +69,7 @@ func TestOutboxMendAndRequeue(t *testing.T) {
 	}
 
 	b := brokertest.Start(t).Connect()
-	flags := RelayFlags{OutboxFlags: OutboxFlags{Outbox: []string{"sqlite:" + path}}, OutboxPollInterval: 10 * time.Millisecond}
+	flags := RelayFlags{Flags: outbox.Flags{Outbox: []string{"sqlite:" + path}}, OutboxPollInterval: 10 * time.Millisecond}
 	relays, err := flags.relays(b, relay.Config{Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)

@@ -5,15 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
-	"net/http/pprof"
 	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
+	"github.com/outrider-webhooks/outrider/internal/memory"
+	"github.com/outrider-webhooks/outrider/internal/ops"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
@@ -24,7 +24,7 @@ type process struct {
 	ctx    context.Context
 	fail   context.CancelCauseFunc
 	log    *slog.Logger
-	ops    *config.Ops
+	ops    *ops.Server
 	tracer trace.Tracer // nil unless spans are exported
 	stops  []func()
 }
@@ -35,7 +35,7 @@ func (e partError) Unwrap() error { return e.error }
 
 // runProcess calls start, waits for a signal or a failure, and stops whatever was started.
 func runProcess(ctx context.Context, log *slog.Logger, flags TelemetryFlags, role string, start func(*process) error) error {
-	p := &process{log: log, ops: config.NewOps()}
+	p := &process{log: log, ops: ops.New()}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	defer p.fail(nil)
 	p.ops.AddCheck("start", func(context.Context) error { return errors.New("still starting") })
@@ -45,7 +45,7 @@ func runProcess(ctx context.Context, log *slog.Logger, flags TelemetryFlags, rol
 	}
 	if err == nil {
 		p.ops.AddCheck("start", func(context.Context) error { return nil })
-		p.run("memory", trimMemory)
+		p.run("memory", memory.Run)
 		<-p.ctx.Done()
 		log.Info("stopping")
 	}
@@ -92,7 +92,7 @@ func (p *process) connect(cfg broker.Config) (*broker.Broker, error) {
 
 // serveOps answers the health and metrics routes on addr.
 func (p *process) serveOps(addr string) error {
-	listener, err := config.Listen(addr)
+	listener, err := httpserver.Listen(addr)
 	if err != nil {
 		return err
 	}
@@ -103,20 +103,16 @@ func (p *process) serveOps(addr string) error {
 
 // serveProfiles answers Go's profiling routes on addr.
 func (p *process) serveProfiles(addr string) error {
-	listener, err := config.ListenFlag("--pprof-listen", addr)
+	listener, err := httpserver.ListenFlag("--pprof-listen", addr)
 	if err != nil {
 		return err
 	}
-	mux := http.NewServeMux()
-	mux.HandleFunc("/debug/pprof/", pprof.Index)
-	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
-	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
-	p.run("profiler", func(ctx context.Context) error { return config.Serve(ctx, listener, mux, p.log) })
+	p.run("profiler", func(ctx context.Context) error { return httpserver.Serve(ctx, listener, ops.Profiles(), p.log) })
 	return nil
 }
 
-// persist repeats a step of starting up until it succeeds. Waiting does not cure the errors in final.
-func (p *process) persist(what string, op func(context.Context) error, final ...error) error {
+// retry repeats a step of starting up until it succeeds, or fails with one of the errors in final.
+func (p *process) retry(what string, op func(context.Context) error, final ...error) error {
 	var fatal error
 	err := retry.Do(p.ctx, p.log, what, func() error {
 		ctx, cancel := context.WithTimeout(p.ctx, time.Minute)

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"log/slog"
 	"os"
@@ -12,8 +11,9 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/datadir"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 )
@@ -59,10 +59,10 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		if h.AdminToken, err = h.dir.secret(c.AdminToken, "admin-token", func() string { return "otr_admin_" + rand.Text() }, log); err != nil {
+		if h.AdminToken, err = h.dir.AdminToken(c.AdminToken, log); err != nil {
 			return err
 		}
-		if h.MasterKey, err = h.dir.secret(c.MasterKey, "master-key", func() string { return registry.NewSealKey().Encode() }, log); err != nil {
+		if h.MasterKey, err = h.dir.MasterKey(c.MasterKey, log); err != nil {
 			return err
 		}
 		nats, err := c.nats(p, h.dir)
@@ -73,7 +73,7 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 			return err
 		}
 		if model.CheckRegion(c.Region) == nil { // the dispatcher reports a bad name
-			if err := p.persist("set up the region", func(ctx context.Context) error { return h.registry.SetUpRegion(ctx, c.Region) }); err != nil {
+			if err := p.retry("set up the region", func(ctx context.Context) error { return h.registry.SetUpRegion(ctx, c.Region) }); err != nil {
 				return err
 			}
 		}
@@ -89,20 +89,20 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 }
 
 // nats starts the embedded server, unless another has been named.
-func (c serveCmd) nats(p *process, dir *dataDir) (broker.Config, error) {
+func (c serveCmd) nats(p *process, dir *datadir.Dir) (broker.Config, error) {
 	if c.NATSURL != "" {
 		return c.brokerConfig("serve", p.log)
 	}
-	cfg := embedded.Config{Dir: dir.file("nats"), SyncEvery: time.Duration(c.Fsync), MinFree: uint64(c.MinFreeDisk), Log: p.log}
+	cfg := embedded.Config{Dir: dir.File("nats"), SyncEvery: time.Duration(c.Fsync), MinFree: uint64(c.MinFreeDisk), Log: p.log}
 	if c.NATSListen != "" {
 		// The server would only log that it cannot listen.
-		trial, err := config.ListenFlag("--nats-listen", c.NATSListen)
+		trial, err := httpserver.ListenFlag("--nats-listen", c.NATSListen)
 		if err != nil {
 			return broker.Config{}, err
 		}
 		cfg.Listen = trial.Addr().String()
 		trial.Close()
-		password, err := dir.secret(c.NATSPassword, "nats-password", rand.Text, p.log)
+		password, err := dir.NATSPassword(c.NATSPassword, p.log)
 		if err != nil {
 			return broker.Config{}, err
 		}

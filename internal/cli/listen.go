@@ -17,6 +17,8 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope/receiver"
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
+	"github.com/outrider-webhooks/outrider/internal/ops"
 )
 
 // Listen is the listen command: a local subscriber that prints what it gets.
@@ -69,7 +71,7 @@ func (c *Listen) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) (e
 		return config.Usagef("check --secret and --scheme: %w", errors.Unwrap(err))
 	}
 
-	listener, err := config.Listen(c.Listen)
+	listener, err := httpserver.Listen(c.Listen)
 	if err != nil {
 		return err
 	}
@@ -88,10 +90,10 @@ func serveAndPrint(ctx context.Context, listener net.Listener, kit *receiver.Rec
 	go func() { printed <- kit.Run(printing) }()
 
 	// A mux in front of the kit would redirect paths such as //hook, and webhooks follow no redirect.
-	ops := http.NewServeMux()
-	config.NewOps().Mount(ops)
-	err := config.Serve(ctx, listener, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if handler, pattern := ops.Handler(r); pattern != "" {
+	health := http.NewServeMux()
+	ops.New().Mount(health)
+	err := httpserver.Serve(ctx, listener, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if handler, pattern := health.Handler(r); pattern != "" {
 			handler.ServeHTTP(w, r)
 		} else {
 			kit.ServeHTTP(w, r)

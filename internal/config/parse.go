@@ -1,5 +1,5 @@
-// Package config holds what every command shares: settings from flags, variables and a file, the
-// flags that several commands embed, listeners, and the health and metrics routes.
+// Package config holds what every command shares: settings from flags, variables and a file, and
+// the flags that several commands embed.
 //
 // A command is a kong struct. Beyond kong's own tags:
 //

@@ -1,4 +1,5 @@
-package config
+// Package ops serves the routes that operators and their tools read: health, readiness, metrics and profiles.
+package ops
 
 import (
 	"context"
@@ -15,13 +16,15 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/outrider-webhooks/outrider/internal/httpserver"
 )
 
 // checkTimeout bounds /readyz, whatever its checks do.
 const checkTimeout = 2 * time.Second
 
-// Ops serves /healthz, /readyz and /metrics for one process.
-type Ops struct {
+// Server serves /healthz, /readyz and /metrics for one process.
+type Server struct {
 	// Registry is what /metrics shows. It starts with the Go runtime's and the process's figures.
 	Registry *prometheus.Registry
 
@@ -34,49 +37,49 @@ type check struct {
 	ready func(context.Context) error
 }
 
-// NewOps returns an Ops with no checks, which is ready.
-func NewOps() *Ops {
+// New returns a Server with no checks, which is ready.
+func New() *Server {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return &Ops{Registry: registry}
+	return &Server{Registry: registry}
 }
 
 // AddCheck makes /readyz wait for ready to return nil. Anyone who can reach the listener reads
 // its error. A check replaces an earlier one of the same name, also while serving.
-func (o *Ops) AddCheck(name string, ready func(context.Context) error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.checks = append(slices.DeleteFunc(o.checks, func(c check) bool { return c.name == name }), check{name, ready})
+func (s *Server) AddCheck(name string, ready func(context.Context) error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.checks = append(slices.DeleteFunc(s.checks, func(c check) bool { return c.name == name }), check{name, ready})
 }
 
 // Mount adds the three routes to mux.
-func (o *Ops) Mount(mux *http.ServeMux) {
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { plain(w, http.StatusOK, "ok") })
+func (s *Server) Mount(mux *http.ServeMux) {
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { writeText(w, http.StatusOK, "ok") })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		if waiting := o.waitingFor(r.Context()); len(waiting) > 0 {
-			plain(w, http.StatusServiceUnavailable, strings.Join(waiting, "\n"))
+		if waiting := s.waitingFor(r.Context()); len(waiting) > 0 {
+			writeText(w, http.StatusServiceUnavailable, strings.Join(waiting, "\n"))
 			return
 		}
-		plain(w, http.StatusOK, "ready")
+		writeText(w, http.StatusOK, "ready")
 	})
-	mux.Handle("GET /metrics", promhttp.HandlerFor(o.Registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(s.Registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 }
 
 // Serve answers the three routes, and nothing else, until ctx ends.
-func (o *Ops) Serve(ctx context.Context, listener net.Listener, log *slog.Logger) error {
+func (s *Server) Serve(ctx context.Context, listener net.Listener, log *slog.Logger) error {
 	mux := http.NewServeMux()
-	o.Mount(mux)
-	return Serve(ctx, listener, mux, log)
+	s.Mount(mux)
+	return httpserver.Serve(ctx, listener, mux, log)
 }
 
 // waitingFor runs the checks side by side and returns a line for each that fails.
-func (o *Ops) waitingFor(ctx context.Context) []string {
-	o.mu.Lock()
-	checks := slices.Clone(o.checks)
-	o.mu.Unlock()
+func (s *Server) waitingFor(ctx context.Context) []string {
+	s.mu.Lock()
+	checks := slices.Clone(s.checks)
+	s.mu.Unlock()
 
-	// A check that heeds its context gets a moment to say why it failed.
-	patience, stop := context.WithTimeout(ctx, checkTimeout+checkTimeout/4)
+	// The wait outlasts the checks' deadline, so that a check that times out can still report why.
+	grace, stop := context.WithTimeout(ctx, checkTimeout+checkTimeout/4)
 	defer stop()
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
@@ -90,7 +93,7 @@ func (o *Ops) waitingFor(ctx context.Context) []string {
 		err := errors.New("no answer")
 		select {
 		case err = <-results[i]:
-		case <-patience.Done():
+		case <-grace.Done():
 			if len(results[i]) > 0 {
 				err = <-results[i]
 			}
@@ -102,7 +105,7 @@ func (o *Ops) waitingFor(ctx context.Context) []string {
 	return waiting
 }
 
-func plain(w http.ResponseWriter, status int, text string) {
+func writeText(w http.ResponseWriter, status int, text string) {
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")

@@ -1,8 +1,7 @@
-package config
+package httpserver
 
 import (
 	"context"
-	"errors"
 	"io"
 	"log/slog"
 	"net"
@@ -10,9 +9,17 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
+
+func wantError(t *testing.T, err error, part string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), part) {
+		t.Errorf("error = %v, want one that says %q", err, part)
+	}
+}
 
 func TestListenSaysWhatToDo(t *testing.T) {
 	first, err := Listen("0")
@@ -24,36 +31,12 @@ func TestListenSaysWhatToDo(t *testing.T) {
 		t.Errorf("a bare port listens on %s", first.Addr())
 	}
 	_, err = ListenFlag("--metrics-listen", first.Addr().String())
-	wantError(t, err, "already in use", "--metrics-listen")
+	wantError(t, err, "already in use")
+	wantError(t, err, "--metrics-listen")
 	for _, addr := range []string{"", "localhost", "http://localhost:80", "127.0.0.1:99999"} {
 		_, err = Listen(addr)
 		wantError(t, err, "HOST:PORT")
 	}
-}
-
-func TestOps(t *testing.T) {
-	t.Parallel()
-	ops, mux := NewOps(), http.NewServeMux()
-	ops.Mount(mux)
-	check := func(path string, status int, says string) {
-		t.Helper()
-		w := httptest.NewRecorder()
-		mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, path, nil))
-		if w.Code != status || !strings.Contains(w.Body.String(), says) {
-			t.Errorf("%s: %d %q", path, w.Code, w.Body)
-		}
-	}
-	ops.AddCheck("nats", func(context.Context) error { return errors.New("not connected") })
-	check("/readyz", 503, "waiting for nats: not connected")
-	check("/healthz", 200, "ok")
-	check("/metrics", 200, "go_goroutines")
-	ops.AddCheck("nats", func(context.Context) error { return nil })
-	check("/readyz", 200, "ready")
-	ops.AddCheck("disk", func(context.Context) error {
-		<-t.Context().Done()
-		return nil
-	})
-	check("/readyz", 503, "waiting for disk: no answer")
 }
 
 func TestServeFinishesRequestsInFlight(t *testing.T) {
@@ -92,4 +75,26 @@ type closeWatcher struct {
 func (w closeWatcher) Close() error {
 	w.closed <- struct{}{}
 	return w.Listener.Close()
+}
+
+func TestGateHoldsRequestsUntilItOpens(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate := NewGate()
+		request := httptest.NewRequest(http.MethodGet, "/", nil)
+
+		early := httptest.NewRecorder()
+		gate.ServeHTTP(early, request)
+		if early.Code != http.StatusServiceUnavailable || early.Header().Get("Retry-After") == "" {
+			t.Errorf("a closed gate answered %d with %v", early.Code, early.Header())
+		}
+
+		waiting := httptest.NewRecorder()
+		go gate.ServeHTTP(waiting, request)
+		synctest.Wait()
+		gate.Open(http.NotFoundHandler())
+		synctest.Wait()
+		if waiting.Code != http.StatusNotFound {
+			t.Errorf("a request that waited got %d, want the handler's 404", waiting.Code)
+		}
+	})
 }
