@@ -13,7 +13,6 @@ import (
 	"os"
 	"os/exec"
 	"testing"
-	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	e2e "github.com/outrider-webhooks/outrider/internal/e2e/rig"
@@ -29,7 +28,7 @@ func TestMain(m *testing.M) {
 	if os.Getenv(natsVariable) == "" {
 		os.Exit(m.Run())
 	}
-	_, err := embedded.Start(embedded.Config{Dir: os.Args[1], Listen: os.Args[2], SyncEvery: time.Minute,
+	_, err := embedded.Start(embedded.Config{Dir: os.Args[1], Listen: os.Args[2],
 		Users: []embedded.User{{Name: "test", Password: "test"}}, Log: slog.Default()})
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)

@@ -198,7 +198,7 @@ func TestSQLiteFile(t *testing.T) {
 
 func TestRowOverMaxPayloadBlocksNothing(t *testing.T) {
 	t.Parallel()
-	nats := must(server.NewServer(&server.Options{DontListen: true, JetStream: true, StoreDir: t.TempDir(), MaxPayload: 64 << 10, NoSigs: true}))(t)
+	nats := must(server.NewServer(&server.Options{DontListen: true, JetStream: true, SyncAlways: true, StoreDir: t.TempDir(), MaxPayload: 64 << 10, NoSigs: true}))(t)
 	nats.Start()
 	t.Cleanup(func() { nats.Shutdown(); nats.WaitForShutdown() })
 	g := sqliteTarget.start(t).database(t)

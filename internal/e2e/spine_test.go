@@ -75,6 +75,7 @@ func TestCommittedRowBecomesSignedWebhookThroughProxy(t *testing.T) {
 		check(t, err)
 		if commit {
 			check(t, tx.Commit())
+			hub.Expect("acme", fmt.Sprint("row", i))
 		} else {
 			check(t, tx.Rollback())
 		}
@@ -145,8 +146,9 @@ func TestBytesSurviveEveryWayIn(t *testing.T) {
 	db, err := sql.Open("sqlite", path+"?_pragma=busy_timeout(60000)")
 	check(t, err)
 	defer func() { check(t, db.Close()) }()
-	_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, data) VALUES (?, 'order.paid', ?)`, tenant, awkward)
+	_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, event_id, data) VALUES (?, 'order.paid', 'row', ?)`, tenant, awkward)
 	check(t, err)
+	hub.Expect(tenant, "nats", "nats-binary", "row")
 
 	const ways = 7
 	for _, r := range structured.Wait(ways) {
@@ -199,7 +201,7 @@ func TestSDKClientPostsInBothModes(t *testing.T) {
 func TestKillLosesNoAcceptedEvent(t *testing.T) {
 	t.Parallel()
 	subs := []*rig.Subscriber{rig.NewSubscriber(t, nil), rig.NewSubscriber(t, nil), rig.NewSubscriber(t, nil)}
-	hub := rig.Serve(t, "--fsync", "always", "--log-successes", "0")
+	hub := rig.Serve(t, "--log-successes", "0")
 	for _, sub := range subs {
 		hub.Endpoint("acme", sub.URL, nil)
 	}

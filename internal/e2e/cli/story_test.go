@@ -25,7 +25,7 @@ func rejectOld(w http.ResponseWriter, r *http.Request) {
 func TestFindAFailureMendItAndReplay(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	server := rig.Start(t, append([]string{"serve", "--data-dir", dir, "--fsync", "1m"}, rig.Loopback...)...)
+	server := rig.Start(t, append([]string{"serve", "--data-dir", dir}, rig.Loopback...)...)
 	server.WaitReady()
 	sub := rig.NewSubscriber(t, rejectOld)
 	// With neither a token nor a tenant.

@@ -89,7 +89,8 @@ func TestOneTraceFromProducerToSubscriber(t *testing.T) {
 			return err
 		}, "deliver outrider.accept"},
 		{"by outbox", func(traceparent string) error {
-			_, err := db.Exec(`INSERT INTO outrider_outbox (tenant, type, data, traceparent) VALUES ('acme', 'order.paid', '{}', ?)`, traceparent)
+			hub.Expect("acme", "row")
+			_, err := db.Exec(`INSERT INTO outrider_outbox (tenant, type, event_id, data, traceparent) VALUES ('acme', 'order.paid', 'row', '{}', ?)`, traceparent)
 			return err
 		}, "deliver"},
 	} {

@@ -86,6 +86,7 @@ func TestSurvivorsTakeOverFromAKilledHubAndDispatcher(t *testing.T) {
 
 	doomed.Kill()
 	doomedHub.Kill()
+	doomedHub.HandOver(hub)
 	release()
 	f.send(hub, 30)
 	c.dispatcher("us", c.direct("us"), "--consumer-idle", "1s")

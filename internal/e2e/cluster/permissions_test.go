@@ -171,13 +171,17 @@ func TestEveryPartWorksWithinItsPermissions(t *testing.T) {
 		return len(hub.List(rig.T("_system")+"/events?type=outrider.delivery.dead")) == 2
 	})
 
-	for _, via := range []access{c.direct("relay"), c.leaf("relay")} {
+	for i, via := range []access{c.direct("relay"), c.leaf("relay")} {
 		path := filepath.Join(t.TempDir(), "shop.db")
 		run(t, "outbox", "init", "--outbox", "sqlite:"+path)
 		db, err := sql.Open("sqlite", path)
 		check(t, err)
-		_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, data) VALUES ('acme', 'order.paid', '1'), ('acme', 'order.paid', '2'), ('acme', 'order.paid', '{')`)
+		first := fmt.Sprint("first", i)
+		second := fmt.Sprint("second", i)
+		_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, event_id, data)
+			VALUES ('acme', 'order.paid', ?, '1'), ('acme', 'order.paid', ?, '2'), ('acme', 'order.paid', 'invalid', '{')`, first, second)
 		check(t, errors.Join(err, db.Close()))
+		hub.Expect("acme", first, second)
 		rig.Start(t, append([]string{"relay", "--outbox", "sqlite:" + path}, via.flags()...)...).WaitReady()
 	}
 	testenv.Eventually(t, "each relay's report and alert", func() bool {
@@ -197,12 +201,14 @@ func TestEveryPartWorksWithinItsPermissions(t *testing.T) {
 		check(t, err)
 		js, err := jetstream.New(nc.Conn)
 		check(t, err)
-		event, err := json.Marshal(hub.Event(nil))
+		event := hub.Event(nil)
+		body, err := json.Marshal(event)
 		check(t, err)
 		testenv.Eventually(t, "the producer's event to be stored", func() bool {
-			_, err := js.Publish(context.Background(), "outrider.events.acme", event)
+			_, err := js.Publish(context.Background(), "outrider.events.acme", body)
 			return err == nil
 		})
+		hub.Expect("acme", event.String("id"))
 	}
 	for _, sub := range subs {
 		sub.Wait(6)

@@ -40,6 +40,7 @@ func TestWhatArrives(t *testing.T) {
 			_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, event_id, data) VALUES (?, 'order.paid', 'one', ?)`, s.tenant, unsorted)
 			check(s, err)
 			check(s, db.Close())
+			s.hub.Expect(s.tenant, "one")
 		},
 	} {
 		run("first try, retry and replay are the same bytes from "+way, func(s scene) {

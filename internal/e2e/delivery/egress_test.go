@@ -62,7 +62,7 @@ func TestEveryRequestPassesThePolicy(t *testing.T) {
 			if way != "direct" {
 				policy = append(policy, "--egress-url", rig.Start(t, append([]string{"egress"}, policy...)...).URL)
 			}
-			run := shareHub(t, rig.StartHub(t, nil, "serve", append(policy, "--fsync", "1m")...))
+			run := shareHub(t, rig.StartHub(t, nil, "serve", policy...))
 			rebound := func(s scene, register func(url string) rig.Endpoint) {
 				port, dials := inside(s)
 				name := s.tenant + ".example.com"

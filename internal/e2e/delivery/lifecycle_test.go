@@ -208,7 +208,7 @@ func TestDeletionCancelsTheQueueAndLeavesNothing(t *testing.T) {
 	a.until("the queue, consumer, retries and dead letter", func() bool { return slices.Equal(traces(), []int{9, 1, 2, 1}) })
 	a.hub.Do(204, "DELETE", ep.Path, nil)
 	a.equal("reason", a.waitAll(ep, "cancelled", 9)[0].String("reason"), "endpoint_deleted")
-	time.Sleep(lull) // for the dispatcher to hear of it
+	a.awaitMarker() // a dispatcher that knows the marker's endpoint has seen the earlier deletion
 	open()
 	a.until("every trace to go", func() bool { return slices.Max(traces()) == 0 })
 	a.stays(sub, 4)
@@ -225,7 +225,8 @@ func TestBacklogMovesToAnotherRegionInOrder(t *testing.T) {
 	a.patch(ep, obj{"region": "eu-west"})
 	sent = append(sent, a.burst(20, nil)...)
 	a.waitField(ep, "region", "eu-west")
-	a.stays(sub, 1)
+	a.awaitMarker(obj{"region": "eu-west"})
+	a.equal("requests", sub.Count(), 1)
 	a.retry(d)
 	a.waitAll(ep, "delivered", 320)
 	a.equal("order", ids(sub.Requests())[1:], sent)

@@ -100,8 +100,9 @@ func TestEveryPartOutlastsAnOutageAndRepeatsNoRequest(t *testing.T) {
 	}
 	server.Restart()
 	began := time.Now()
-	_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type) VALUES (?, 'order.paid')`, a.tenant)
+	_, err = db.Exec(`INSERT INTO outrider_outbox (tenant, type, event_id) VALUES (?, 'order.paid', 'row')`, a.tenant)
 	check(t, err)
+	a.hub.Expect(a.tenant, "row")
 	unready()
 	open()
 

@@ -11,6 +11,13 @@ import (
 
 func TestPacing(t *testing.T) {
 	run := share(t, "--consumer-idle", "500ms")
+	// alone gives a subtest its own hub, whose count of consumers is then that subtest's.
+	alone := func(name string, test func(scene)) {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(newScene(t, rig.Serve(t, "--consumer-idle", "100ms")))
+		})
+	}
 
 	run("the cap is reached, kept, and follows an edit", func(s scene) {
 		held, open := gate(200)
@@ -39,10 +46,10 @@ func TestPacing(t *testing.T) {
 			}
 		})
 	}
-	run("a slow rate outlives the consumer, until it is lifted", func(s scene) {
+	alone("a slow rate outlives the consumer, until it is lifted", func(s scene) {
 		sub, ep := s.subscribe(nil, obj{"rate_limit": 0.001})
 		s.hub.WaitDelivery(ep, s.send(), "delivered")
-		time.Sleep(time.Second)
+		s.waitNoConsumers()
 		s.burst(3, nil)
 		s.stays(sub, 1)
 		s.patch(ep, obj{"rate_limit": nil})
@@ -84,7 +91,7 @@ func TestPacing(t *testing.T) {
 		})
 		for _, want := range []int{1, 2, 4, 6} { // the probe, and then 1, 2 and 3 in flight
 			s.until("the next requests", func() bool { return len(arrived) >= want })
-			time.Sleep(lull)
+			s.awaitMarker()
 			s.equal("requests since the recovery began", len(arrived), want)
 			answer <- struct{}{}
 		}
@@ -93,7 +100,7 @@ func TestPacing(t *testing.T) {
 		s.alerted(ep.ID, "endpoint.breaker_opened", 1)
 	})
 
-	run("a blocked key blocks no other, and moves on after its dead letter", func(s scene) {
+	alone("a blocked key blocks no other, and moves on after its dead letter", func(s scene) {
 		sub, ep := s.subscribe(failing("poison"), schedule("1h"), obj{"ordered": true})
 		poison := s.hub.Send(s.tenant, obj{"partitionkey": "a", "data": "poison"})
 		behind := s.burst(150, obj{"partitionkey": "a", "subject": "b"})
@@ -101,7 +108,7 @@ func TestPacing(t *testing.T) {
 		s.waitAll(ep, "delivered", 150)
 		d := s.hub.WaitDelivery(ep, poison, "retrying")
 		s.equal("the free key", slices.DeleteFunc(ids(sub.Requests()), func(id string) bool { return id == poison }), free)
-		time.Sleep(time.Second) // the consumer goes, and the next one has to find the order again
+		s.waitNoConsumers() // so that the next consumer has to find the order again
 		s.retry(d)
 		s.waitAll(ep, "delivered", 300)
 		s.equal("the blocked key", ids(sub.Requests())[151:], append([]string{poison}, behind...))
@@ -150,14 +157,13 @@ func TestConsumersComeAndGoWithWork(t *testing.T) {
 	t.Parallel()
 	s := newScene(t, rig.Serve(t, "--consumer-idle", "100ms"))
 	sub, ep := s.subscribe(script(rig.Status(500)), schedule("1s"))
-	idle := func() { s.until("the consumer to go", func() bool { return s.hub.Metric("outrider_consumers") == 0 }) }
 	id := s.send()
 	sub.Wait(1)
-	idle()
+	s.waitNoConsumers()
 	s.equal("attempts", s.hub.WaitDelivery(ep, id, "delivered").Int("attempts"), 2)
 	s.atLeast("the wait", sub.Requests()[1].At.Sub(sub.Requests()[0].At), time.Second)
-	idle()
+	s.waitNoConsumers()
 	s.hub.WaitDelivery(ep, s.send(), "delivered")
-	idle()
+	s.waitNoConsumers()
 	s.equal("requests", sub.Count(), 3)
 }

@@ -69,7 +69,7 @@ func (d disk) powerUp() {
 func TestAPowerCutLosesNoAcceptedEvent(t *testing.T) {
 	t.Parallel()
 	d := newDisk(t)
-	s := newScene(t, rig.Serve(t, "--fsync", "always", "--data-dir", filepath.Join(d.dir, "data"), "--log-successes", "0"))
+	s := newScene(t, rig.Serve(t, "--data-dir", filepath.Join(d.dir, "data"), "--log-successes", "0"))
 	quick, _ := s.subscribe(nil)
 	ordered, _ := s.subscribe(nil, obj{"ordered": true})
 	// This one's deliveries are in its queue, and nowhere else, at every cut.
@@ -140,11 +140,16 @@ func TestAPowerCutLosesNoAcceptedEvent(t *testing.T) {
 func TestAFailingDiskAcceptsNothingAndEndsTheProcess(t *testing.T) {
 	t.Parallel()
 	d := newDisk(t)
-	s := newScene(t, rig.Serve(t, "--fsync", "always", "--data-dir", filepath.Join(d.dir, "data")))
+	s := newScene(t, rig.Serve(t, "--data-dir", filepath.Join(d.dir, "data")))
 	s.send()
 	d.cut()
 	if r, err := s.hub.TryPost(s.tenant, s.hub.Event(nil)); err == nil && r.Status != 503 {
 		t.Errorf("an event that cannot be stored was answered %d", r.Status)
 	}
-	s.until("serve to exit", s.hub.Exited)
+	s.hub.WaitFailure()
+
+	// The closing check then requires the event that was accepted before the failure.
+	d.powerUp()
+	s.hub.Restart()
+	s.hub.WaitReady()
 }

@@ -38,9 +38,9 @@ func TestRetryAndReplay(t *testing.T) {
 			s.retry(s.hub.WaitDelivery(ep, id, status))
 		}
 		d := s.hub.WaitDelivery(ep, id, "delivered")
-		s.until("a fourth request", func() bool { // a click counts as a repeat until the last one's job has ended
+		// The API ignores a retry while the job of the previous one is still scheduled, so it is repeated.
+		s.until("a fourth request", func() bool {
 			s.retry(d)
-			time.Sleep(lull)
 			return sub.Count() >= 4
 		})
 		r := sub.Requests()[:4]

@@ -41,7 +41,7 @@ func TestStateOutlivesTheDispatcherAndNATS(t *testing.T) {
 		a.hub.WaitReady()
 		sent = append(sent, a.sendWhenTaken())
 		a.hub.WaitDelivery(healthy, sent[len(sent)-1], "delivered")
-		time.Sleep(lull)
+		a.awaitMarker()
 		for i, sub := range subs {
 			a.equal("requests to "+eps[i].ID, sub.Count(), 1)
 		}

@@ -19,9 +19,6 @@ import (
 
 type obj = rig.Object
 
-// lull is how long a test watches for a request that must not come.
-const lull = 300 * time.Millisecond
-
 func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
@@ -147,10 +144,23 @@ func (s scene) waitField(ep rig.Endpoint, name, want string) {
 	s.until(name+" to be "+want, func() bool { return fmt.Sprint(s.get(ep.Path)[name]) == want })
 }
 
-// stays requires that a subscriber has had n requests, and gets no more for a while.
+// awaitMarker sends an event to a new endpoint of another tenant, which rejects it, and waits until
+// the alert about that dead letter is in the history. The marker thus passes the registry, the router,
+// the dispatcher, the inbox and the history behind everything that the test has done so far, and
+// whatever that was going to cause has had its turn. fields are those of the marker's endpoint.
+func (s scene) awaitMarker(fields ...obj) {
+	s.Helper()
+	marker := newScene(s.T, s.hub)
+	_, ep := marker.subscribe(rig.Status(http.StatusBadRequest), fields...)
+	marker.send()
+	s.until("the marker's alert", func() bool { return s.countAlerts(ep.ID, "delivery.dead") > 0 })
+	s.hub.Do(204, "DELETE", ep.Path, nil)
+}
+
+// stays requires that a subscriber has had n requests, and has no more by the time that a later event is done.
 func (s scene) stays(sub *rig.Subscriber, n int) {
 	s.Helper()
-	time.Sleep(lull)
+	s.awaitMarker()
 	s.equal("requests", sub.Count(), n)
 }
 
@@ -182,15 +192,23 @@ func (s scene) moment(o obj, name string) time.Time {
 	return at
 }
 
-// alerted requires exactly n alerts of a kind about an endpoint or region.
+func (s scene) countAlerts(subject, kind string) int {
+	s.Helper()
+	return len(s.hub.List(rig.T("_system") + "/events?type=outrider." + kind + "&subject=" + subject))
+}
+
+// alerted requires exactly n alerts of a kind about an endpoint, by the time that a later alert has arrived.
 func (s scene) alerted(subject, kind string, n int) {
 	s.Helper()
-	count := func() int {
-		return len(s.hub.List(rig.T("_system") + "/events?type=outrider." + kind + "&subject=" + subject))
-	}
-	s.until(fmt.Sprintf("%d alerts of %s", n, kind), func() bool { return count() >= n })
-	time.Sleep(lull / 3)
-	s.equal("alerts of "+kind, count(), n)
+	s.until(fmt.Sprintf("%d alerts of %s", n, kind), func() bool { return s.countAlerts(subject, kind) >= n })
+	s.awaitMarker()
+	s.equal("alerts of "+kind, s.countAlerts(subject, kind), n)
+}
+
+// waitNoConsumers waits until the hub has dropped every consumer. The hub must not be shared.
+func (s scene) waitNoConsumers() {
+	s.Helper()
+	s.until("the consumers to go", func() bool { return s.hub.Metric("outrider_consumers") == 0 })
 }
 
 func ids(requests []rig.Request) []string {

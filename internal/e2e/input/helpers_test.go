@@ -27,7 +27,7 @@ func check(t testing.TB, err error) {
 
 // serve runs a hub that cannot have more than memoryCap.
 func serve(t *testing.T, args ...string) *rig.Hub {
-	hub := rig.StartHub(t, []string{"GOMEMLIMIT=256MiB", "GOMAXPROCS=4"}, "serve", slices.Concat([]string{"--fsync", "1m"}, rig.Loopback, args)...)
+	hub := rig.StartHub(t, []string{"GOMEMLIMIT=256MiB", "GOMAXPROCS=4"}, "serve", slices.Concat(rig.Loopback, args)...)
 	capMemory(t, hub.PID(), memoryCap)
 	return hub
 }

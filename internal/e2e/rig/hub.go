@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -23,8 +24,10 @@ var Loopback = []string{"--allow-cidr", "127.0.0.0/8", "--allow-http"}
 
 // Hub is a serve or hub process and a client of its API.
 //
-// When the test ends, it checks that each event it saw accepted is accounted for, and that no
-// secret it saw is in the data directory or the log.
+// When the test ends, it checks that each event it saw accepted, or was told of with Expect, is
+// accounted for, and that no secret it saw is in the data directory or the log. The first check
+// needs the API, so a hub that is not running by then fails the test, unless Stop ended it or
+// HandOver named another hub to answer for it.
 type Hub struct {
 	*Process
 	Dir string
@@ -38,17 +41,16 @@ func (h *Hub) For(t testing.TB) *Hub {
 	return &Hub{Process: h.Process, Dir: h.Dir, t: t, ledger: h.ledger}
 }
 
-// Serve runs `outrider serve`, allowed to reach loopback, and waits until it is ready. It syncs
-// lazily unless args say otherwise.
+// Serve runs `outrider serve`, allowed to reach loopback, and waits until it is ready.
 func Serve(t testing.TB, args ...string) *Hub {
 	t.Helper()
-	return StartHub(t, nil, "serve", append(append([]string{"--fsync", "1m"}, Loopback...), args...)...)
+	return StartHub(t, nil, "serve", slices.Concat(Loopback, args)...)
 }
 
 // StartHub runs serve or hub with only a data directory and credentials added, and waits until it is ready.
 func StartHub(t testing.TB, env []string, command string, args ...string) *Hub {
 	t.Helper()
-	h := &Hub{t: t, Dir: t.TempDir(), ledger: &ledger{accepted: map[string]map[string]bool{}}}
+	h := &Hub{t: t, Dir: t.TempDir(), ledger: &ledger{events: map[eventRef]bool{}}}
 	t.Cleanup(h.checkSecrets)
 	h.Process = StartWithEnv(t, env, append([]string{command, "--data-dir", h.Dir, "--admin-token", AdminToken, "--master-key", MasterKey}, args...)...)
 	h.firstPID = h.PID()

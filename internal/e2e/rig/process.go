@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -95,6 +96,7 @@ func Run(t testing.TB, args ...string) (string, int) {
 }
 
 // Process is a long-running command. It is stopped when the test ends, and must then exit 0.
+// The test fails if the process exits without a signal, except in WaitFailure.
 type Process struct {
 	// URL is where it listens. It stays the same over restarts.
 	URL string
@@ -105,6 +107,8 @@ type Process struct {
 	cmd  *exec.Cmd
 	done chan struct{}
 	log  testenv.Buffer
+	// exitExpected is set once the current run has been sent a signal, or is expected to fail.
+	exitExpected atomic.Bool
 }
 
 var listening = regexp.MustCompile(`listening.*?(https?://)?(127\.0\.0\.1:\d+)`)
@@ -158,6 +162,7 @@ func (p *Process) Restart() {
 			p.t.Fatal(err)
 		}
 		p.cmd, p.done = cmd, done
+		p.exitExpected.Store(false)
 		go func() {
 			_ = cmd.Wait() // Stop reads the exit code
 			close(done)
@@ -233,11 +238,27 @@ func (p *Process) Exited() bool {
 	}
 }
 
+// WaitFailure waits until the process exits by itself, and requires an exit code other than 0.
+func (p *Process) WaitFailure() {
+	p.t.Helper()
+	p.exitExpected.Store(true)
+	testenv.Eventually(p.t, "outrider "+p.Args[0]+" to exit", p.Exited)
+	if p.cmd.ProcessState.Success() {
+		p.t.Errorf("outrider %s exited 0, want a failure", p.Args[0])
+	}
+}
+
 // PID is the id of the current run.
 func (p *Process) PID() int { return p.cmd.Process.Pid }
 
 // Signal sends a signal, if the process still runs.
-func (p *Process) Signal(sig os.Signal) { _ = p.cmd.Process.Signal(sig) }
+func (p *Process) Signal(sig os.Signal) {
+	if p.Exited() {
+		return
+	}
+	p.exitExpected.Store(true)
+	_ = p.cmd.Process.Signal(sig) // it fails only if the process has just ended
+}
 
 // Kill ends the process as kill -9 does.
 func (p *Process) Kill() {
@@ -245,10 +266,13 @@ func (p *Process) Kill() {
 	<-p.done
 }
 
-// Stop sends SIGTERM and waits for exit code 0.
+// Stop sends SIGTERM and waits for exit code 0. It fails the test if the process had exited by itself.
 func (p *Process) Stop() {
 	p.t.Helper()
 	if p.Exited() {
+		if p.cmd != nil && !p.exitExpected.Swap(true) {
+			p.t.Errorf("outrider %s exited by itself: %s", p.Args[0], p.cmd.ProcessState)
+		}
 		return
 	}
 	p.Signal(syscall.SIGTERM)
