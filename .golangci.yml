@@ -216,6 +216,56 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, registry and the broker with its layers" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        service:
+          list-mode: lax
+          files: ["${base-path}/internal/service/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/envelope
+            - github.com/outrider-webhooks/outrider/egress
+            - github.com/outrider-webhooks/outrider/internal/api/wire
+            - github.com/outrider-webhooks/outrider/internal/broker$
+            - github.com/outrider-webhooks/outrider/internal/config
+            - github.com/outrider-webhooks/outrider/internal/history
+            - github.com/outrider-webhooks/outrider/internal/keyedsem
+            - github.com/outrider-webhooks/outrider/internal/lease
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/registry
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/stream$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the service imports none of the HTTP layers over it: api, portal, websub, handshake, web" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+            - { pkg: net/http, desc: the service knows nothing of HTTP }
+        api:
+          list-mode: lax
+          files: ["${base-path}/internal/api/*.go", "${base-path}/internal/portal/**", "${base-path}/internal/web/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/envelope$
+            - github.com/outrider-webhooks/outrider/internal/api/wire
+            - github.com/outrider-webhooks/outrider/internal/config
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/registry
+            - github.com/outrider-webhooks/outrider/internal/service
+            - github.com/outrider-webhooks/outrider/internal/web$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the API and the portal reach the stores only through the service, and not each other" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        standards:
+          list-mode: lax
+          files: ["${base-path}/internal/websub/**", "${base-path}/internal/handshake/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/egress
+            - github.com/outrider-webhooks/outrider/internal/api/wire
+            - github.com/outrider-webhooks/outrider/internal/broker$
+            - github.com/outrider-webhooks/outrider/internal/keyedsem
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/registry
+            - github.com/outrider-webhooks/outrider/internal/retry
+            - github.com/outrider-webhooks/outrider/internal/service
+            - github.com/outrider-webhooks/outrider/internal/web$
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "WebSub and the handshake import neither the API nor the portal" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
 
 formatters:
   enable: [gofmt]

@@ -8,6 +8,7 @@ import (
 	"net/http"
 
 	"github.com/outrider-webhooks/outrider/egress"
+	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
@@ -18,6 +19,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/portal"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 type hubCmd struct {
@@ -140,23 +142,37 @@ func (h *hub) start(nats broker.Config) (err error) {
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 
-	std, err := h.newStandards(index)
+	return h.startService(index, limits)
+}
+
+// startService makes the service and the HTTP layers over it, and runs those with background work.
+func (h *hub) startService(index *history.History, limits envelope.Limits) error {
+	p := h.p
+	handshakes, err := h.newHandshakes()
 	if err != nil {
-		return err
+		return config.Usagef("%w", err)
 	}
-	service, err := api.New(api.Deps{
-		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: std.handshakes.Verify, TopicChanged: std.websub.Follow,
-	}, api.Config{
+	svc, err := service.New(service.Deps{
+		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: handshakes.Verify,
+	}, service.Config{
 		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), RateLimit: h.TokenRateLimit,
-		Settings: h.settings(), Tracer: p.tracer, Log: p.log, Metrics: p.ops.Registry,
+		Settings: h.settings(), Log: p.log, Metrics: p.ops.Registry,
 	})
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	if h.routes, err = withPortal(service.Handler(), service, h.portal); err != nil {
+	webSub, err := h.newWebSub(svc)
+	if err != nil {
+		return config.Usagef("%w", err)
+	}
+	pages, err := portal.New(svc, h.portal)
+	if err != nil {
 		return err
 	}
-	h.startStandards(std, service)
+	native := api.New(svc, api.Config{Tracer: p.tracer, Log: p.log, Metrics: p.ops.Registry})
+	h.routes = withStandards(withPortal(native, pages), webSub, handshakes)
+	p.run("handshake", handshakes.Run)
+	h.stopWebSub = p.run("websub", webSub.Run)
 	return nil
 }
 

@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"os"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/portal"
 )
@@ -31,15 +30,11 @@ func (f PortalFlags) portalConfig(log *slog.Logger) (cfg portal.Config, err erro
 }
 
 // withPortal serves the portal at /portal/, leads there from /, and leaves all else to rest.
-func withPortal(rest http.Handler, service *api.Service, cfg portal.Config) (http.Handler, error) {
-	pages, err := portal.New(service, cfg)
-	if err != nil {
-		return nil, err
-	}
+func withPortal(rest http.Handler, pages *portal.Portal) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/", rest)
 	mux.Handle("/portal/", pages)
 	mux.HandleFunc("GET /portal", pages.Redirect)
 	mux.HandleFunc("GET /{$}", pages.Redirect)
-	return mux, nil
+	return mux
 }

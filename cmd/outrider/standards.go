@@ -11,10 +11,8 @@ import (
 
 	"golang.org/x/net/idna"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
-	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/handshake"
-	"github.com/outrider-webhooks/outrider/internal/history"
+	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/websub"
 )
 
@@ -29,37 +27,19 @@ type StandardsFlags struct {
 	WebSubClientHeader     string        `name:"websub-client-header" group:"WebSub" placeholder:"NAME" help:"Header in which your reverse proxy gives the client's address, such as X-Forwarded-For. Default: the peer's address counts."`
 }
 
-// standards is the WebSub hub and the CloudEvents handshake. They and the API need each other, so
-// they are made before it and started after.
-type standards struct {
-	handshakes *handshake.Verifier
-	websub     *websub.Hub
-	service    *api.Service
+func (h *hub) newHandshakes() (*handshake.Verifier, error) {
+	base, origin := h.identity()
+	return handshake.New(h.broker.Control, h.registry, handshake.Config{
+		Origin: cmp.Or(h.WebhookOrigin, origin), BaseURL: base, Master: h.keys, Log: h.p.log, Metrics: h.p.ops.Registry,
+	})
 }
 
-func (h *hub) newStandards(index *history.History) (*standards, error) {
-	s, p := new(standards), h.p
-	base, origin := h.identity()
-	var err error
-	s.handshakes, err = handshake.New(h.broker, h.registry, handshake.Config{
-		Origin: cmp.Or(h.WebhookOrigin, origin), BaseURL: base, Master: h.keys, Log: p.log, Metrics: p.ops.Registry,
-	})
-	if err != nil {
-		return nil, config.Usagef("%w", err)
-	}
-	s.websub, err = websub.New(websub.Deps{
-		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy,
-		Reaches: func(r *http.Request, tenant string) (bool, error) { return s.service.Reaches(r, tenant) },
-		BaseURL: func(r *http.Request) string { return s.service.BaseURL(r) },
-	}, websub.Config{
+func (h *hub) newWebSub(svc *service.Service) (*websub.Hub, error) {
+	return websub.New(websub.Deps{Service: svc, Control: h.broker.Control, Policy: h.policy}, websub.Config{
 		MaxLease: h.WebSubMaxLease, MaxSubscriptions: h.WebSubMaxSubscriptions, MaxPending: h.WebSubMaxPending,
 		ClientRate: h.WebSubClientRate, CallbackRate: h.WebSubCallbackRate, ClientHeader: h.WebSubClientHeader,
-		Log: p.log, Metrics: p.ops.Registry,
+		Log: h.p.log, Metrics: h.p.ops.Registry,
 	})
-	if err != nil {
-		return nil, config.Usagef("%w", err)
-	}
-	return s, nil
 }
 
 // identity is where subscribers can call this hub back, if that is known, and its name.
@@ -79,20 +59,16 @@ func (h *hub) identity() (base, origin string) {
 	return base, cmp.Or(origin, "localhost")
 }
 
-// startStandards runs both parts, and puts their routes in front of the hub's others.
-func (h *hub) startStandards(s *standards, service *api.Service) {
-	s.service = service
-	h.p.run("handshake", s.handshakes.Run)
-	h.stopWebSub = h.p.run("websub", s.websub.Run)
-	others := h.routes
-	h.routes = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+// withStandards serves the routes of WebSub and of the handshake, and leaves all else to rest.
+func withStandards(rest http.Handler, webSub *websub.Hub, handshakes *handshake.Verifier) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {
 		case websub.Serves(r.URL.Path):
-			s.websub.ServeHTTP(w, r)
+			webSub.ServeHTTP(w, r)
 		case strings.HasPrefix(r.URL.Path, handshake.Path):
-			s.handshakes.ServeHTTP(w, r)
+			handshakes.ServeHTTP(w, r)
 		default:
-			others.ServeHTTP(w, r)
+			rest.ServeHTTP(w, r)
 		}
 	})
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
@@ -28,9 +30,9 @@ type budget struct{ *semaphore.Weighted }
 
 // read reads at most limit bytes. The caller releases held when it has finished with the body,
 // also after an error.
-func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, cure string) (body []byte, held int64, err error) {
+func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint string) (body []byte, held int64, err error) {
 	tooLarge := func() error {
-		return refuse(http.StatusRequestEntityTooLarge, "", "the body is over the limit of %d bytes; %s", limit, cure)
+		return service.Errorf(service.TooLarge, "", "the body is over the limit of %d bytes", limit).WithHint("%s", hint)
 	}
 	size := r.ContentLength
 	if size > limit {
@@ -52,7 +54,7 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, cure s
 		ctx, cancel := context.WithTimeout(r.Context(), budgetWait)
 		defer cancel()
 		if b.Acquire(ctx, size) != nil {
-			return nil, 0, refuse(http.StatusServiceUnavailable, "", "too many large requests are being read; try again")
+			return nil, 0, service.Errorf(service.Unavailable, "", "too many large requests are being read").WithHint("try again")
 		}
 		held = size
 		// Where the deadline cannot be set, the server's own applies.
@@ -77,9 +79,10 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, cure s
 
 func unreadable(err error) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return refuse(http.StatusRequestTimeout, "", "the body took too long to arrive; send it again, or in smaller parts")
+		return problemWithStatus(http.StatusRequestTimeout,
+			&service.Error{Message: "the body took too long to arrive", Hint: "send it again, or in smaller parts"})
 	}
-	return refuse(http.StatusBadRequest, "", "the body was cut short; send it again")
+	return service.Errorf(service.Malformed, "", "the body was cut short").WithHint("send it again")
 }
 
 func (b budget) release(held int64) {

@@ -5,17 +5,15 @@ import (
 	"encoding"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"maps"
-	"net/http"
 	"reflect"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 // decode reads a JSON body strictly, whatever its Content-Type says. Unlike encoding/json it names
@@ -24,7 +22,7 @@ func decode[T any](body []byte) (T, error) {
 	var v T
 	text, err := config.DecodeText(body)
 	if err != nil {
-		return v, refuse(http.StatusBadRequest, "", "the body is not text; send JSON in UTF-8, uncompressed")
+		return v, service.Errorf(service.Malformed, "", "the body is not text").WithHint("send JSON in UTF-8, uncompressed")
 	}
 	if strings.TrimSpace(text) == "" {
 		return v, nil
@@ -34,10 +32,11 @@ func decode[T any](body []byte) (T, error) {
 		syntax *json.SyntaxError
 	)
 	if err := json.Unmarshal([]byte(text), &raw); errors.As(err, &syntax) {
-		return v, refuse(http.StatusBadRequest, "", "the body is not valid JSON: %v, at byte %d; send a JSON object", err, syntax.Offset)
+		return v, service.Errorf(service.Malformed, "", "the body is not valid JSON: %v, at byte %d", err, syntax.Offset).
+			WithHint("send a JSON object")
 	}
 	if !bytes.HasPrefix(raw, []byte("{")) {
-		return v, refuse(http.StatusBadRequest, "", "the body is not a JSON object; put its members in { }")
+		return v, service.Errorf(service.Malformed, "", "the body is not a JSON object").WithHint("put its members in { }")
 	}
 	err = decodeValue("", raw, reflect.ValueOf(&v).Elem())
 	return v, err
@@ -53,7 +52,7 @@ func decodeValue(path string, raw json.RawMessage, v reflect.Value) error {
 		return nil
 	case *time.Time:
 		if json.Unmarshal(raw, target) != nil {
-			return invalid(path, "is not a time; write it like \"2026-01-31T09:30:00Z\"")
+			return invalid(path, "is not a time").WithHint("write it like \"2026-01-31T09:30:00Z\"")
 		}
 		return nil
 	case encoding.TextUnmarshaler:
@@ -62,10 +61,10 @@ func decodeValue(path string, raw json.RawMessage, v reflect.Value) error {
 			return nil
 		}
 		if json.Unmarshal(raw, &text) != nil {
-			return invalid(path, "is not a string; write it in quotes and with a unit, like \"30s\"")
+			return invalid(path, "is not a string").WithHint("write it in quotes and with a unit, like \"30s\"")
 		}
 		if err := target.UnmarshalText([]byte(text)); err != nil {
-			return invalid(path, "%v", err)
+			return service.FromText(service.Invalid, path, err.Error())
 		}
 		return nil
 	case json.Unmarshaler: // a wire.Opt
@@ -87,26 +86,26 @@ func decodeValue(path string, raw json.RawMessage, v reflect.Value) error {
 	case json.Unmarshal(raw, v.Addr().Interface()) == nil:
 		return nil
 	case kind == reflect.String:
-		return invalid(path, "is not a string; put it in quotes")
+		return invalid(path, "is not a string").WithHint("put it in quotes")
 	case kind == reflect.Bool:
-		return invalid(path, "is not a boolean; write true or false, without quotes")
+		return invalid(path, "is not a boolean").WithHint("write true or false, without quotes")
 	case kind == reflect.Float64:
-		return invalid(path, "is not a number; write it like 2.5, without quotes")
+		return invalid(path, "is not a number").WithHint("write it like 2.5, without quotes")
 	}
-	return invalid(path, "is not a whole number; write it like 10, without quotes")
+	return invalid(path, "is not a whole number").WithHint("write it like 10, without quotes")
 }
 
 func decodeList(path string, raw json.RawMessage, v reflect.Value) error {
 	var items []json.RawMessage
 	if json.Unmarshal(raw, &items) != nil {
-		return invalid(path, "is not a list; put its items in [ ]")
+		return invalid(path, "is not a list").WithHint("put its items in [ ]")
 	}
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
 	for i, item := range items {
 		if string(item) == "null" {
-			return invalid(indexed(path, i), "is null; leave it out")
+			return invalid(service.IndexPath(path, i), "is null").WithHint("leave it out")
 		}
-		if err := decodeValue(indexed(path, i), item, v.Index(i)); err != nil {
+		if err := decodeValue(service.IndexPath(path, i), item, v.Index(i)); err != nil {
 			return err
 		}
 	}
@@ -116,7 +115,7 @@ func decodeList(path string, raw json.RawMessage, v reflect.Value) error {
 func decodeObject(path string, raw json.RawMessage, v reflect.Value) error {
 	var members map[string]json.RawMessage
 	if json.Unmarshal(raw, &members) != nil {
-		return invalid(path, "is not an object; put its members in { }")
+		return invalid(path, "is not an object").WithHint("put its members in { }")
 	}
 	var known []string
 	if v.Kind() == reflect.Map {
@@ -126,7 +125,7 @@ func decodeObject(path string, raw json.RawMessage, v reflect.Value) error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(members)) {
 		var err error
-		switch i, at := slices.Index(known, name), member(path, name); {
+		switch i, at := slices.Index(known, name), service.MemberPath(path, name); {
 		case i >= 0:
 			err = decodeValue(at, members[name], v.Field(i))
 		case v.Kind() == reflect.Struct:
@@ -145,9 +144,10 @@ func decodeObject(path string, raw json.RawMessage, v reflect.Value) error {
 
 func unknownMember(t reflect.Type, at, name string, known []string) error {
 	if t == reflect.TypeFor[wire.EndpointInput]() && slices.Contains(jsonNames(reflect.TypeFor[wire.Endpoint]()), name) {
-		return invalid(at, "is read-only; leave it out (to change the state, POST to the endpoint's /pause or /resume)")
+		return invalid(at, "is read-only").WithHint("leave it out (to change the state, POST to the endpoint's /pause or /resume)")
 	}
-	return invalid(at, "is not a known field; did you mean %q? The fields are %s", config.Nearest(name, known), strings.Join(known, ", "))
+	return invalid(at, "is not a known field").
+		WithHint("did you mean %q? The fields are %s", config.Nearest(name, known), strings.Join(known, ", "))
 }
 
 func jsonNames(t reflect.Type) []string {
@@ -156,17 +156,4 @@ func jsonNames(t reflect.Type) []string {
 		names[i], _, _ = strings.Cut(t.Field(i).Tag.Get("json"), ",")
 	}
 	return names
-}
-
-func indexed(path string, i int) string { return path + "[" + strconv.Itoa(i) + "]" }
-
-// member extends a path by a name that the caller chose, quoted unless it is plainly harmless.
-func member(path, name string) string {
-	if quoted := fmt.Sprintf("%.64q", name); name == "" || quoted != `"`+name+`"` {
-		name = quoted
-	}
-	if path == "" {
-		return name
-	}
-	return path + "." + name
 }

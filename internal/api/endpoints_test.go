@@ -13,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
@@ -196,11 +195,11 @@ func TestListsShowStateAndSurviveChange(t *testing.T) {
 func TestRegionsLimitAndVerifyHook(t *testing.T) {
 	t.Parallel()
 	told := make(chan string, 10)
-	r := newRig(t, func(d *api.Deps, _ *api.Config) {
-		d.Registry = must(registry.New(d.Broker, registry.Config{Master: master, MaxEndpoints: 2}))
-		d.Verify = func(ctx context.Context, ep *model.Endpoint) {
+	r := newRig(t, func(s *setup) {
+		s.deps.Registry = must(registry.New(s.deps.Broker, registry.Config{Master: master, MaxEndpoints: 2}))
+		s.deps.Verify = func(ctx context.Context, ep *model.Endpoint) {
 			told <- ep.ID
-			must(d.Registry.Amend(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error {
+			must(s.deps.Registry.Amend(ctx, ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error {
 				ep.Consent = &model.Consent{At: time.Now()}
 				return nil
 			}))

@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -157,7 +156,7 @@ func TestPingIsOutsideTheHistory(t *testing.T) {
 
 func TestStatusSaysWhatIsStuck(t *testing.T) {
 	t.Parallel()
-	r, ctx := newRig(t, func(_ *api.Deps, c *api.Config) { c.Settings = map[string]string{"fsync": "always"} }), t.Context()
+	r, ctx := newRig(t, func(s *setup) { s.service.Settings = map[string]string{"fsync": "always"} }), t.Context()
 	testenv.Eventually(t, "a new hub to have no problems", func() bool { return len(get[wire.Status](r, "/v1/status").Problems) == 0 })
 	ep, path := r.endpoint(idleURL, "")
 	r.post("1")

@@ -6,21 +6,17 @@ import (
 )
 
 type metrics struct {
-	requests           *prometheus.CounterVec
-	duration           *prometheus.HistogramVec
-	stored, duplicates prometheus.Counter
+	requests *prometheus.CounterVec
+	duration *prometheus.HistogramVec
 }
 
 func newMetrics(r prometheus.Registerer) *metrics {
 	with := promauto.With(r)
-	events := with.NewCounterVec(prometheus.CounterOpts{
-		Name: "outrider_api_events_total", Help: "Events accepted over HTTP."}, []string{"result"})
 	return &metrics{
 		requests: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "outrider_api_requests_total", Help: "API requests answered."}, []string{"operation", "code"}),
 		duration: with.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "outrider_api_request_duration_seconds", Help: "Time taken to answer an API request.",
 			Buckets: []float64{.001, .005, .025, .1, .5, 2.5, 10}}, []string{"operation"}),
-		stored: events.WithLabelValues("stored"), duplicates: events.WithLabelValues("duplicate"),
 	}
 }

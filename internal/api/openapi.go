@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"reflect"
 	"strconv"
@@ -14,12 +15,13 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const postEventsID = "post-events"
 
 // startRoutes sets up the mux with the document, and with the answer for what is no route.
-func (s *Service) startRoutes() {
+func (s *Server) startRoutes() {
 	s.mux = http.NewServeMux()
 	s.huma = humago.New(s.mux, huma.Config{
 		OpenAPI: &huma.OpenAPI{
@@ -46,7 +48,7 @@ func (s *Service) startRoutes() {
 	s.mux.HandleFunc("/", s.noRoute)
 }
 
-func (s *Service) noRoute(w http.ResponseWriter, r *http.Request) {
+func (s *Server) noRoute(w http.ResponseWriter, r *http.Request) {
 	var allowed []string
 	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete} {
 		if _, pattern := s.mux.Handler(&http.Request{Method: method, Host: r.Host, URL: r.URL}); pattern != "/" {
@@ -56,20 +58,24 @@ func (s *Service) noRoute(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case len(allowed) > 0:
 		w.Header().Set("Allow", strings.Join(allowed, ", "))
-		s.fail(w, refuse(http.StatusMethodNotAllowed, "", "this route does not take %.16q; use %s", r.Method, strings.Join(allowed, " or ")))
+		s.fail(w, problemWithStatus(http.StatusMethodNotAllowed, &service.Error{
+			Message: fmt.Sprintf("this route does not take %.16q", r.Method),
+			Hint:    "use " + strings.Join(allowed, " or "),
+		}))
 	case len(r.URL.Path) > 1 && strings.HasSuffix(r.URL.Path, "/"):
-		s.fail(w, refuse(http.StatusNotFound, "", "there is no route %.200q; leave out the final slash", r.URL.Path))
+		s.fail(w, service.Errorf(service.NotFound, "", "there is no route %.200q", r.URL.Path).WithHint("leave out the final slash"))
 	default:
-		s.fail(w, refuse(http.StatusNotFound, "", "there is no route %.200q; see /openapi.json, where most start with /v1/tenants/{tenant}", r.URL.Path))
+		s.fail(w, service.Errorf(service.NotFound, "", "there is no route %.200q", r.URL.Path).
+			WithHint("see /openapi.json, where most start with /v1/tenants/{tenant}"))
 	}
 }
 
-func (s *Service) content(mediaType string, t reflect.Type) map[string]*huma.MediaType {
+func (s *Server) content(mediaType string, t reflect.Type) map[string]*huma.MediaType {
 	return map[string]*huma.MediaType{mediaType: {Schema: s.huma.OpenAPI().Components.Schemas.Schema(t, true, "")}}
 }
 
 // describe starts an operation's entry in the document.
-func (s *Service) describe(op operation, out reflect.Type) *huma.Operation {
+func (s *Server) describe(op operation, out reflect.Type) *huma.Operation {
 	status := cmp.Or(op.status, http.StatusOK)
 	success := &huma.Response{Description: http.StatusText(status)}
 	if op.streams != "" {
@@ -92,14 +98,14 @@ func (s *Service) describe(op operation, out reflect.Type) *huma.Operation {
 }
 
 // documented returns an operation's entry in the document.
-func (s *Service) documented(op operation) *huma.Operation {
+func (s *Server) documented(op operation) *huma.Operation {
 	item := s.huma.OpenAPI().Paths[op.path]
 	return map[string]*huma.Operation{http.MethodGet: item.Get, http.MethodPost: item.Post, http.MethodPut: item.Put,
 		http.MethodPatch: item.Patch, http.MethodDelete: item.Delete}[op.method]
 }
 
 // routePostEvents describes by hand the one route that does not go through huma.
-func (s *Service) routePostEvents() {
+func (s *Server) routePostEvents() {
 	op := operation{id: postEventsID, tag: "Events", method: http.MethodPost, path: tenantPath + "/events",
 		summary: "Post a CloudEvent, or a batch", status: http.StatusAccepted}
 	s.mux.Handle(op.method+" "+op.path, s.postEvents())

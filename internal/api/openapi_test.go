@@ -50,7 +50,7 @@ func TestNoRouteIsOpen(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	other, own, publisher := r.withToken(`{"role":"tenant","tenant":"other"}`), r.withToken(`{"role":"tenant","tenant":"acme"}`), r.withToken(`{"role":"publisher"}`)
-	session := r.as(must(r.service.RedeemLink(t.Context(), link(r, "/v1/tenants/other", ""))).Secret)
+	session := r.as(must(r.service.Auth.RedeemLink(t.Context(), link(r, "/v1/tenants/other", ""))).Secret)
 	unredeemed := r.as(link(r, acme, ""))
 
 	for _, op := range operations(r) {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const requestTime = 30 * time.Second
@@ -45,13 +46,19 @@ type call[H, Params, Body any] struct {
 }
 
 // open authorises a principal for a request, and returns the handle that it may use.
-type open[H any] func(Principal, *http.Request) (H, error)
+type open[H any] func(service.Principal, *http.Request) (H, error)
 
-func (s *Service) asTenant(p Principal, r *http.Request) (Tenant, error) {
-	return s.Tenant(p, r.PathValue("tenant"))
+func (s *Server) asTenant(p service.Principal, r *http.Request) (service.Tenant, error) {
+	return s.service.Tenant(p, r.PathValue("tenant"))
 }
-func (s *Service) asOperator(p Principal, _ *http.Request) (Operator, error) { return s.Operator(p) }
-func (s *Service) asAnyone(Principal, *http.Request) (*Service, error)       { return s, nil }
+
+func (s *Server) asOperator(p service.Principal, _ *http.Request) (service.Operator, error) {
+	return s.service.Operator(p)
+}
+
+func (s *Server) asAnyone(service.Principal, *http.Request) (*service.Service, error) {
+	return s.service, nil
+}
 
 // download is an answer that writes itself.
 type download func(http.ResponseWriter)
@@ -60,13 +67,13 @@ type callKey struct{}
 
 // handle adds an operation to the routes and to the OpenAPI document. huma reads Params and writes
 // Out; the body is read here, because huma's refusals quote it, secrets and all.
-func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run func(call[H, Params, Body]) (Out, error)) {
+func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run func(call[H, Params, Body]) (Out, error)) {
 	type state = call[H, Params, Body]
 	doc := s.describe(op, reflect.TypeFor[Out]())
 	hasBody := reflect.TypeFor[Body]() != reflect.TypeFor[none]()
 
 	admit := func(w http.ResponseWriter, r *http.Request) (c state, err error) {
-		p, err := s.authenticateRequest(r)
+		p, err := s.authenticate(r)
 		if err != nil {
 			return c, err
 		}
@@ -103,7 +110,7 @@ func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run 
 		c := ctx.Value(callKey{}).(state)
 		c.params = *params
 		out, err := run(c)
-		return &huma.StreamResponse{Body: func(hc huma.Context) { answer(s, hc, doc.DefaultStatus, out, err) }}, nil
+		return &huma.StreamResponse{Body: func(hc huma.Context) { respond(s, hc, doc.DefaultStatus, out, err) }}, nil
 	})
 
 	doc = s.documented(op) // which now has the parameters
@@ -112,7 +119,7 @@ func handle[H, Params, Body, Out any](s *Service, op operation, as open[H], run 
 	}
 }
 
-func answer[Out any](s *Service, hc huma.Context, status int, out Out, err error) {
+func respond[Out any](s *Server, hc huma.Context, status int, out Out, err error) {
 	_, raw := humago.Unwrap(hc)
 	w := countedWriter{raw, hc}
 	if err != nil {
@@ -149,7 +156,8 @@ func (w countedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 func checkQuery(r *http.Request, params []*huma.Param) error {
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
-		return refuse(http.StatusBadRequest, "", "the query is malformed; percent-encode each %% and semicolon in it")
+		return service.Errorf(service.Malformed, "", "the query is malformed").
+			WithHint("percent-encode each %% and semicolon in it")
 	}
 	var known []string
 	for _, p := range params {
@@ -158,13 +166,14 @@ func checkQuery(r *http.Request, params []*huma.Param) error {
 		}
 	}
 	for name, values := range query {
-		switch field := member("", name); {
+		switch field := service.MemberPath("", name); {
 		case len(known) == 0:
-			return invalid(field, "this route takes no query parameters; leave it out")
+			return invalid(field, "this route takes no query parameters").WithHint("leave it out")
 		case !slices.Contains(known, name):
-			return invalid(field, "is not a known parameter; did you mean %q? The parameters are %s", config.Nearest(name, known), strings.Join(known, ", "))
+			return invalid(field, "is not a known parameter").
+				WithHint("did you mean %q? The parameters are %s", config.Nearest(name, known), strings.Join(known, ", "))
 		case len(values) > 1:
-			return invalid(field, "is given %d times; give it once", len(values))
+			return invalid(field, "is given %d times", len(values)).WithHint("give it once")
 		}
 	}
 	return nil
@@ -179,8 +188,7 @@ func asProblem(_ huma.Context, _ string, v any) (any, error) {
 	_, field, _ := strings.Cut(model.Errors[0].Location, ".")
 	message := strings.TrimPrefix(model.Errors[0].Message, "invalid value: ")
 	if field == "limit" {
-		_, err := pageLimit(wire.Page{Limit: -1})
-		return err, nil
+		return problemOf(service.BadLimit()), nil
 	}
-	return refuse(model.Status, field, "%s", message), nil
+	return problemWithStatus(model.Status, service.FromText(service.Invalid, field, message)), nil
 }

@@ -3,6 +3,8 @@ package api
 import (
 	"net/http"
 	"strings"
+
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 // RefuseUncleanPaths answers a path that has an empty, "." or ".." segment with a problem. It
@@ -10,27 +12,28 @@ import (
 // segment: an unset variable in a client would then turn one route into another.
 func RefuseUncleanPaths(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		path := r.URL.EscapedPath()
-		fault := pathFault(path)
-		if fault == "" {
-			next.ServeHTTP(w, r)
+		if refusal := checkPath(r.URL.EscapedPath()); refusal != nil {
+			writeJSON(w, http.StatusNotFound, problemType, problemOf(refusal))
 			return
 		}
-		writeJSON(w, http.StatusNotFound, problemType, refuse(http.StatusNotFound, "", "the path %.200q %s", path, fault))
+		next.ServeHTTP(w, r)
 	})
 }
 
-// pathFault gives the cause and the cure, or "" for a clean path.
-func pathFault(path string) string {
+// checkPath returns nil for a clean path.
+func checkPath(path string) *service.Error {
+	unclean := func(fault, hint string) *service.Error {
+		return service.Errorf(service.NotFound, "", "the path %.200q %s", path, fault).WithHint("%s", hint)
+	}
 	switch {
 	case strings.HasPrefix(path, "//"):
-		return "starts with two slashes; leave the final slash out of the base URL"
+		return unclean("starts with two slashes", "leave the final slash out of the base URL")
 	case strings.HasPrefix(path, "/v1/tenants//"):
-		return "names no tenant; put one between the two slashes, as in /v1/tenants/acme/events"
+		return unclean("names no tenant", "put one between the two slashes, as in /v1/tenants/acme/events")
 	case strings.Contains(path, "//"):
-		return "has an empty segment; put the missing name or id between the two slashes, or leave one out"
+		return unclean("has an empty segment", "put the missing name or id between the two slashes, or leave one out")
 	case strings.Contains(path+"/", "/./"), strings.Contains(path+"/", "/../"):
-		return "has a segment of dots; leave it out, or write each dot of such a name as %2E"
+		return unclean("has a segment of dots", "leave it out, or write each dot of such a name as %2E")
 	}
-	return ""
+	return nil
 }

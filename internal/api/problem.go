@@ -1,96 +1,85 @@
 package api
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
-	"strings"
-	"time"
 
-	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/registry"
-	"github.com/outrider-webhooks/outrider/internal/stream"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 const problemType = "application/problem+json"
 
-// refuse makes a problem of a message in the form "cause; cure".
-func refuse(status int, field, format string, args ...any) *wire.Problem {
-	text := fmt.Sprintf(format, args...)
-	p := &wire.Problem{Title: http.StatusText(status), Status: status, Field: field, Detail: text}
-	_, p.Cure, _ = strings.Cut(text, "; ")
-	if field != "" {
-		p.Detail = field + ": " + text
-	}
-	if status == http.StatusServiceUnavailable {
-		p.RetryAfter = 1
-	}
-	return p
+func invalid(field, format string, args ...any) *service.Error {
+	return service.Errorf(service.Invalid, field, format, args...)
 }
 
-func invalid(field, format string, args ...any) *wire.Problem {
-	return refuse(http.StatusUnprocessableEntity, field, format, args...)
+// problemOf writes a refusal as an RFC 9457 problem, with the route of any list that it refers to.
+func problemOf(refusal *service.Error) *wire.Problem {
+	e := *refusal
+	e.Hint = withRoute(e.Hint, e.See)
+	if e.Kind == service.Unauthenticated && e.Field == "" {
+		e.Field = "Authorization"
+	}
+	return problemWithStatus(web.Status(e.Kind), &e)
 }
 
-func conflict(format string, args ...any) *wire.Problem {
-	return refuse(http.StatusConflict, "", format, args...)
+// problemWithStatus ignores e's kind. It is for the statuses that only HTTP has, such as 405.
+func problemWithStatus(status int, e *service.Error) *wire.Problem {
+	return &wire.Problem{
+		Title:      http.StatusText(status),
+		Status:     status,
+		Detail:     e.Error(),
+		Field:      e.Field,
+		Cure:       e.Hint,
+		RetryAfter: web.RetryAfter(e),
+	}
 }
 
-func notFound(what, id, list string) *wire.Problem {
-	return refuse(http.StatusNotFound, "", "there is no %s %.80q; GET %s lists them", what, id, list)
+// withRoute adds to a hint where this API serves a list.
+func withRoute(hint string, list service.Listing) string {
+	route := routeHint(list)
+	if hint == "" || route == "" {
+		return hint + route
+	}
+	return hint + " " + route
 }
 
-// Problem is what a caller may be told of err. A failure of ours is logged, and its cause, which
-// may name inside addresses, is left out.
-func (s *Service) Problem(err error) *wire.Problem {
-	var (
-		problem *wire.Problem
-		event   *envelope.Error
-		schema  *registry.SchemaError
-	)
-	switch {
-	case errors.As(err, &problem):
-		return problem
-	case errors.As(err, &event) && event.TooLarge:
-		return refuse(http.StatusRequestEntityTooLarge, event.Field, "%s", event.Reason)
-	case errors.As(err, &event):
-		return refuse(http.StatusBadRequest, event.Field, "%s", event.Reason)
-	case errors.As(err, &schema):
-		return invalid(schema.Field, "%s", schema.Reason)
-	case errors.Is(err, registry.ErrNotFound):
-		return refuse(http.StatusNotFound, "", "it has been deleted")
-	case errors.Is(err, registry.ErrTooManyEndpoints):
-		return conflict("%v; delete one, or have the operator raise the limit", err)
-	case errors.Is(err, registry.ErrMoving):
-		return refuse(http.StatusConflict, "region", "%v", err)
-	case errors.Is(err, history.ErrBadCursor):
-		return badCursor()
-	case errors.Is(err, history.ErrBadQuery):
-		return invalid("", "%v", err)
-	case errors.Is(err, history.ErrUnavailable):
-		return refuse(http.StatusServiceUnavailable, "", "%v; try again", history.ErrUnavailable)
-	case errors.Is(err, broker.ErrUnserved):
-		return refuse(http.StatusServiceUnavailable, "", "%v; have the operator start one, or change the endpoint's region", err)
+func routeHint(list service.Listing) string {
+	tenant := "GET /v1/tenants/" + list.Tenant
+	switch list.Of {
+	case service.EndpointResource:
+		return tenant + "/endpoints lists them"
+	case service.KeyResource:
+		return "GET the endpoint's /keys lists them"
+	case service.EventResource:
+		return "to look for a CloudEvents id, " + tenant + "/events?id=ID"
+	case service.DeliveryResource:
+		return tenant + "/deliveries lists them"
+	case service.ReplayResource:
+		return tenant + "/replays lists them"
+	case service.TopicResource:
+		return tenant + "/topics lists them"
+	case service.EventTypeResource:
+		return "GET /v1/event-types lists them"
+	case service.TokenResource:
+		return "GET /v1/tokens lists the ids, which start with " + registry.TokenPrefix
+	case service.RejectedEventResource:
+		return "GET /v1/rejected-events says why"
 	}
-	if now := time.Now().Unix(); !errors.Is(err, context.Canceled) && s.logged.Swap(now) != now {
-		s.cfg.Log.Error("cannot answer an API request", "error", err)
-	}
-	cause := "the store cannot be read or written now"
-	if errors.Is(err, stream.ErrDisconnected) {
-		cause = "the hub is not connected to NATS"
-	}
-	return refuse(http.StatusServiceUnavailable, "", "%s; try again, and see /readyz and the hub's log for the cause", cause)
+	return ""
 }
 
 // fail answers with err's problem and returns its status.
-func (s *Service) fail(w http.ResponseWriter, err error) int {
-	p := s.Problem(err)
+func (s *Server) fail(w http.ResponseWriter, err error) int {
+	var p *wire.Problem
+	if !errors.As(err, &p) {
+		p = problemOf(s.service.Explain(err))
+	}
 	if p.RetryAfter > 0 {
 		w.Header().Set("Retry-After", strconv.Itoa(p.RetryAfter))
 	}

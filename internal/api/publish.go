@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"strconv"
 	"strings"
@@ -15,14 +14,12 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 var jsonContentType = []string{"application/json"}
 
 // postEvents is the hot path, so it is a plain handler.
-func (s *Service) postEvents() http.HandlerFunc {
+func (s *Server) postEvents() http.HandlerFunc {
 	duration := s.metrics.duration.WithLabelValues(postEventsID)
 	accepted := s.metrics.requests.WithLabelValues(postEventsID, "202")
 	return func(w http.ResponseWriter, r *http.Request) {
@@ -40,25 +37,29 @@ func (s *Service) postEvents() http.HandlerFunc {
 	}
 }
 
-func (s *Service) acceptRequest(w http.ResponseWriter, r *http.Request) (status int, err error) {
-	p, err := s.authenticateRequest(r)
+func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status int, err error) {
+	p, err := s.authenticate(r)
 	if err != nil {
 		return 0, err
 	}
 	tenant := r.PathValue("tenant")
-	if err := p.mayPublish(tenant); err != nil {
+	publisher, err := s.service.Publisher(p, tenant)
+	if err != nil {
 		return 0, err
 	}
-	limit, cure := s.cfg.Limits.MaxBytes, "send a reference to the data instead, or raise the limit on an event"
+	limits := s.service.Limits()
+	limit := limits.MaxBytes
+	hint := "send a reference to the data instead, or raise the limit on an event"
 	if isBatch(r.Header.Get("Content-Type")) {
-		limit, cure = s.cfg.Limits.MaxBatchBytes, "split the batch"
+		limit = limits.MaxBatchBytes
+		hint = "split the batch"
 	}
-	body, held, err := s.eventBodies.read(w, r, int64(limit), cure)
+	body, held, err := s.eventBodies.read(w, r, int64(limit), hint)
 	defer s.eventBodies.release(held)
 	if err != nil {
 		return 0, err
 	}
-	events, batch, err := s.cfg.Limits.FromHTTP(r.Header, body)
+	events, batch, err := limits.FromHTTP(r.Header, body)
 	if err != nil {
 		return 0, err
 	}
@@ -73,60 +74,30 @@ func (s *Service) acceptRequest(w http.ResponseWriter, r *http.Request) (status 
 		}()
 	}
 	if batch {
-		return s.acceptBatch(ctx, w, tenant, traceparent, events)
+		all, err := publisher.PublishBatch(ctx, events, traceparent)
+		if err != nil {
+			return 0, err
+		}
+		writeJSON(w, http.StatusAccepted, jsonContentType[0], wire.List[wire.Accepted]{Items: all})
+		return http.StatusAccepted, nil
 	}
-	if err := s.validate(ctx, events[0]); err != nil {
-		return 0, err
-	}
-	stored, err := s.deps.Broker.Events.AcceptOne(ctx, broker.Incoming{Tenant: tenant, Event: events[0], Trace: traceparent})
+	accepted, err := publisher.Publish(ctx, events[0], traceparent)
 	if err != nil {
 		return 0, err
 	}
-	if status = http.StatusAccepted; stored.Duplicate {
+	status = http.StatusAccepted
+	if accepted.Duplicate {
 		status = http.StatusOK
 	}
 	w.Header()["Content-Type"] = jsonContentType
 	w.WriteHeader(status)
-	_, _ = w.Write(appendAccepted(make([]byte, 0, 128), s.accepted(events[0], stored))) // it fails only if the caller has gone
+	_, _ = w.Write(appendAccepted(make([]byte, 0, 128), accepted)) // it fails only if the caller has gone
 	return status, nil
 }
 
 func isBatch(contentType string) bool {
 	const prefix = "application/cloudevents-batch"
 	return len(contentType) >= len(prefix) && strings.EqualFold(contentType[:len(prefix)], prefix)
-}
-
-func (s *Service) acceptBatch(ctx context.Context, w http.ResponseWriter, tenant, traceparent string, events []*envelope.Event) (int, error) {
-	incoming := make([]broker.Incoming, len(events))
-	for i, event := range events {
-		if err := s.validate(ctx, event); err != nil {
-			var fault *registry.SchemaError
-			if errors.As(err, &fault) {
-				fault.Field = indexed("", i) + "." + fault.Field
-			}
-			return 0, err
-		}
-		incoming[i] = broker.Incoming{Tenant: tenant, Event: event, Trace: traceparent}
-	}
-	stored, err := s.deps.Broker.Events.Accept(ctx, incoming)
-	if err != nil {
-		return 0, err
-	}
-	answer := wire.List[wire.Accepted]{Items: make([]wire.Accepted, len(stored))}
-	for i := range stored {
-		answer.Items[i] = s.accepted(events[i], stored[i])
-	}
-	writeJSON(w, http.StatusAccepted, jsonContentType[0], answer)
-	return http.StatusAccepted, nil
-}
-
-func (s *Service) accepted(event *envelope.Event, stored broker.Accepted) wire.Accepted {
-	if stored.Duplicate {
-		s.metrics.duplicates.Inc()
-	} else {
-		s.metrics.stored.Inc()
-	}
-	return wire.Accepted{ID: event.ID(), WebhookID: stored.WebhookID, Duplicate: stored.Duplicate}
 }
 
 // appendAccepted has only two characters to escape: an id is valid UTF-8 without control characters.
@@ -144,7 +115,7 @@ func appendAccepted(dst []byte, a wire.Accepted) []byte {
 
 // startSpan returns the traceparent to store with the events, and a span if there is a Tracer.
 // A malformed traceparent header is ignored, as W3C Trace Context asks.
-func (s *Service) startSpan(r *http.Request, tenant string, events []*envelope.Event) (context.Context, string, trace.Span) {
+func (s *Server) startSpan(r *http.Request, tenant string, events []*envelope.Event) (context.Context, string, trace.Span) {
 	ctx, parent := r.Context(), r.Header.Get("Traceparent")
 	if parent == "" && s.cfg.Tracer == nil {
 		return ctx, "", nil

@@ -19,7 +19,6 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
 	"github.com/outrider-webhooks/outrider/envelope"
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
@@ -88,7 +87,7 @@ func sized(id string, size int) string {
 func TestSizeLimits(t *testing.T) {
 	t.Parallel()
 	for _, limit := range []int{1000, envelope.DefaultMaxBytes} {
-		r := newRig(t, func(_ *api.Deps, c *api.Config) { c.Limits.MaxBytes = limit })
+		r := newRig(t, func(s *setup) { s.service.Limits.MaxBytes = limit })
 		r.want(202, postEvents, sized("1", limit), structured...)
 		r.refused(413, "", strconv.Itoa(limit), postEvents, sized("2", limit+1), structured...)
 		for size, want := range map[int]int{limit: 202, limit + 1: 413} {
@@ -101,7 +100,7 @@ func TestSizeLimits(t *testing.T) {
 
 func TestStalledUploadsHoldUpOnlyLargeBodies(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, func(_ *api.Deps, c *api.Config) { c.BodyMemory, c.Limits.MaxBatchBytes = 1, 1<<20 })
+	r := newRig(t, func(s *setup) { s.api.BodyMemory, s.service.Limits.MaxBatchBytes = 1, 1<<20 })
 	conn := must(net.Dial("tcp", strings.TrimPrefix(r.url, "http://")))
 	defer conn.Close()
 	fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer %s\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n", postEvents, adminToken, 1<<20)
@@ -135,8 +134,8 @@ func TestTraceGoesWithTheEvent(t *testing.T) {
 	t.Parallel()
 	const parent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 	r, spans := newRig(t), tracetest.NewSpanRecorder()
-	traced := newHub(t, r.nats, func(_ *api.Deps, c *api.Config) {
-		c.Tracer = sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans)).Tracer("test")
+	traced := newHub(t, r.nats, func(s *setup) {
+		s.api.Tracer = sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans)).Tracer("test")
 	})
 	r.want(202, postEvents, event("1", "1"), append(structured, "traceparent", parent)...)
 	r.want(202, postEvents, event("2", "1"), append(structured, "traceparent", "00-junk")...)
@@ -161,7 +160,7 @@ func BenchmarkPostEvent(b *testing.B) {
 		for pb.Next() {
 			req, w, body := *template, httptest.NewRecorder(), event(strconv.FormatInt(ids.Add(1), 10), data)
 			req.Header, req.Body, req.ContentLength = header, io.NopCloser(strings.NewReader(body)), int64(len(body))
-			if r.service.Handler().ServeHTTP(w, &req); w.Code != http.StatusAccepted {
+			if r.handler.ServeHTTP(w, &req); w.Code != http.StatusAccepted {
 				b.Error(w.Body)
 			}
 		}

@@ -27,6 +27,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
+	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -52,12 +53,20 @@ func (names) LookupNetIP(_ context.Context, _, host string) ([]netip.Addr, error
 	return nil, &net.DNSError{Err: "no such host", Name: host, IsNotFound: true}
 }
 
+// setup is what an option of newRig may change.
+type setup struct {
+	deps    *service.Deps
+	service service.Config
+	api     api.Config
+}
+
 // rig is a hub, and a client of its API.
 type rig struct {
 	t       testing.TB
 	nats    *brokertest.Server
-	deps    api.Deps
-	service *api.Service
+	deps    service.Deps
+	service *service.Service
+	handler http.Handler
 	url     string
 	token   string
 }
@@ -69,27 +78,28 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newRig(t testing.TB, options ...func(*api.Deps, *api.Config)) *rig {
+func newRig(t testing.TB, options ...func(*setup)) *rig {
 	return newHub(t, brokertest.Start(t), options...)
 }
 
-func newHub(t testing.TB, nats *brokertest.Server, options ...func(*api.Deps, *api.Config)) *rig {
+func newHub(t testing.TB, nats *brokertest.Server, options ...func(*setup)) *rig {
 	b := nats.Connect()
-	r := &rig{t: t, nats: nats, token: adminToken, deps: api.Deps{
+	r := &rig{t: t, nats: nats, token: adminToken, deps: service.Deps{
 		Broker:   b,
 		Registry: must(registry.New(b, registry.Config{Master: master, Log: quiet})),
 		History:  must(history.New(b, history.Config{Dir: t.TempDir(), Log: quiet})),
 		Policy: must(egress.NewPolicy(egress.PolicyConfig{
 			Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}, AllowHTTP: true, Resolver: names{}})),
 	}}
-	cfg := api.Config{AdminToken: adminToken, Version: "test", Log: quiet}
+	s := setup{deps: &r.deps, service: service.Config{AdminToken: adminToken, Version: "test", Log: quiet}, api: api.Config{Log: quiet}}
 	for _, option := range options {
-		option(&r.deps, &cfg)
+		option(&s)
 	}
 	r.run(r.deps.Registry.Run)
 	r.run(r.deps.History.Run)
-	r.service = must(api.New(r.deps, cfg))
-	server := httptest.NewServer(r.service.Handler())
+	r.service = must(service.New(r.deps, s.service))
+	r.handler = api.New(r.service, s.api)
+	server := httptest.NewServer(r.handler)
 	t.Cleanup(server.Close)
 	r.url = server.URL
 	return r

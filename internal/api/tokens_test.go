@@ -5,10 +5,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -50,7 +50,7 @@ func TestTokensWorkOnEveryHubUntilRevoked(t *testing.T) {
 
 func TestRateLimitIsPerToken(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, func(_ *api.Deps, c *api.Config) { c.RateLimit = 0.001 })
+	r := newRig(t, func(s *setup) { s.service.RateLimit = 0.001 })
 	slow, fast := r.withToken(`{"role":"publisher"}`), r.withToken(`{"role":"publisher","rate_limit":1000}`)
 	slow.post("1")
 	same(t, "Retry-After", slow.want(429, postEvents, event("2", "1"), structured...).header.Get("Retry-After"), "1000")
@@ -64,29 +64,29 @@ func TestPortalLinks(t *testing.T) {
 	r, ctx := newRig(t), t.Context()
 	maker := ask[wire.Token](r, 201, "POST /v1/tokens", `{"role":"tenant","tenant":"acme","expires_in":"1h"}`)
 	secret := link(r.as(maker.Token), acme, `{"expires_in":"2h"}`)
-	session := must(newHub(t, r.nats).service.RedeemLink(ctx, secret))
+	session := must(newHub(t, r.nats).service.Auth.RedeemLink(ctx, secret))
 	same(t, "the session", []any{session.Role, session.Tenant, session.ExpiresAt}, []any{"tenant", "acme", maker.ExpiresAt})
-	same(t, "opened twice", must(r.service.RedeemLink(ctx, secret)).Secret, session.Secret)
+	same(t, "opened twice", must(r.service.Auth.RedeemLink(ctx, secret)).Secret, session.Secret)
 	r.as(session.Secret).want(200, "GET "+acme+"/endpoints", "")
 	r.as(session.Secret).refused(403, "", "extend", "POST "+acme+"/portal-links", "")
 	same(t, "tokens listed", len(get[wire.List[wire.Token]](r, "/v1/tokens").Items), 1)
 
 	for name, bad := range map[string]string{"expired": link(r, acme, `{"expires_in":"1ns"}`), "a token": maker.Token, "a session": session.Secret, "the admin's": adminToken} {
-		if _, err := r.service.RedeemLink(ctx, bad); err == nil || r.service.Problem(err).Status != 401 {
+		if _, err := r.service.Auth.RedeemLink(ctx, bad); !service.IsKind(err, service.Unauthenticated) {
 			t.Errorf("redeeming %s: %v", name, err)
 		}
 	}
 	r.want(204, "DELETE /v1/tokens/"+maker.ID, "")
 	r.as(session.Secret).want(401, "GET "+acme+"/endpoints", "")
 
-	session = must(r.service.RedeemLink(ctx, link(r, acme, "")))
-	if err := r.service.EndSession(ctx, session.Principal); err != nil {
+	session = must(r.service.Auth.RedeemLink(ctx, link(r, acme, "")))
+	if err := r.service.Auth.EndSession(ctx, session.Principal); err != nil {
 		t.Fatal(err)
 	}
 	r.as(session.Secret).want(401, "GET "+acme+"/endpoints", "")
 	r.refused(403, "", "admins only", "POST /v1/tenants/_system/portal-links", "")
 
-	public := newHub(t, r.nats, func(_ *api.Deps, c *api.Config) { c.PublicURL = "https://hooks.example.com/" })
+	public := newHub(t, r.nats, func(s *setup) { s.service.PublicURL = "https://hooks.example.com/" })
 	public.want(200, "GET /v1/tokens", "") // which brings its view up to date
 	url := ask[wire.PortalLink](public, 201, "POST "+acme+"/portal-links", "").URL
 	same(t, "the public link", strings.HasPrefix(url, "https://hooks.example.com/portal/enter?link=otr_"), true)

@@ -53,7 +53,7 @@ type Config struct {
 
 // Verifier carries out handshakes, and serves their callbacks under Path.
 type Verifier struct {
-	b       *broker.Broker
+	control broker.Control
 	reg     *registry.Registry
 	cfg     Config
 	results *prometheus.CounterVec
@@ -63,7 +63,7 @@ type Verifier struct {
 var hostName = regexp.MustCompile(`^[A-Za-z0-9_.:-]{1,253}$`)
 
 // New validates cfg. The registry must be running while the Verifier is.
-func New(b *broker.Broker, reg *registry.Registry, cfg Config) (*Verifier, error) {
+func New(control broker.Control, reg *registry.Registry, cfg Config) (*Verifier, error) {
 	if !hostName.MatchString(cfg.Origin) {
 		return nil, fmt.Errorf("the origin %.80q is not a DNS name; set --webhook-origin to one such as hooks.example.com", cfg.Origin)
 	}
@@ -71,7 +71,7 @@ func New(b *broker.Broker, reg *registry.Registry, cfg Config) (*Verifier, error
 		return nil, errors.New("handshake: a master key is required")
 	}
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
-	return &Verifier{b: b, reg: reg, cfg: cfg, wake: make(chan struct{}, 1),
+	return &Verifier{control: control, reg: reg, cfg: cfg, wake: make(chan struct{}, 1),
 		results: promauto.With(cfg.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "outrider_handshakes_total", Help: "CloudEvents handshakes, by result: consented, called_back, refused or fault.",
 		}, []string{"result"}),
@@ -211,5 +211,5 @@ func (v *Verifier) ask(ctx context.Context, ep *model.Endpoint, callback string)
 		header.Set(requestCallback, callback)
 	}
 	fetch := &model.Fetch{Method: http.MethodOptions, Header: header, AsEndpoint: true}
-	return v.b.Control.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
+	return v.control.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Fetch: fetch}, ep.Timeout+callMargin)
 }

@@ -16,7 +16,9 @@ type category struct {
 
 // categories reads the catalogue in alphabetical order, described in the browser's language.
 func (v *visit) categories() ([]category, error) {
-	types, err := all(func(page wire.Page) (wire.List[wire.EventType], error) { return v.p.api.EventTypes(v.ctx, "", page) })
+	types, err := all(func(page wire.Page) (wire.List[wire.EventType], error) {
+		return v.p.service.EventTypes(v.ctx, "", page)
+	})
 	wanted, _, _ := language.ParseAcceptLanguage(v.r.Header.Get("Accept-Language")) // a bad header asks for nothing
 	for i, t := range types {
 		types[i].Category, types[i].Description = cmp.Or(t.Category, "General"), translated(t, wanted)

@@ -21,7 +21,7 @@ type deliveryTable struct {
 }
 
 func (v *visit) allEndpoints() ([]wire.Endpoint, error) {
-	return all(func(page wire.Page) (wire.List[wire.Endpoint], error) { return v.tenant.Endpoints(v.ctx, page) })
+	return all(func(page wire.Page) (wire.List[wire.Endpoint], error) { return v.tenant.Endpoints().List(v.ctx, page) })
 }
 
 // endpointField chooses one of the endpoints, or all.
@@ -57,7 +57,7 @@ func (v *visit) deliveries() error {
 	filter := wire.DeliveryFilter{EndpointID: f.get("endpoint_id"), EventID: f.get("event_id"), Status: f.get("status"), Span: wire.Span{Since: f.moment("since")}}
 	var list wire.List[wire.Delivery]
 	if !v.unreadable(f) {
-		if list, err = v.tenant.Deliveries(v.ctx, filter, v.page(deliveriesPerPage)); err != nil {
+		if list, err = v.tenant.History().Deliveries(v.ctx, filter, v.page(deliveriesPerPage)); err != nil {
 			v.refuse(f, err, "event_id", "endpoint_id", "status", "since")
 		}
 	}
@@ -83,7 +83,7 @@ func (v *visit) aboutDelivery() string {
 
 func (v *visit) delivery() error {
 	id := v.r.PathValue("id")
-	d, err := v.tenant.Delivery(v.ctx, id)
+	d, err := v.tenant.History().Delivery(v.ctx, id)
 	if err != nil {
 		return err
 	}
@@ -99,9 +99,12 @@ func (v *visit) delivery() error {
 		}
 		return err
 	}
-	g.Go(func() (err error) { attempts, err = v.tenant.Attempts(v.ctx, id, v.page(attemptsPerPage)); return err })
-	g.Go(func() (err error) { payload, err = v.tenant.DeliveryPayload(v.ctx, id); return optional(err) })
-	g.Go(func() (err error) { ep, err = v.tenant.Endpoint(v.ctx, d.EndpointID); return optional(err) })
+	g.Go(func() (err error) {
+		attempts, err = v.tenant.History().Attempts(v.ctx, id, v.page(attemptsPerPage))
+		return err
+	})
+	g.Go(func() (err error) { payload, err = v.tenant.History().DeliveryPayload(v.ctx, id); return optional(err) })
+	g.Go(func() (err error) { ep, err = v.tenant.Endpoints().Get(v.ctx, d.EndpointID); return optional(err) })
 	if err := g.Wait(); err != nil {
 		return err
 	}
@@ -118,7 +121,7 @@ func (v *visit) delivery() error {
 
 // payload gives the exact bytes as a download, which no browser interprets.
 func (v *visit) payload() error {
-	payload, err := v.tenant.DeliveryPayload(v.ctx, v.aboutDelivery())
+	payload, err := v.tenant.History().DeliveryPayload(v.ctx, v.aboutDelivery())
 	if err != nil {
 		return err
 	}
@@ -129,11 +132,11 @@ func (v *visit) payload() error {
 }
 
 func (v *visit) resend() error {
-	_, err := v.tenant.Retry(v.ctx, v.aboutDelivery())
+	_, err := v.tenant.Replays().RetryDelivery(v.ctx, v.aboutDelivery())
 	return v.done("resent", err)
 }
 
 func (v *visit) discard() error {
-	_, err := v.tenant.Discard(v.ctx, v.aboutDelivery())
+	_, err := v.tenant.Replays().DiscardDelivery(v.ctx, v.aboutDelivery())
 	return v.done("discarded", err)
 }

@@ -154,7 +154,7 @@ func (v *visit) newEndpoint() error {
 }
 
 func (v *visit) editEndpoint() error {
-	ep, err := v.tenant.Endpoint(v.ctx, v.r.PathValue("id"))
+	ep, err := v.tenant.Endpoints().Get(v.ctx, v.r.PathValue("id"))
 	if err != nil {
 		return err
 	}
@@ -162,12 +162,12 @@ func (v *visit) editEndpoint() error {
 }
 
 func (v *visit) createEndpoint() error {
-	return v.saveEndpoint("Your endpoint is ready", func(in wire.EndpointInput) (wire.Endpoint, error) { return v.tenant.CreateEndpoint(v.ctx, in) })
+	return v.saveEndpoint("Your endpoint is ready", func(in wire.EndpointInput) (wire.Endpoint, error) { return v.tenant.Endpoints().Create(v.ctx, in) })
 }
 
 func (v *visit) updateEndpoint() error {
 	return v.saveEndpoint("The endpoint has a new secret", func(in wire.EndpointInput) (wire.Endpoint, error) {
-		return v.tenant.UpdateEndpoint(v.ctx, v.r.PathValue("id"), in)
+		return v.tenant.Endpoints().Update(v.ctx, v.r.PathValue("id"), in)
 	})
 }
 

@@ -31,7 +31,7 @@ type endpointRow struct {
 }
 
 func (v *visit) endpoints() error {
-	list, err := v.tenant.Endpoints(v.ctx, v.page(endpointsPerPage))
+	list, err := v.tenant.Endpoints().List(v.ctx, v.page(endpointsPerPage))
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (v *visit) endpoints() error {
 // endpoint shows one endpoint, and the result of a ping if there is one.
 func (v *visit) endpoint(ping *wire.Attempt) error {
 	id := v.r.PathValue("id")
-	ep, err := v.tenant.Endpoint(v.ctx, id)
+	ep, err := v.tenant.Endpoints().Get(v.ctx, id)
 	if err != nil {
 		return err
 	}
@@ -81,13 +81,13 @@ func (v *visit) endpoint(ping *wire.Attempt) error {
 		g            errgroup.Group
 	)
 	g.Go(func() (err error) { series, err = v.tenant.Series(v.ctx, v.period().query(id)); return err })
-	g.Go(func() (err error) { keys, err = v.tenant.Keys(v.ctx, id, wire.Page{}); return err })
+	g.Go(func() (err error) { keys, err = v.tenant.Endpoints().Keys(v.ctx, id, wire.Page{}); return err })
 	g.Go(func() (err error) {
-		recent, err = v.tenant.Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id}, wire.Page{Limit: recentDeliveries})
+		recent, err = v.tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id}, wire.Page{Limit: recentDeliveries})
 		return err
 	})
 	g.Go(func() (err error) {
-		dead, err = v.tenant.Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id, Status: "dead"}, wire.Page{Limit: countedDead})
+		dead, err = v.tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id, Status: "dead"}, wire.Page{Limit: countedDead})
 		return err
 	})
 	if err := g.Wait(); err != nil {
@@ -114,7 +114,7 @@ func (v *visit) endpoint(ping *wire.Attempt) error {
 }
 
 func (v *visit) ping() error {
-	attempt, err := v.tenant.Ping(v.ctx, v.aboutEndpoint())
+	attempt, err := v.tenant.Endpoints().Ping(v.ctx, v.aboutEndpoint())
 	if err != nil {
 		return err
 	}
@@ -122,22 +122,22 @@ func (v *visit) ping() error {
 }
 
 func (v *visit) pause() error {
-	_, err := v.tenant.Pause(v.ctx, v.aboutEndpoint())
+	_, err := v.tenant.Endpoints().Pause(v.ctx, v.aboutEndpoint())
 	return v.done("paused", err)
 }
 
 func (v *visit) resume() error {
-	_, err := v.tenant.Resume(v.ctx, v.aboutEndpoint())
+	_, err := v.tenant.Endpoints().Resume(v.ctx, v.aboutEndpoint())
 	return v.done("resumed", err)
 }
 
 func (v *visit) deleteEndpoint() error {
 	v.back = v.Base + "/endpoints"
-	return v.done("deleted", v.tenant.DeleteEndpoint(v.ctx, v.r.PathValue("id")))
+	return v.done("deleted", v.tenant.Endpoints().Delete(v.ctx, v.r.PathValue("id")))
 }
 
 func (v *visit) retireKey() error {
-	return v.done("retired", v.tenant.RetireKey(v.ctx, v.aboutEndpoint(), v.r.PathValue("key")))
+	return v.done("retired", v.tenant.Endpoints().RetireKey(v.ctx, v.aboutEndpoint(), v.r.PathValue("key")))
 }
 
 func (v *visit) rotate() error {
@@ -146,7 +146,7 @@ func (v *visit) rotate() error {
 	if v.unreadable(f) {
 		return v.say(v.status, "That did not work", message{f.errors["overlap"], v.back, "Go back"})
 	}
-	key, err := v.tenant.RotateKey(v.ctx, id, wire.KeyInput{Overlap: overlap})
+	key, err := v.tenant.Endpoints().RotateKey(v.ctx, id, wire.KeyInput{Overlap: overlap})
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 // field is one control of a form. Its name is that of the API's member, which refusals name too.
@@ -71,15 +72,15 @@ func (f *form) reject(name, text string) {
 
 // refuse shows a refusal at its field, if that is one of names, and above the form otherwise.
 func (v *visit) refuse(f *form, err error, names ...string) {
-	problem := v.p.api.Problem(err)
-	v.status = problem.Status
-	indexed, _, _ := strings.Cut(problem.Field, "[")
+	refusal := v.p.service.Explain(err)
+	v.status = web.Status(refusal.Kind)
+	indexed, _, _ := strings.Cut(refusal.Field, "[")
 	name, member, _ := strings.Cut(indexed, ".")
 	if !slices.Contains(names, name) {
-		f.General = sentence(problem.Detail)
+		f.General = sentence(refusal.Error())
 		return
 	}
-	f.reject(name, strings.TrimSpace(member+" "+strings.TrimPrefix(problem.Detail, problem.Field+": ")))
+	f.reject(name, strings.TrimSpace(member+" "+refusal.Text()))
 }
 
 // unreadable reports whether a field's text could not be parsed.

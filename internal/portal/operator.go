@@ -4,6 +4,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
@@ -21,6 +22,9 @@ func (v *visit) overview() error {
 	g.Go(func() (err error) { series, err = v.operator.Series(v.ctx, v.period().query("")); return err })
 	if err := g.Wait(); err != nil {
 		return err
+	}
+	for _, finding := range service.Findings(status) {
+		status.Problems = append(status.Problems, finding.String())
 	}
 	page := struct {
 		Status            wire.Status
@@ -47,7 +51,7 @@ func (v *visit) overview() error {
 func (v *visit) tenants() error {
 	f := newForm(v.r.URL.Query())
 	if name := f.get("tenant"); name != "" {
-		_, err := v.p.api.Tenant(v.session.Principal, name)
+		_, err := v.p.service.Tenant(v.session.Principal, name)
 		if err == nil {
 			return v.redirect(v.tenantBase(name) + "/endpoints")
 		}

@@ -1,6 +1,6 @@
 // Package portal is the web interface in which tenants look after their endpoints and operators
-// see what is stuck. It turns forms into calls of [api.Service] and answers into pages: every rule
-// is the API's, and it keeps no state, so any hub can serve any request.
+// see what is stuck. It turns forms into calls of [service.Service] and results into pages. Every rule
+// is the service's, and the portal keeps no state, so any hub can serve any request.
 package portal
 
 import (
@@ -14,7 +14,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 // Config holds the portal's settings.
@@ -30,7 +30,7 @@ type Config struct {
 
 // Portal serves /portal/. It is safe for concurrent use and has nothing to run.
 type Portal struct {
-	api       *api.Service
+	service   *service.Service
 	cfg       Config
 	ancestors string // the sources of frame-ancestors on a tenant's pages
 	assets    assets
@@ -46,9 +46,9 @@ func (c Config) Check() error {
 }
 
 // New validates cfg and builds the routes.
-func New(service *api.Service, cfg Config) (*Portal, error) {
+func New(svc *service.Service, cfg Config) (*Portal, error) {
 	cfg.Name, cfg.Log = cmp.Or(strings.TrimSpace(cfg.Name), "Outrider"), cmp.Or(cfg.Log, slog.Default())
-	p := &Portal{api: service, cfg: cfg, mux: http.NewServeMux()}
+	p := &Portal{service: svc, cfg: cfg, mux: http.NewServeMux()}
 	var err error
 	if p.ancestors, err = ancestors(cfg.EmbedOrigins); err != nil {
 		return nil, err

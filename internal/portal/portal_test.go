@@ -31,7 +31,7 @@ func TestText(t *testing.T) {
 		{relative(-90 * time.Second), "1 min ago"},
 		{due(-time.Hour), "shortly"},
 		{millis(1500), "1.5 s"},
-		{sentence(`did you mean "a"? GET /v1/event-types lists them`), `Did you mean "a"?`},
+		{sentence(`did you mean "a"?`), `Did you mean "a"?`},
 		{sentence("order.paid is deprecated"), "order.paid is deprecated."},
 		{indented([]byte(`{"n":1.10,"s":"\u00e9"}`)), "{\n  \"n\": 1.10,\n  \"s\": \"\\u00e9\"\n}"},
 		{translated(greeting, []language.Tag{language.MustParse("de-AT")}), "bezahlt"},

@@ -10,7 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 // parsePages gives each page its own copy of the layout and the parts, whose files begin with _.
@@ -72,29 +73,29 @@ func (v *visit) notFound() error {
 }
 
 func (v *visit) fail(err error) {
-	problem := v.p.api.Problem(err)
-	if problem.Status == http.StatusNotFound {
+	refusal := v.p.service.Explain(err)
+	if refusal.Kind == service.NotFound {
 		_ = v.notFound() // rendering reports its own failure
 		return
 	}
-	title, m := "That did not work", message{Text: sentence(problem.Detail), Link: v.back, LinkText: "Go back"}
+	title, m := "That did not work", message{Text: sentence(refusal.Error()), Link: v.back, LinkText: "Go back"}
 	if m.Link == "" && v.Base != "" {
 		m.Link = v.Base + "/endpoints"
 		if v.Tenant == "" {
 			m.Link = v.Base
 		}
 	}
-	if problem.RetryAfter > 0 {
-		v.w.Header().Set("Retry-After", strconv.Itoa(problem.RetryAfter))
+	if refusal.RetryAfter > 0 {
+		v.w.Header().Set("Retry-After", strconv.Itoa(web.RetryAfter(refusal)))
 		if title = "Please try again in a moment"; v.r.Method != http.MethodPost {
 			m.Link, m.LinkText = v.Address, "Try again"
 		}
 	}
-	_ = v.say(problem.Status, title, m) // as above
+	_ = v.say(web.Status(refusal.Kind), title, m) // as above
 }
 
 // missing reports whether err says that something does not exist, or no longer.
 func missing(err error) bool {
-	var problem *wire.Problem
-	return errors.As(err, &problem) && (problem.Status == http.StatusNotFound || problem.Status == http.StatusGone)
+	var refusal *service.Error
+	return errors.As(err, &refusal) && (refusal.Kind == service.NotFound || refusal.Kind == service.Gone)
 }

@@ -34,7 +34,7 @@ func (v *visit) replays(f *form) error {
 	if err != nil {
 		return err
 	}
-	list, err := v.tenant.Replays(v.ctx, "", v.page(replaysPerPage))
+	list, err := v.tenant.Replays().List(v.ctx, "", v.page(replaysPerPage))
 	if err != nil {
 		return err
 	}
@@ -81,7 +81,7 @@ func (v *visit) startReplay() error {
 // something to send again.
 func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error) {
 	if endpoint != "" {
-		_, err := v.tenant.StartReplay(v.ctx, endpoint, in)
+		_, err := v.tenant.Replays().Start(v.ctx, endpoint, in)
 		return true, err
 	}
 	eps, err := v.allEndpoints()
@@ -97,12 +97,12 @@ func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error)
 		g.Go(func() error {
 			if in.Status != "" {
 				filter := wire.DeliveryFilter{EndpointID: ep.ID, Status: in.Status, Span: wire.Span{Since: in.Since, Until: in.Until}}
-				if dead, err := v.tenant.Deliveries(v.ctx, filter, wire.Page{Limit: 1}); err != nil || len(dead.Items) == 0 {
+				if dead, err := v.tenant.History().Deliveries(v.ctx, filter, wire.Page{Limit: 1}); err != nil || len(dead.Items) == 0 {
 					return err
 				}
 			}
 			started.Store(true)
-			_, err := v.tenant.StartReplay(v.ctx, ep.ID, in)
+			_, err := v.tenant.Replays().Start(v.ctx, ep.ID, in)
 			return err
 		})
 	}
@@ -112,6 +112,6 @@ func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error)
 
 func (v *visit) cancelReplay() error {
 	v.back = v.Base + "/replays"
-	_, err := v.tenant.CancelReplay(v.ctx, v.r.PathValue("id"))
+	_, err := v.tenant.Replays().Cancel(v.ctx, v.r.PathValue("id"))
 	return v.done("cancelled", err)
 }

@@ -9,13 +9,14 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 // session is a live session and the cookie that brought it.
 type session struct {
-	api.Session
+	service.Session
 	cookie http.Cookie
 }
 
@@ -35,24 +36,24 @@ func (v *visit) tenantCookie() http.Cookie   { return v.cookie("outrider_tenant"
 // Browsers say that a request is a frame's only where they also keep Secure cookies.
 var frameCookie = http.Cookie{Name: "__Host-outrider_frame", Path: "/", HttpOnly: true, Secure: true, SameSite: http.SameSiteNoneMode, Partitioned: true}
 
-func (v *visit) begin(c http.Cookie, s api.Session) {
+func (v *visit) begin(c http.Cookie, s service.Session) {
 	c.Value, c.MaxAge = s.Secret, max(int(time.Until(s.ExpiresAt).Seconds()), 1)
 	http.SetCookie(v.w, &c)
 }
 
 // find returns the first live session that suits. A browser may hold a tenant's and an operator's.
-func (v *visit) find(suits func(api.Principal) bool, cookies ...http.Cookie) (found bool, err error) {
+func (v *visit) find(suits func(service.Principal) bool, cookies ...http.Cookie) (found bool, err error) {
 	for _, c := range cookies {
 		sent, err := v.r.Cookie(c.Name)
 		if err != nil {
 			continue
 		}
-		who, err := v.p.api.Authenticate(v.ctx, sent.Value)
-		if err != nil && v.p.api.Problem(err).Status != http.StatusUnauthorized {
+		who, err := v.p.service.Auth.Authenticate(v.ctx, sent.Value)
+		if err != nil && !service.IsKind(err, service.Unauthenticated) {
 			return false, err
 		}
 		if err == nil && suits(who) {
-			v.session = session{api.Session{Secret: sent.Value, Principal: who}, c}
+			v.session = session{service.Session{Secret: sent.Value, Principal: who}, c}
 			return true, nil
 		}
 	}
@@ -68,7 +69,7 @@ func (v *visit) admit(base string, serve func(*visit) error) error {
 		v.allowFrames(noFrames)
 	}
 	if v.r.Method == http.MethodPost && !hmac.Equal([]byte(v.r.PostForm.Get("csrf")), []byte(v.CSRF)) {
-		return &wire.Problem{Status: http.StatusForbidden, Detail: "the form belongs to an earlier session, so nothing was changed; open the page again"}
+		return service.Errorf(service.Forbidden, "", "the form belongs to an earlier session, so nothing was changed").WithHint("open the page again")
 	}
 	return serve(v)
 }
@@ -81,8 +82,8 @@ func (p *Portal) forTenant(pattern string, serve func(*visit) error) {
 	p.open(strings.Replace(pattern, "/", "/t/{tenant}/", 1), func(v *visit) error {
 		name, foreign := v.r.PathValue("tenant"), false
 		var refusal error
-		found, err := v.find(func(who api.Principal) bool {
-			v.tenant, refusal = p.api.Tenant(who, name)
+		found, err := v.find(func(who service.Principal) bool {
+			v.tenant, refusal = p.service.Tenant(who, name)
 			foreign = foreign || refusal != nil
 			return refusal == nil
 		}, frameCookie, v.tenantCookie(), v.operatorCookie())
@@ -106,9 +107,9 @@ func (p *Portal) forTenant(pattern string, serve func(*visit) error) {
 
 func (p *Portal) forOperator(pattern string, serve func(*visit) error) {
 	p.open(pattern, func(v *visit) error {
-		found, err := v.find(func(who api.Principal) bool {
+		found, err := v.find(func(who service.Principal) bool {
 			var refusal error
-			v.operator, refusal = p.api.Operator(who)
+			v.operator, refusal = p.service.Operator(who)
 			return refusal == nil
 		}, v.operatorCookie())
 		if err != nil {
@@ -126,7 +127,7 @@ func (v *visit) home() error {
 	if v.Framed {
 		cookies = []http.Cookie{frameCookie}
 	}
-	found, err := v.find(func(api.Principal) bool { return true }, cookies...)
+	found, err := v.find(func(service.Principal) bool { return true }, cookies...)
 	switch {
 	case err != nil:
 		return err
@@ -141,8 +142,8 @@ func (v *visit) home() error {
 }
 
 func (v *visit) enter() error {
-	s, err := v.p.api.RedeemLink(v.ctx, v.query("link"))
-	if err != nil && v.p.api.Problem(err).Status == http.StatusUnauthorized {
+	s, err := v.p.service.Auth.RedeemLink(v.ctx, v.query("link"))
+	if service.IsKind(err, service.Unauthenticated) {
 		return v.say(http.StatusUnauthorized, "This link has expired or is not valid",
 			message{Text: "Links to this portal work for a short time only. Go back to where you found it, and ask for a new one."})
 	}
@@ -167,20 +168,21 @@ func (v *visit) showLogin(problem string) error {
 }
 
 func (v *visit) login() error {
-	s, err := v.p.api.SignIn(v.ctx, strings.TrimSpace(v.r.PostForm.Get("token")))
+	s, err := v.p.service.Auth.SignIn(v.ctx, strings.TrimSpace(v.r.PostForm.Get("token")))
 	if err == nil {
 		v.begin(v.operatorCookie(), s)
 		return v.redirect(v.Root + "/operator")
 	}
-	problem := v.p.api.Problem(err)
-	if v.status = problem.Status; problem.Status == http.StatusUnauthorized {
+	refusal := v.p.service.Explain(err)
+	v.status = web.Status(refusal.Kind)
+	if refusal.Kind == service.Unauthenticated {
 		return v.showLogin("This token is unknown, expired or revoked. Use the hub's --admin-token, or a token with the role admin.")
 	}
-	return v.showLogin(sentence(problem.Detail))
+	return v.showLogin(sentence(refusal.Error()))
 }
 
 func (v *visit) logout() error {
-	if err := v.p.api.EndSession(v.ctx, v.session.Principal); err != nil {
+	if err := v.p.service.Auth.EndSession(v.ctx, v.session.Principal); err != nil {
 		return err
 	}
 	v.session.cookie.MaxAge = -1

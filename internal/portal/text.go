@@ -92,15 +92,10 @@ func percent(part, whole int) string {
 	return strconv.FormatFloat(float64(part*1000/whole)/10, 'f', -1, 64) + "%"
 }
 
-var (
-	// routeHint is advice for callers of the API, which is no use in a browser.
-	routeHint = regexp.MustCompile(`;? GET /v1/\S+ (lists them|says why)$`)
-	plainWord = regexp.MustCompile(`^[a-z]+[ ,]`)
-)
+var plainWord = regexp.MustCompile(`^[a-z]+[ ,]`)
 
-// sentence makes one of a message of the API.
+// sentence gives a message of the service a capital letter and a full stop.
 func sentence(text string) string {
-	text = routeHint.ReplaceAllString(text, "")
 	if plainWord.MatchString(text) {
 		text = strings.ToUpper(text[:1]) + text[1:]
 	}

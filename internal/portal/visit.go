@@ -6,8 +6,8 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/api"
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 const (
@@ -48,14 +48,14 @@ type visit struct {
 	back   string
 
 	session  session
-	tenant   api.Tenant
-	operator api.Operator
+	tenant   service.Tenant
+	operator service.Operator
 }
 
 func (p *Portal) newVisit(w http.ResponseWriter, r *http.Request) *visit {
 	v := &visit{p: p, w: w, r: r, ctx: r.Context(), status: http.StatusOK}
 	v.Product, v.AssetVersion, v.Root = p.cfg.Name, p.assets.version, "/portal"
-	if public, err := url.Parse(p.api.BaseURL(r)); err == nil { // a proxy may serve the hub under a path
+	if public, err := url.Parse(web.BaseURL(r, p.service.PublicURL())); err == nil { // a proxy may serve the hub under a path
 		v.Root, v.secure = public.EscapedPath()+v.Root, public.Scheme == "https"
 	}
 	v.Address = v.Root + strings.TrimPrefix(r.URL.EscapedPath(), "/portal")
@@ -114,11 +114,11 @@ func (v *visit) readForm() error {
 		return nil
 	}
 	if sameOrigin.Check(v.r) != nil {
-		return &wire.Problem{Status: http.StatusForbidden, Detail: "the form came from another site, so nothing was changed"}
+		return service.Errorf(service.Forbidden, "", "the form came from another site, so nothing was changed")
 	}
 	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, maxForm)
 	if v.r.ParseForm() != nil {
-		return &wire.Problem{Status: http.StatusBadRequest, Detail: "the form is damaged or over 1 MiB; go back and shorten it"}
+		return service.Errorf(service.Malformed, "", "the form is damaged or over 1 MiB").WithHint("go back and shorten it")
 	}
 	return nil
 }

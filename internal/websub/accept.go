@@ -11,7 +11,8 @@ import (
 	"net/url"
 	"strconv"
 
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 const (
@@ -36,12 +37,12 @@ func refuse(status int, format string, args ...any) *refusal {
 func (h *Hub) fail(w http.ResponseWriter, err error) int {
 	var (
 		r       *refusal
-		problem *wire.Problem
+		refused *service.Error
 	)
 	switch {
 	case errors.As(err, &r):
-	case errors.As(err, &problem):
-		r = &refusal{problem.Status, problem.Detail, problem.RetryAfter}
+	case errors.As(err, &refused):
+		r = &refusal{web.Status(refused.Kind), refused.Error(), web.RetryAfter(refused)}
 	default:
 		if !errors.Is(err, context.Canceled) {
 			h.logFailure("cannot answer a WebSub request", err)
@@ -69,16 +70,12 @@ func (h *Hub) serveHub(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Length", "0")
 		w.WriteHeader(status)
 		_ = http.NewResponseController(w).Flush() // so that it precedes the verification, if the client is still there
-		h.errands <- errand{key: pairKey(req.topic, req.callback), run: func(ctx context.Context) {
+		h.tasks <- task{key: taskKey(req.topic, req.callback), run: func(ctx context.Context) {
 			defer h.pending.leave(req.sender)
-			h.verifications.WithLabelValues(h.settle(ctx, req)).Inc()
+			h.verifications.WithLabelValues(h.process(ctx, req)).Inc()
 		}}
 	}
 	h.requests.WithLabelValues(strconv.Itoa(status)).Inc()
-}
-
-func pairKey(topic topicRef, callback string) string {
-	return topic.tenant + "/" + topic.name + "/" + callback
 }
 
 // admit reads a request. One that needs verifying has a place in h.pending when it is returned.
@@ -100,7 +97,7 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 	} else if err != nil {
 		return req, faulty("the form did not arrive whole; send it again")
 	}
-	if req, err = parseRequest(string(body), h.deps.BaseURL(r), h.cfg.MaxLease); err != nil || req.mode == publish {
+	if req, err = parseRequest(string(body), h.baseURL(r), h.cfg.MaxLease); err != nil || req.mode == publish {
 		return req, err
 	}
 	host, err := h.checkCallback(r.Context(), req.callback)
@@ -108,11 +105,11 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 		return req, err
 	}
 	req.sender = sender
-	if req.withToken, err = h.deps.Reaches(r, req.topic.tenant); err != nil {
+	if req.withToken, err = h.hasToken(r, req.topic.Tenant); err != nil {
 		return req, err
 	}
 	if req.withToken { // strangers who name the same host must not be able to keep its owner from renewing
-		host += " " + req.topic.tenant
+		host += " " + req.topic.Tenant
 	}
 	if err := h.hosts.check(host, "for one callback host"); err != nil {
 		return req, err

@@ -1,7 +1,6 @@
 package websub
 
 import (
-	"context"
 	"fmt"
 	"maps"
 	"net/http"
@@ -108,46 +107,5 @@ func (b *waitingRoom) leave(sender string) {
 	b.total--
 	if b.bySender[sender]--; b.bySender[sender] == 0 {
 		delete(b.bySender, sender)
-	}
-}
-
-// slots is a semaphore for each key in use.
-type slots struct {
-	size int
-
-	mu   sync.Mutex // guards keys and their users
-	keys map[string]*slot
-}
-
-type slot struct {
-	taken chan struct{}
-	users int
-}
-
-func newSlots(size int) *slots { return &slots{size: size, keys: map[string]*slot{}} }
-
-// with runs work once one of the key's slots is free.
-func (s *slots) with(ctx context.Context, key string, work func() error) error {
-	s.mu.Lock()
-	own := s.keys[key]
-	if own == nil {
-		own = &slot{taken: make(chan struct{}, s.size)}
-		s.keys[key] = own
-	}
-	own.users++
-	s.mu.Unlock()
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if own.users--; own.users == 0 {
-			delete(s.keys, key)
-		}
-	}()
-	select {
-	case own.taken <- struct{}{}:
-		defer func() { <-own.taken }()
-		return work()
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
@@ -24,12 +25,10 @@ const (
 	maxSecret = 199
 )
 
-type topicRef struct{ tenant, name string }
-
 // request is a well-formed request to the hub.
 type request struct {
 	mode  string
-	topic topicRef
+	topic service.TopicRef
 	// topicURL is as the subscriber wrote it, which is what it will look for in the verification.
 	topicURL string
 	callback string
@@ -39,6 +38,17 @@ type request struct {
 	// base is the hub's address, sender the client's, and withToken whether it reaches the tenant.
 	base, sender string
 	withToken    bool
+}
+
+func (req request) subscription() service.Subscription {
+	return service.Subscription{
+		Topic:     req.topic,
+		Callback:  req.callback,
+		Secret:    req.secret,
+		WithToken: req.withToken,
+		TopicURL:  req.base + wire.TopicPath(req.topic.Tenant, req.topic.Name),
+		HubURL:    req.base + wire.HubPath,
+	}
 }
 
 func faulty(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
@@ -85,23 +95,23 @@ func parseRequest(body, base string, maxLease time.Duration) (request, error) {
 }
 
 // parseTopic finds which topic a URL names, whether or not there is one.
-func parseTopic(raw, base string) (topicRef, bool) {
+func parseTopic(raw, base string) (service.TopicRef, bool) {
 	u, err := url.Parse(raw)
 	home, baseErr := url.Parse(base)
 	if err != nil || baseErr != nil || len(raw) > maxURL || u.Scheme != home.Scheme || hostOf(u) != hostOf(home) || u.RawQuery != "" {
-		return topicRef{}, false
+		return service.TopicRef{}, false
 	}
 	path, ok := strings.CutPrefix(u.Path, home.Path)
 	if !ok {
-		return topicRef{}, false
+		return service.TopicRef{}, false
 	}
 	return parseTopicPath(path)
 }
 
-func parseTopicPath(path string) (topicRef, bool) {
+func parseTopicPath(path string) (service.TopicRef, bool) {
 	rest, ok := strings.CutPrefix(path, wire.HubPath+"/")
 	tenant, name, _ := strings.Cut(rest, "/")
-	return topicRef{tenant, name}, ok && tenant != "" && name != "" && !strings.Contains(name, "/")
+	return service.TopicRef{Tenant: tenant, Name: name}, ok && tenant != "" && name != "" && !strings.Contains(name, "/")
 }
 
 // hostOf spells a URL's host and port in one way.

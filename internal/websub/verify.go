@@ -11,39 +11,35 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
-	// patience is how long a request may wait for its turn, for NATS and for a dispatcher.
-	patience = 5 * time.Minute
-	callTime = model.DefaultTimeout + 5*time.Second
+	// processTimeout is how long a request may wait for its turn, for NATS and for a dispatcher.
+	processTimeout = 5 * time.Minute
+	callTime       = model.DefaultTimeout + 5*time.Second
 	// maxUnanswered bounds the repeats of a call that may have reached the callback.
 	maxUnanswered = 3
 )
 
-// denial is why the hub will not have a subscription. The subscriber is told.
-type denial string
-
-func (d denial) Error() string { return string(d) }
-
 var errUnconfirmed = errors.New("the callback did not echo the challenge")
 
-// settle carries out an accepted request, and names the result.
-func (h *Hub) settle(ctx context.Context, req request) string {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// process carries out an accepted request, and names the result.
+func (h *Hub) process(ctx context.Context, req request) string {
+	ctx, cancel := context.WithTimeout(ctx, processTimeout)
 	defer cancel()
 	var (
 		err    error
-		reason denial
+		reason *service.Error
 	)
 	if req.mode == subscribe {
 		err = h.subscribe(ctx, req)
 	} else if _, err = h.confirm(ctx, req); err == nil { // whether or not there is such a subscription
-		err = h.persist(ctx, func() error { return h.drop(ctx, req) })
+		err = h.withRetry(ctx, func() error { return h.subscriptions.Delete(ctx, req.topic, req.callback) })
 	}
 	switch {
 	case err == nil:
-		h.cfg.Log.Info("WebSub "+req.mode, "tenant", req.topic.tenant, "topic", req.topic.name)
+		h.cfg.Log.Info("WebSub "+req.mode, "tenant", req.topic.Tenant, "topic", req.topic.Name)
 		return req.mode + "d"
 	case errors.Is(err, errUnconfirmed):
 		return "unconfirmed"
@@ -56,21 +52,24 @@ func (h *Hub) settle(ctx context.Context, req request) string {
 }
 
 func (h *Hub) subscribe(ctx context.Context, req request) error {
-	if err := h.persist(ctx, func() error { _, _, err := h.validate(ctx, req); return err }); err != nil {
+	sub := req.subscription()
+	err := h.withRetry(ctx, func() error { return h.subscriptions.Check(ctx, sub, h.cfg.MaxSubscriptions) })
+	if err != nil {
 		return err
 	}
 	asked, err := h.confirm(ctx, req)
 	if err != nil {
 		return err
 	}
-	return h.persist(ctx, func() error { return h.store(ctx, req, asked.Add(req.lease)) })
+	return h.withRetry(ctx, func() error { return h.subscriptions.Put(ctx, sub, asked.Add(req.lease), h.cfg.MaxSubscriptions) })
 }
 
-// persist repeats op through faults of ours.
-func (h *Hub) persist(ctx context.Context, op func() error) error {
+// withRetry repeats op until it succeeds, the service refuses it, or ctx ends.
+func (h *Hub) withRetry(ctx context.Context, op func() error) error {
 	for {
 		err := op()
-		if reason := denial(""); err == nil || errors.As(err, &reason) || !retry.Sleep(ctx, 500*time.Millisecond) {
+		var denial *service.Error
+		if err == nil || errors.As(err, &denial) || !retry.Sleep(ctx, 500*time.Millisecond) {
 			return err
 		}
 	}
@@ -92,8 +91,8 @@ func (h *Hub) confirm(ctx context.Context, req request) (time.Time, error) {
 }
 
 // deny tells a subscriber that it has no subscription. Its answer changes nothing.
-func (h *Hub) deny(ctx context.Context, sender, callback, topicURL string, reason denial) {
-	params := url.Values{"hub.mode": {"denied"}, "hub.topic": {topicURL}, "hub.reason": {string(reason)}}
+func (h *Hub) deny(ctx context.Context, sender, callback, topicURL string, reason *service.Error) {
+	params := url.Values{"hub.mode": {"denied"}, "hub.topic": {topicURL}, "hub.reason": {reason.Error()}}
 	if _, _, err := h.call(ctx, sender, callback, params); err != nil {
 		h.logFailure("cannot send a WebSub denial", err)
 	}
@@ -112,7 +111,7 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 	send := func() error {
 		for unanswered := 0; ; {
 			sent = time.Now()
-			reply, err := h.deps.Broker.Control.Call(ctx, call, callTime)
+			reply, err := h.deps.Control.Call(ctx, call, callTime)
 			if errors.Is(err, context.DeadlineExceeded) {
 				unanswered++
 			}
@@ -121,8 +120,8 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 			}
 		}
 	}
-	err = h.bySender.with(ctx, sender, func() error {
-		return h.byHost.with(ctx, hostOf(u), func() error { return h.inAll.with(ctx, "", send) })
+	err = h.bySender.Do(ctx, sender, func() error {
+		return h.byHost.Do(ctx, hostOf(u), func() error { return h.inAll.Do(ctx, "", send) })
 	})
 	return answer, sent, err
 }

@@ -1,8 +1,8 @@
 // Package websub is a W3C WebSub hub for the topics that tenants declare.
 //
-// A verified subscription is an endpoint, so its deliveries share every queue, retry and record
-// with the others. Until it is verified a request lives in memory only: a stranger who has no
-// working callback cannot make the hub store anything.
+// It speaks the protocol: it reads requests, limits their rate and verifies each subscriber's intent.
+// [service.Subscriptions] stores what has been verified. Until then a request is kept in memory only,
+// so a stranger who has no working callback cannot make the hub store anything.
 package websub
 
 import (
@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,10 +21,9 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/history"
-	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
-	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/keyedsem"
+	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 const (
@@ -38,14 +36,10 @@ const (
 
 // Deps are the parts that the hub works on. The caller runs them.
 type Deps struct {
-	Broker   *broker.Broker
-	Registry *registry.Registry
-	History  *history.History
-	Policy   *egress.Policy
-	// Reaches reports whether a request carries a token of a tenant's, or an admin's.
-	Reaches func(r *http.Request, tenant string) (bool, error)
-	// BaseURL is the address at which the sender of a request knows this server.
-	BaseURL func(*http.Request) string
+	Service *service.Service
+	// Control has a dispatcher send each request to a callback.
+	Control broker.Control
+	Policy  *egress.Policy
 }
 
 // Config holds the hub's limits, all of which are required.
@@ -64,18 +58,16 @@ type Config struct {
 
 // Hub serves the hub's route and the topics' content.
 type Hub struct {
-	deps   Deps
-	cfg    Config
-	topics *registry.Collection[registry.Topic]
+	deps          Deps
+	cfg           Config
+	subscriptions *service.Subscriptions
 
 	clients, hosts, readers *limiter
 	pending                 *waitingRoom
-	errands                 chan errand
+	tasks                   chan task
 	// These bound the calls under way, so that silent callbacks delay only their own host and sender.
-	bySender, byHost, inAll *slots
-	byTopic                 *slots // held from counting a topic's subscriptions to adding one
+	bySender, byHost, inAll *keyedsem.Semaphore
 
-	scans  scans
 	logged atomic.Int64 // when a failure was last logged, in Unix seconds
 
 	requests, verifications *prometheus.CounterVec
@@ -91,10 +83,10 @@ func New(deps Deps, cfg Config) (*Hub, error) {
 		return promauto.With(cfg.Metrics).NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
 	}
 	return &Hub{
-		deps: deps, cfg: cfg, topics: registry.Topics(deps.Registry),
+		deps: deps, cfg: cfg, subscriptions: deps.Service.Subscriptions,
 		clients: newLimiter(cfg.ClientRate), hosts: newLimiter(cfg.CallbackRate), readers: newLimiter(readsPerRequest * cfg.ClientRate),
-		pending: newWaitingRoom(cfg.MaxPending), errands: make(chan errand, cfg.MaxPending),
-		bySender: newSlots(16), byHost: newSlots(8), inAll: newSlots(64), byTopic: newSlots(1),
+		pending: newWaitingRoom(cfg.MaxPending), tasks: make(chan task, cfg.MaxPending),
+		bySender: keyedsem.New(16), byHost: keyedsem.New(8), inAll: keyedsem.New(64),
 		requests: counter("outrider_websub_requests_total", "Requests to the WebSub hub, by status.", "status"),
 		verifications: counter("outrider_websub_verifications_total",
 			"Accepted WebSub requests, by result: subscribed, unsubscribed, unconfirmed, denied or fault.", "result"),
@@ -121,65 +113,22 @@ func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// errand is work that involves a callback. Those with the same key run in the order of their arrival.
-type errand struct {
-	key string
-	run func(context.Context)
-}
+func (h *Hub) baseURL(r *http.Request) string { return web.BaseURL(r, h.deps.Service.PublicURL()) }
 
-// Run verifies requests and ends subscriptions whose time has come, until ctx ends. Requests that
-// have been accepted then get a few seconds more.
-func (h *Hub) Run(ctx context.Context) error {
-	working, abandon := context.WithCancel(context.WithoutCancel(ctx))
-	defer abandon()
-	var (
-		wg   sync.WaitGroup
-		last sync.Map // by key, a channel that is closed when its latest errand is over
-	)
-	wg.Go(func() {
-		subscriptions := h.deps.Registry.Select(func(ep *model.Endpoint) bool { return ep.WebSub != nil })
-		for retry.Sleep(ctx, sweepEvery) {
-			if err := h.tidy(ctx, subscriptions()); err != nil && ctx.Err() == nil {
-				h.logFailure("cannot tidy WebSub subscriptions; still trying", err)
-			}
-		}
-	})
-	for ctx.Err() == nil || len(h.errands) > 0 {
-		select {
-		case <-ctx.Done():
-		case e := <-h.errands:
-			over := make(chan struct{})
-			before, queued := last.Swap(e.key, over)
-			wg.Go(func() {
-				defer close(over)
-				defer last.CompareAndDelete(e.key, over)
-				if queued {
-					<-before.(chan struct{})
-				}
-				e.run(working)
-			})
-		}
+// hasToken reports whether a request carries a token of the tenant's, or an admin's.
+func (h *Hub) hasToken(r *http.Request, tenant string) (bool, error) {
+	token, ok := web.BearerToken(r)
+	if !ok {
+		return false, nil
 	}
-	defer time.AfterFunc(drainTime, abandon).Stop()
-	wg.Wait()
-	return nil
+	return h.deps.Service.Auth.Reaches(r.Context(), token, tenant)
 }
 
-// logFailure logs at most once a minute, since strangers decide how often things are tried.
+// logFailure logs at most once a minute, so that strangers cannot flood the log with requests.
 func (h *Hub) logFailure(message string, err error) {
-	if now, then := time.Now().Unix(), h.logged.Load(); now-then >= 60 && h.logged.CompareAndSwap(then, now) {
+	now := time.Now().Unix()
+	last := h.logged.Load()
+	if now-last >= 60 && h.logged.CompareAndSwap(last, now) {
 		h.cfg.Log.Warn(message, "error", err)
 	}
 }
-
-// visible returns a topic, or nil if there is none that the caller may know of.
-func (h *Hub) visible(ref topicRef, withToken bool) (*registry.Topic, error) {
-	topic, err := h.topics.Get(registry.TopicName(ref.tenant, ref.name))
-	if errors.Is(err, registry.ErrNotFound) || err == nil && !topic.Public && !withToken {
-		return nil, nil
-	}
-	return topic, err
-}
-
-// noTopic is all that is said of a topic that is absent or private, so as not to tell which.
-const noTopic = "there is no such topic, or it needs its tenant's token"

@@ -1,11 +1,12 @@
 package websub
 
 import (
-	"context"
 	"errors"
 	"net/http"
 	"testing"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 func TestParseTopic(t *testing.T) {
@@ -21,7 +22,7 @@ func TestParseTopic(t *testing.T) {
 		"https://example.com/base/websub//news":          false,
 		"/base/websub/a:b/news":                          false,
 	} {
-		if ref, ok := parseTopic(raw, "https://example.com/base"); ok != want || ok && ref != (topicRef{"a:b", "news"}) {
+		if ref, ok := parseTopic(raw, "https://example.com/base"); ok != want || ok && ref != (service.TopicRef{Tenant: "a:b", Name: "news"}) {
 			t.Errorf("%s: %v, %t", raw, ref, ok)
 		}
 	}
@@ -75,20 +76,5 @@ func TestOneSenderCannotFillTheBacklog(t *testing.T) {
 	b.leave("a")
 	if err := errors.Join(b.enter("a"), b.enter("b")); err != nil || entered != 25 {
 		t.Errorf("%d entered, and then: %v", entered, err)
-	}
-}
-
-func TestAFullSlotHoldsUpOnlyItsKey(t *testing.T) {
-	s, nothing := newSlots(1), func() error { return nil }
-	err := s.with(t.Context(), "a", func() error {
-		soon, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
-		defer cancel()
-		if err := s.with(soon, "a", nothing); !errors.Is(err, context.DeadlineExceeded) {
-			t.Errorf("a second user of the key: %v", err)
-		}
-		return s.with(t.Context(), "b", nothing)
-	})
-	if err != nil || len(s.keys) != 0 {
-		t.Errorf("error %v, %d keys kept", err, len(s.keys))
 	}
 }

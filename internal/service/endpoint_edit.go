@@ -1,0 +1,223 @@
+package service
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/egress"
+	"github.com/outrider-webhooks/outrider/envelope/signature"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	maxConcurrency   = 1000
+	minRate, maxRate = 0.00001, 1_000_000
+	maxRetries       = 100
+	maxRetryWait     = 7 * 24 * time.Hour
+	maxCooldown      = 5 * time.Minute
+	maxName          = 256
+	maxDescription   = 4096
+	maxMetadata      = 64
+	maxPatterns      = 1000
+)
+
+// warnings are what the owner is told about a change that was accepted.
+type warnings []string
+
+func (w *warnings) add(format string, args ...any) { *w = append(*w, fmt.Sprintf(format, args...)) }
+
+// editor applies one input to an endpoint, new or stored, and checks the result.
+type editor struct {
+	policy *egress.Policy
+	types  *registry.Collection[registry.EventType]
+	queues queueReader
+	admin  bool
+
+	change edited
+}
+
+// edited is what the owner must be told of a change.
+type edited struct {
+	secret   string
+	warnings warnings
+}
+
+func (e Endpoints) edit(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) (edited, error) {
+	ed := editor{policy: e.s.deps.Policy, types: e.s.types, queues: e.s.queues, admin: e.by.Role == wire.RoleAdmin}
+	err := ed.apply(ctx, in, ep, secrets)
+	return ed.change, err
+}
+
+func (ed *editor) apply(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) error {
+	before := *ep
+	applySettings(in, ep)
+	if err := checkSettings(ep); err != nil {
+		return err
+	}
+	if in.Region.Given && before.MoveTo != "" && ep.Region != before.MoveTo {
+		return registry.ErrMoving
+	}
+	if ep.Region != before.Region {
+		if err := ed.checkRegion(ctx, ep.Region); err != nil {
+			return err
+		}
+	}
+	if err := checkEventTypes(ed.types, ep.Tenant, ep.EventTypes, before.EventTypes, &ed.change.warnings); err != nil {
+		return err
+	}
+	if err := ed.editCredentials(ctx, in, ep, secrets); err != nil {
+		return err
+	}
+	return editKeys(in.Secret, signature.Scheme(before.Signature), ep, secrets, &ed.change)
+}
+
+func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
+	def := model.NewEndpoint(ep.Tenant)
+	in.EventTypes.Apply(&ep.EventTypes, nil)
+	in.Filter.Apply(&ep.Filter, "")
+	in.APIVersion.Apply(&ep.APIVersion, "")
+	in.Format.Apply((*string)(&ep.Format), string(def.Format))
+	in.Signature.Apply(&ep.Signature, def.Signature)
+	in.Timeout.Apply((*wire.Duration)(&ep.Timeout), wire.Duration(def.Timeout))
+	in.MaxConcurrency.Apply(&ep.MaxConcurrency, def.MaxConcurrency)
+	in.RateLimit.Apply(&ep.RateLimit, 0)
+	in.RetryAll.Apply(&ep.RetryAll, false)
+	in.Ordered.Apply(&ep.Ordered, false)
+	in.Region.Apply(&ep.Region, def.Region)
+	in.Verify.Apply(&ep.Verify, false)
+	in.Description.Apply(&ep.Description, "")
+	in.Metadata.Apply(&ep.Metadata, nil)
+
+	ep.Filter, ep.Region = strings.TrimSpace(ep.Filter), keyword(ep.Region)
+	ep.Format, ep.Signature = model.Format(keyword(string(ep.Format))), keyword(ep.Signature)
+	if !renamable(ep.Signature) {
+		ep.SignatureHeader = "" // it belonged to the scheme before
+	}
+	in.SignatureHeader.Apply(&ep.SignatureHeader, "")
+	if waits := in.RetrySchedule.Value; waits != nil {
+		ep.RetrySchedule = each(*waits, func(d wire.Duration) time.Duration { return time.Duration(d) })
+	} else if in.RetrySchedule.Given {
+		ep.RetrySchedule = def.RetrySchedule
+	}
+	if b := in.Breaker.Value; b != nil {
+		b.Failures.Apply(&ep.Breaker.Failures, def.Breaker.Failures)
+		b.Cooldown.Apply((*wire.Duration)(&ep.Breaker.Cooldown), wire.Duration(def.Breaker.Cooldown))
+	} else if in.Breaker.Given {
+		ep.Breaker = def.Breaker
+	}
+	if !ep.Verify {
+		ep.Consent = nil
+	}
+}
+
+func renamable(scheme string) bool {
+	return scheme == string(signature.Stripe) || scheme == string(signature.GitHub)
+}
+
+func checkSettings(ep *model.Endpoint) error {
+	switch {
+	case ep.Format != model.Structured && ep.Format != model.Binary:
+		return invalid("format", "%.32q is not a format", ep.Format).WithHint("use structured or binary")
+	case signature.Scheme(ep.Signature).Header() == "":
+		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, ed25519, stripe or github")
+	case ep.SignatureHeader != "" && !renamable(ep.Signature):
+		return invalid("signature_header", "the %s scheme has a fixed header", ep.Signature).
+			WithHint("leave this out, or use the stripe or github scheme")
+	case ep.Timeout < time.Millisecond || ep.Timeout > model.MaxTimeout:
+		return invalid("timeout", "is out of range").WithHint("use 1ms to 60s")
+	case ep.MaxConcurrency < 1 || ep.MaxConcurrency > maxConcurrency:
+		return invalid("max_concurrency", "is out of range").WithHint("use 1 to %d", maxConcurrency)
+	case len(ep.RetrySchedule) > maxRetries:
+		return invalid("retry_schedule", "has %d waits", len(ep.RetrySchedule)).WithHint("use at most %d", maxRetries)
+	case ep.Breaker.Failures < 0:
+		return invalid("breaker.failures", "is negative").WithHint("use a count, or 0 to turn the breaker off")
+	case ep.Breaker.Cooldown < time.Millisecond || ep.Breaker.Cooldown > maxCooldown:
+		return invalid("breaker.cooldown", "is out of range").WithHint("use 1ms to 5m")
+	case len(ep.Metadata) > maxMetadata:
+		return invalid("metadata", "has %d members", len(ep.Metadata)).WithHint("use at most %d", maxMetadata)
+	}
+	for i, wait := range ep.RetrySchedule {
+		if wait < 0 || wait > maxRetryWait {
+			return invalid(IndexPath("retry_schedule", i), "is out of range").WithHint("use at most 7d")
+		}
+	}
+	for key, value := range ep.Metadata {
+		if err := firstError(checkLine("metadata", key, maxName), checkLength(MemberPath("metadata", key), value, 1024)); err != nil {
+			return err
+		}
+	}
+	if ep.Filter != "" {
+		if _, err := registry.CompileFilter(ep.Filter); err != nil {
+			return FromText(Invalid, "filter", err.Error())
+		}
+	}
+	if err := model.CheckRegion(ep.Region); err != nil {
+		return invalid("region", "%.40q is not a region's name", ep.Region).
+			WithHint("use 1 to 32 lower-case letters, digits and hyphens, such as eu-west")
+	}
+	return firstError(checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName), checkLength("description", ep.Description, maxDescription))
+}
+
+// checkRegion lets only an admin name a new region, since each takes streams of its own.
+func (ed *editor) checkRegion(ctx context.Context, name string) error {
+	regions, err := ed.queues.regions(ctx)
+	if err != nil {
+		return err
+	}
+	known := each(regions, func(r broker.Region) string { return r.Name })
+	switch {
+	case name == model.DefaultRegion || slices.Contains(known, name):
+	case ed.admin:
+		ed.change.warnings.add("no dispatcher has served region %s yet; its deliveries wait until one starts with --region %[1]s", name)
+	default:
+		return invalid("region", "there is no region %q", name).
+			WithHint("did you mean %q?", config.Nearest(name, append(known, model.DefaultRegion)))
+	}
+	return nil
+}
+
+// checkEventTypes checks names and prefixes against the catalogue, if it has entries. Those in
+// kept stay valid, so that removing a type from the catalogue does not block other edits.
+func checkEventTypes(types *registry.Collection[registry.EventType], tenant string, patterns, kept []string, warn *warnings) error {
+	if len(patterns) > maxPatterns {
+		return invalid("event_types", "has %d entries", len(patterns)).
+			WithHint("use at most %d, or prefixes such as order.*", maxPatterns)
+	}
+	catalogue, err := types.List()
+	if err != nil {
+		return err
+	}
+	known := append(each(catalogue, func(t *registry.EventType) string { return t.Name }), model.AlertTypes...)
+	for i, pattern := range patterns {
+		field := IndexPath("event_types", i)
+		if err := checkLine(field, pattern, registry.MaxTypeName); err != nil {
+			return err
+		}
+		takes := func(name string) bool { return model.TypeMatches([]string{pattern}, name) }
+		prefix, open := strings.CutSuffix(pattern, "*")
+		switch at := slices.Index(known, pattern); {
+		case slices.Contains(kept, pattern):
+		case pattern == "" || pattern != strings.TrimSpace(pattern):
+			return invalid(field, "is empty or has a space at one end").
+				WithHint("write a name such as order.paid, or a prefix such as order.*")
+		case strings.Contains(prefix, "*"):
+			return invalid(field, "%q has a * before its end", pattern).
+				WithHint("only prefixes such as order.* can be matched, so use filter for more")
+		case len(catalogue) > 0 && !slices.ContainsFunc(known, takes):
+			return invalid(field, "%q matches nothing in the catalogue", pattern).
+				WithHint("did you mean %q?", config.Nearest(prefix, known)).see(EventTypeResource, "")
+		case open && strings.HasPrefix(prefix, "outrider.") && tenant != model.SystemTenant:
+			warn.add("a tenant's endpoint gets Outrider's alerts only by their full names, such as %s", model.AlertSuspended)
+		case at >= 0 && at < len(catalogue) && catalogue[at].Deprecated:
+			warn.add("%s", strings.TrimSuffix(pattern+" is deprecated: "+catalogue[at].Deprecation, ": "))
+		}
+	}
+	return nil
+}

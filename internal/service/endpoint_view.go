@@ -1,0 +1,124 @@
+package service
+
+import (
+	"context"
+	"maps"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	// parallelReads is how many requests one answer may have under way to NATS.
+	parallelReads = 8
+	// fewEndpoints are cheaper to ask about one by one than by reading their whole regions.
+	fewEndpoints = 32
+)
+
+func (s *Service) view(ctx context.Context, ep *model.Endpoint) (wire.Endpoint, error) {
+	health, err := s.deps.Broker.State.Health(ctx, ep.Queue())
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return s.viewWith(ctx, ep, health, true)
+}
+
+func (s *Service) viewWith(ctx context.Context, ep *model.Endpoint, health model.Health, queued bool) (wire.Endpoint, error) {
+	var backlog model.Backlog
+	secrets, err := s.deps.Registry.Secrets(ep)
+	if err == nil && queued {
+		backlog, err = s.queues.backlog(ctx, ep.Queue())
+	}
+	return endpointView(ep, secrets, health, backlog, time.Now()), err
+}
+
+func (s *Service) views(ctx context.Context, eps []*model.Endpoint) ([]wire.Endpoint, error) {
+	view := s.view
+	if len(eps) > fewEndpoints {
+		healths, backlogs, err := s.queues.survey(ctx, eps)
+		if err != nil {
+			return nil, err
+		}
+		view = func(ctx context.Context, ep *model.Endpoint) (wire.Endpoint, error) {
+			return s.viewWith(ctx, ep, healths[ep.Region][ep.ID], backlogs[ep.ID] > 0)
+		}
+	}
+	return gather(ctx, eps, view)
+}
+
+// gather is each for conversions that wait on NATS.
+func gather[A, B any](ctx context.Context, from []A, read func(context.Context, A) (B, error)) ([]B, error) {
+	to := make([]B, len(from))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(parallelReads)
+	for i, a := range from {
+		g.Go(func() (err error) {
+			to[i], err = read(ctx, a)
+			return err
+		})
+	}
+	return to, g.Wait()
+}
+
+func age(since, now time.Time) wire.Duration {
+	if since.IsZero() {
+		return 0
+	}
+	return wire.Duration(max(now.Sub(since), 0).Round(time.Millisecond))
+}
+
+func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health, backlog model.Backlog, now time.Time) wire.Endpoint {
+	health := ep.Current(stored)
+	state, reason := ep.State(health)
+	v := wire.Endpoint{
+		ID: ep.ID, Tenant: ep.Tenant, URL: ep.URL, Description: ep.Description, Metadata: maps.Clone(ep.Metadata),
+		EventTypes: append([]string{}, ep.EventTypes...), Filter: ep.Filter, APIVersion: ep.APIVersion,
+		Format: string(ep.Format), Signature: ep.Signature, SignatureHeader: ep.SignatureHeader, AuthKinds: authKinds(secrets),
+		Timeout: wire.Duration(ep.Timeout), MaxConcurrency: ep.MaxConcurrency, RateLimit: ep.RateLimit,
+		RetrySchedule: each(ep.RetrySchedule, func(d time.Duration) wire.Duration { return wire.Duration(d) }), RetryAll: ep.RetryAll,
+		Breaker: wire.Breaker{Failures: ep.Breaker.Failures, Cooldown: wire.Duration(ep.Breaker.Cooldown)},
+		Ordered: ep.Ordered, Region: ep.Region, MovingTo: ep.MoveTo, Verify: ep.Verify,
+		State: string(state), StateReason: reason, StateSince: health.Since, BreakerState: "closed", NextProbeAt: health.Probe,
+		Backlog: backlog.Count, OldestAge: age(backlog.Oldest, now), CreatedAt: ep.CreatedAt, UpdatedAt: ep.UpdatedAt,
+	}
+	if health.Open {
+		v.BreakerState = "open"
+	} else if ep.Breaker.Failures == 0 {
+		v.BreakerState = "off"
+	}
+	if state == model.Paused {
+		v.StateSince, v.NextProbeAt = ep.PausedAt, time.Time{}
+	}
+	if health.Hold.After(now) {
+		v.HeldUntil = health.Hold
+	}
+	if len(ep.Keys) > 0 {
+		v.PublicKey = ep.Keys[0].Public
+	}
+	if ep.WebSub != nil {
+		v.Topic = ep.WebSub.Topic
+	}
+	v.Headers = maps.Clone(secrets.Headers)
+	for name := range v.Headers {
+		v.Headers[name] = wire.Masked
+	}
+	return v
+}
+
+func authKinds(s model.Secrets) (kinds []string) {
+	add := func(kind string, set bool) {
+		if set {
+			kinds = append(kinds, kind)
+		}
+	}
+	add("basic", s.Auth.Username != "" || registry.MaskURL(s.URL) != s.URL)
+	add("bearer", s.Auth.Bearer != "")
+	add("oauth2", s.Auth.OAuth2 != nil)
+	add("client_cert", s.Auth.ClientCert != "")
+	add("ca", s.Auth.CA != "")
+	return kinds
+}

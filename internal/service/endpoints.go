@@ -1,0 +1,146 @@
+package service
+
+import (
+	"context"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
+)
+
+// Endpoints manages one tenant's endpoints and their signing keys.
+type Endpoints struct {
+	s      *Service
+	by     Principal
+	tenant string
+}
+
+// find returns one of the tenant's endpoints, as of now on any hub. Another tenant's is not found.
+func (e Endpoints) find(ctx context.Context, id string) (*model.Endpoint, error) {
+	if err := e.s.deps.Registry.Sync(ctx); err != nil {
+		return nil, err
+	}
+	ep, ok := e.s.deps.Registry.Endpoint(id)
+	if !ok || ep.Tenant != e.tenant {
+		return nil, notFound("endpoint", id).see(EndpointResource, e.tenant)
+	}
+	return ep, nil
+}
+
+// findEditable leaves out WebSub subscriptions, whose settings are their subscribers'.
+func (e Endpoints) findEditable(ctx context.Context, id string) (*model.Endpoint, error) {
+	ep, err := e.find(ctx, id)
+	if err == nil && ep.WebSub != nil {
+		return nil, conflict("this is a WebSub subscription").WithHint("change it by subscribing again, or delete it")
+	}
+	return ep, err
+}
+
+// Create stores a new endpoint. The answer holds its secret, this once.
+func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endpoint, error) {
+	if in.URL.Value == nil {
+		return wire.Endpoint{}, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
+	}
+	if err := e.s.deps.Registry.Sync(ctx); err != nil {
+		return wire.Endpoint{}, err
+	}
+	draft, secrets := model.NewEndpoint(e.tenant), model.Secrets{}
+	change, err := e.edit(ctx, in, &draft, &secrets)
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	ep, err := e.s.deps.Registry.Create(ctx, draft, secrets)
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return e.changed(ctx, ep, change), nil
+}
+
+// Update changes the settings that in gives, all or none. The answer holds a secret if the
+// change made one.
+func (e Endpoints) Update(ctx context.Context, id string, in wire.EndpointInput) (wire.Endpoint, error) {
+	if _, err := e.findEditable(ctx, id); err != nil {
+		return wire.Endpoint{}, err
+	}
+	var change edited
+	ep, err := e.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
+		change, err = e.edit(ctx, in, ep, secrets)
+		return err
+	})
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return e.changed(ctx, ep, change), nil
+}
+
+// changed describes an endpoint after a write. It cannot fail, or a new secret would be lost.
+func (e Endpoints) changed(ctx context.Context, ep *model.Endpoint, change edited) wire.Endpoint {
+	if ep.Verify && e.s.deps.Verify != nil {
+		e.s.deps.Verify(ctx, ep)
+		if latest, ok := e.s.deps.Registry.Endpoint(ep.ID); ok {
+			ep = latest
+		}
+	}
+	view, err := e.s.view(ctx, ep)
+	if err != nil {
+		view = endpointView(ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Now())
+		change.warnings.add("the change is stored, but the state and backlog shown here could not be read")
+	}
+	view.Secret, view.Warnings = change.secret, change.warnings
+	return view
+}
+
+// Get reads an endpoint and its state.
+func (e Endpoints) Get(ctx context.Context, id string) (wire.Endpoint, error) {
+	ep, err := e.find(ctx, id)
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return e.s.view(ctx, ep)
+}
+
+// List lists the tenant's endpoints and their states.
+func (e Endpoints) List(ctx context.Context, page wire.Page) (list wire.List[wire.Endpoint], err error) {
+	if err := e.s.deps.Registry.Sync(ctx); err != nil {
+		return list, err
+	}
+	eps, next, err := paginate(e.s.deps.Registry.Endpoints(e.tenant), page, func(ep *model.Endpoint) string { return ep.ID })
+	if err != nil {
+		return list, err
+	}
+	list.NextCursor = next
+	list.Items, err = e.s.views(ctx, eps)
+	return list, err
+}
+
+// Delete removes an endpoint and cancels its queue.
+func (e Endpoints) Delete(ctx context.Context, id string) error {
+	if _, err := e.find(ctx, id); err != nil {
+		return err
+	}
+	return e.s.deps.Registry.Delete(ctx, id)
+}
+
+// Pause holds an endpoint's deliveries. Its events queue up.
+func (e Endpoints) Pause(ctx context.Context, id string) (wire.Endpoint, error) {
+	if _, err := e.find(ctx, id); err != nil {
+		return wire.Endpoint{}, err
+	}
+	ep, err := e.s.deps.Registry.Pause(ctx, id)
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return e.s.view(ctx, ep)
+}
+
+// Resume lifts a pause, a suspension or a disabling, and closes the breaker.
+func (e Endpoints) Resume(ctx context.Context, id string) (wire.Endpoint, error) {
+	if _, err := e.find(ctx, id); err != nil {
+		return wire.Endpoint{}, err
+	}
+	ep, err := e.s.deps.Registry.Resume(ctx, id)
+	if err != nil {
+		return wire.Endpoint{}, err
+	}
+	return e.changed(ctx, ep, edited{}), nil
+}

@@ -1,0 +1,79 @@
+package service
+
+import (
+	"fmt"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+)
+
+// Finding is something in the status that needs an operator's attention.
+type Finding struct {
+	Message string
+	// Hint says what to do about it, or what it means for users. It may be empty.
+	Hint string
+	See  Listing
+}
+
+func (f Finding) String() string { return joinHint(f.Message, f.Hint) }
+
+// Findings lists what needs attention, in the order in which an event passes through the system.
+func Findings(s wire.Status) []Finding {
+	var found []Finding
+	for _, o := range s.Outboxes {
+		if o.Error != "" {
+			found = append(found, Finding{Message: fmt.Sprintf("outbox %s: %s", o.Outbox, o.Error)})
+		}
+		if o.Active && o.OldestAge >= stuckEvent {
+			found = append(found, Finding{
+				Message: fmt.Sprintf("outbox %s has %s waiting, the oldest for %s", o.Outbox, count(o.Waiting, "row"), o.OldestAge),
+				Hint:    "check the relay's log",
+			})
+		}
+		if o.Active && o.Rejected > 0 {
+			found = append(found, Finding{
+				Message: fmt.Sprintf("outbox %s has %s that the relay rejected", o.Outbox, count(o.Rejected, "row")),
+				Hint:    "mend or delete them",
+			})
+		}
+	}
+	if s.RejectedEvents > 0 {
+		found = append(found, Finding{
+			Message: count(s.RejectedEvents, "message") + " published over NATS failed validation",
+			See:     Listing{Of: RejectedEventResource},
+		})
+	}
+	if s.Events.OldestAge >= stuckEvent {
+		found = append(found, Finding{
+			Message: fmt.Sprintf("the router is %s and %s behind", count(s.Events.Unrouted, "event"), s.Events.OldestAge),
+			Hint:    "check the hubs' logs",
+		})
+	}
+	for _, r := range s.Regions {
+		if r.Unserved {
+			found = append(found, Finding{
+				Message: fmt.Sprintf("region %s has %s, a backlog of %d and no dispatcher", r.Name, count(r.Endpoints, "endpoint"), r.Backlog),
+				Hint:    "start one with --region " + r.Name,
+			})
+		}
+	}
+	if s.Troubled > 0 {
+		found = append(found, Finding{Message: count(s.Troubled, "endpoint") + " in trouble"})
+	}
+	if s.DeadLetters > 0 {
+		found = append(found, Finding{Message: count(s.DeadLetters, "dead letter") + " to replay or discard"})
+	}
+	if !s.History.CaughtUp {
+		found = append(found, Finding{
+			Message: "this hub's history is behind, so searches miss the latest deliveries",
+			Hint:    "delivery itself is not held up",
+		})
+	}
+	return found
+}
+
+func count[N int | int64 | uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}

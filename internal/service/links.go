@@ -1,0 +1,94 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+const (
+	defaultLinkTime = 15 * time.Minute
+	maxLinkTime     = 7 * 24 * time.Hour
+	// maxLinks bounds what one tenant's token can make every hub hold in memory.
+	maxLinks = 1000
+	// sweepTokens is the most lapsed records that one request removes.
+	sweepTokens = 100
+)
+
+// Link opens a tenant's portal until it expires.
+type Link struct {
+	// Secret is what [Auth.RedeemLink] takes.
+	Secret    string
+	ExpiresAt time.Time
+}
+
+// PortalLink makes a link that opens the tenant's portal.
+func (t Tenant) PortalLink(ctx context.Context, in wire.PortalLinkInput) (Link, error) {
+	life := cmp.Or(time.Duration(in.ExpiresIn), defaultLinkTime)
+	link := &registry.Token{Kind: registry.TokenLink, Role: string(wire.RoleTenant), Tenant: t.name, Salt: rand.Text(),
+		ExpiresAt: earlier(time.Now().UTC().Add(life), t.by.ExpiresAt)}
+	switch maker := t.by.token; {
+	case t.name == model.SystemTenant:
+		return Link{}, forbidden("%s is for admins only", t.name).WithHint("open the portal with an admin token")
+	case life > maxLinkTime:
+		return Link{}, invalid("expires_in", "is too long").WithHint("use at most 7d")
+	case maker == nil:
+	case maker.Kind != registry.TokenAPI:
+		return Link{}, forbidden("a portal session cannot extend itself").WithHint("ask for a new link")
+	default:
+		link.Parent, link.RateLimit = maker.Hash, maker.RateLimit
+	}
+	if err := t.s.Auth.tidyLinks(ctx, t.by, t.name); err != nil {
+		return Link{}, err
+	}
+	secret := newSecret()
+	if err := t.s.Auth.storeToken(ctx, secret, link); err != nil {
+		return Link{}, err
+	}
+	return Link{Secret: secret, ExpiresAt: link.ExpiresAt}, nil
+}
+
+// earlier returns t, or a bound that is set and before it.
+func earlier(t, bound time.Time) time.Time {
+	if !bound.IsZero() && bound.Before(t) {
+		return bound
+	}
+	return t
+}
+
+// tidyLinks removes lapsed links and sessions, and refuses a tenant's token that has made too many.
+func (a *Auth) tidyLinks(ctx context.Context, by Principal, tenant string) error {
+	now := time.Now()
+	sweep := a.lastSweep.Swap(now.Unix()) != now.Unix()
+	if !sweep && by.Role == wire.RoleAdmin {
+		return nil
+	}
+	all, err := a.tokens.List()
+	if err != nil {
+		return err
+	}
+	removed, live := 0, 0
+	for _, token := range all {
+		switch {
+		case token.Kind == registry.TokenAPI:
+		case token.Expired(now) && sweep && removed < sweepTokens:
+			if err := a.tokens.Delete(ctx, token.Hash); err != nil && !errors.Is(err, registry.ErrNotFound) {
+				return err
+			}
+			removed++
+		case token.Kind == registry.TokenLink && token.Tenant == tenant && !token.Expired(now):
+			live++
+		}
+	}
+	if live >= maxLinks && by.Role != wire.RoleAdmin {
+		return conflict("the tenant has %d live portal links, which is the limit", maxLinks).
+			WithHint("use one of them, or wait for some to expire")
+	}
+	return nil
+}

@@ -1,0 +1,93 @@
+package service
+
+import (
+	"context"
+	"errors"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+// intake is what all publishers share.
+type intake struct {
+	events             *broker.Events
+	validate           registry.Validator
+	stored, duplicates prometheus.Counter
+}
+
+func newIntake(events *broker.Events, validate registry.Validator, metrics prometheus.Registerer) *intake {
+	results := promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
+		Name: "outrider_api_events_total", Help: "Events accepted over HTTP."}, []string{"result"})
+	return &intake{
+		events:     events,
+		validate:   validate,
+		stored:     results.WithLabelValues("stored"),
+		duplicates: results.WithLabelValues("duplicate"),
+	}
+}
+
+// accepted counts an event that has been stored, and describes it.
+func (in *intake) accepted(event *envelope.Event, stored broker.Accepted) wire.Accepted {
+	if stored.Duplicate {
+		in.duplicates.Inc()
+	} else {
+		in.stored.Inc()
+	}
+	return wire.Accepted{ID: event.ID(), WebhookID: stored.WebhookID, Duplicate: stored.Duplicate}
+}
+
+// Publisher accepts events for one tenant.
+type Publisher struct {
+	intake *intake
+	tenant string
+}
+
+// Publisher opens a tenant's intake for an admin, or for a publisher's token that reaches it.
+func (s *Service) Publisher(p Principal, tenant string) (Publisher, error) {
+	if err := p.mayPublish(tenant); err != nil {
+		return Publisher{}, err
+	}
+	return Publisher{intake: s.intake, tenant: tenant}, nil
+}
+
+// Publish checks an event against the catalogue, and returns once it is stored. traceparent is
+// stored with it, and may be empty.
+func (p Publisher) Publish(ctx context.Context, event *envelope.Event, traceparent string) (wire.Accepted, error) {
+	if err := p.intake.validate(ctx, event); err != nil {
+		return wire.Accepted{}, err
+	}
+	stored, err := p.intake.events.AcceptOne(ctx, broker.Incoming{Tenant: p.tenant, Event: event, Trace: traceparent})
+	if err != nil {
+		return wire.Accepted{}, err
+	}
+	return p.intake.accepted(event, stored), nil
+}
+
+// PublishBatch is Publish for several events. If the catalogue refuses one, none is stored.
+func (p Publisher) PublishBatch(ctx context.Context, events []*envelope.Event, traceparent string) ([]wire.Accepted, error) {
+	incoming := make([]broker.Incoming, len(events))
+	for i, event := range events {
+		if err := p.intake.validate(ctx, event); err != nil {
+			var fault *registry.SchemaError
+			if errors.As(err, &fault) {
+				fault.Field = IndexPath("", i) + "." + fault.Field
+			}
+			return nil, err
+		}
+		incoming[i] = broker.Incoming{Tenant: p.tenant, Event: event, Trace: traceparent}
+	}
+	stored, err := p.intake.events.Accept(ctx, incoming)
+	if err != nil {
+		return nil, err
+	}
+	accepted := make([]wire.Accepted, len(stored))
+	for i := range stored {
+		accepted[i] = p.intake.accepted(events[i], stored[i])
+	}
+	return accepted, nil
+}

@@ -1,0 +1,81 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+)
+
+// RetryDelivery sends a delivery now: one that is queued skips its wait, and any other is queued again.
+// It returns the delivery as it was.
+func (r Replays) RetryDelivery(ctx context.Context, id string) (wire.Delivery, error) {
+	d, err := r.history.findDelivery(ctx, id)
+	if err != nil {
+		return wire.Delivery{}, err
+	}
+	if err := r.s.deps.Registry.Sync(ctx); err != nil {
+		return wire.Delivery{}, err
+	}
+	ep, ok := r.s.deps.Registry.Endpoint(d.Endpoint)
+	if !ok || ep.Tenant != r.tenant {
+		return wire.Delivery{}, conflict("the delivery's endpoint has been deleted").WithHint("create another, and replay that span of time to it")
+	}
+	if d.Status == model.StatusPending || d.Status == model.StatusRetrying {
+		_, err := r.endpoints.call(ctx, ep, model.Call{RetryNow: d.Seq}, callMargin)
+		return deliveryView(d), err
+	}
+	if _, err := r.history.payload(ctx, d.Seq, []string{ep.ID}); errors.Is(err, stream.ErrNotFound) {
+		return wire.Delivery{}, payloadGone()
+	} else if err != nil {
+		return wire.Delivery{}, err
+	}
+	jobs, err := r.jobs(ctx)
+	again := slices.ContainsFunc(jobs, func(j *registry.Job) bool {
+		return j.Endpoint == ep.ID && j.Seq == d.Seq && j.State == registry.JobScheduled
+	})
+	if err != nil || again {
+		return deliveryView(d), err // a second click
+	}
+	job := registry.NewJob(ep)
+	job.Seq = d.Seq
+	return deliveryView(d), r.s.jobs.Put(ctx, job.ID, job)
+}
+
+// DiscardDelivery gives a dead letter up for good, and so cancels its delivery.
+func (r Replays) DiscardDelivery(ctx context.Context, id string) (wire.Delivery, error) {
+	d, err := r.history.findDelivery(ctx, id)
+	if err != nil {
+		return wire.Delivery{}, err
+	}
+	discarded := d.Status == model.StatusCancelled && d.Reason == model.ReasonDiscarded
+	if d.Status != model.StatusDead && !discarded {
+		return wire.Delivery{}, conflict("the delivery is %s", d.Status).WithHint("only a dead one can be discarded")
+	}
+	q := model.Queue{Region: model.DefaultRegion, Endpoint: d.Endpoint}
+	if ep, ok := r.s.deps.Registry.Endpoint(d.Endpoint); ok {
+		q = ep.Queue()
+	}
+	letter, err := r.s.deps.Broker.Dead.Get(ctx, q, d.Seq)
+	switch {
+	case errors.Is(err, stream.ErrNotFound) && discarded:
+		return deliveryView(d), nil
+	case errors.Is(err, stream.ErrNotFound):
+		return wire.Delivery{}, conflict("the dead letter has just been replayed, or went with its endpoint").
+			WithHint("there is nothing to discard")
+	case err != nil:
+		return wire.Delivery{}, err
+	}
+	// The record comes first: after a failure in between, discarding again finishes the job.
+	outcome := letter.Outcome(model.StatusCancelled, model.ReasonDiscarded, time.Now().UTC())
+	if err := r.s.deps.Broker.Log.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
+		return wire.Delivery{}, err
+	}
+	d.Status, d.Reason, d.UpdatedAt = outcome.Status, outcome.Reason, outcome.At
+	return deliveryView(d), r.s.deps.Broker.Dead.Remove(ctx, letter.Position)
+}

@@ -1,0 +1,195 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/lease"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+)
+
+const (
+	shownTrouble = 20
+	// agedQueues is how many queues, the longest, have their age read.
+	agedQueues = 500
+	// countedLetters is the most dead letters to count by endpoint, which means listing them all.
+	countedLetters = 100_000
+	// Work that has waited less is only on its way.
+	stuckEvent    = wire.Duration(5 * time.Second)
+	stuckDelivery = wire.Duration(time.Minute)
+	historyWait   = 2 * time.Second
+)
+
+// Status says what is stuck, and why. It leaves Problems empty: each API words the [Findings] itself.
+func (o Operator) Status(ctx context.Context) (wire.Status, error) {
+	s, status := o.s, wire.Status{Version: o.s.cfg.Version}
+	if err := s.deps.Registry.Sync(ctx); err != nil {
+		return status, err
+	}
+	eps := s.deps.Registry.AllEndpoints()
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return s.readIntake(ctx, &status) })
+	g.Go(func() error {
+		err := s.readRegions(ctx, eps, &status)
+		if err == nil {
+			err = s.readTrouble(ctx, eps, &status)
+		}
+		return err
+	})
+	g.Go(func() error {
+		start := time.Now()
+		ctx, cancel := context.WithTimeout(ctx, historyWait)
+		defer cancel()
+		status.History.CaughtUp = s.deps.History.Sync(ctx) == nil
+		status.History.Lag = age(start, time.Now())
+		return nil
+	})
+	if err := g.Wait(); err != nil {
+		return wire.Status{}, err
+	}
+	status.Endpoints = len(eps)
+	return status, nil
+}
+
+func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
+	b := s.deps.Broker
+	routed, routedErr := b.Log.LastRouted(ctx)
+	spans, spansErr := gather(ctx, []stream.Name{broker.EventsStream, broker.InboxStream, broker.RejectedStream, broker.DeadStream},
+		func(ctx context.Context, s stream.Name) (stream.Span, error) { return b.Stream(s).Span(ctx) })
+	reports, reportsErr := b.Reports.OutboxReports(ctx)
+	if err := errors.Join(routedErr, spansErr, reportsErr); err != nil {
+		return err
+	}
+	last := spans[0].Last
+	status.Events = wire.EventFlow{Accepted: last, Inbox: spans[1].Messages, Unrouted: last - min(routed, last)}
+	status.RejectedEvents, status.DeadLetters = spans[2].Messages, spans[3].Messages
+	slices.SortFunc(reports, func(a, b model.OutboxReport) int {
+		return cmp.Or(cmp.Compare(a.Outbox, b.Outbox), cmp.Compare(a.Relay, b.Relay))
+	})
+	status.Outboxes = each(reports, func(r model.OutboxReport) wire.Outbox {
+		return wire.Outbox{Outbox: r.Outbox, Relay: r.Relay, Mode: r.Mode, Active: r.Active, Waiting: r.Waiting,
+			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At}
+	})
+	if status.Events.Unrouted == 0 {
+		return nil
+	}
+	next, err := b.Events.From(ctx, routed+1, 1)
+	if len(next) > 0 {
+		status.Events.OldestAge = age(next[0].At, time.Now())
+	}
+	return err
+}
+
+func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
+	regions, err := s.queues.regions(ctx)
+	if err != nil {
+		return err
+	}
+	counts := map[string]int{}
+	for _, ep := range eps {
+		counts[ep.Region]++
+	}
+	status.Regions, err = gather(ctx, regions, func(ctx context.Context, region broker.Region) (wire.Region, error) {
+		roster, err := s.deps.Broker.Dispatchers(region.Name, "").Roster(ctx)
+		if err != nil {
+			return wire.Region{}, err
+		}
+		v := wire.Region{Name: region.Name, Endpoints: counts[region.Name]}
+		v.Dispatchers = each(roster.Live(time.Now()), func(m lease.Member) wire.Dispatcher {
+			owned := slices.DeleteFunc(slices.Clone(roster.Owners), func(owner string) bool { return owner != m.ID })
+			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned), Leaving: m.Leaving, SeenAt: m.Seen}
+		})
+		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
+		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
+		shards, err := s.queues.shardBacklogs(ctx, region)
+		for _, queued := range shards {
+			if queued.Count > 0 {
+				v.Backlog, v.OldestAge = v.Backlog+queued.Count, max(v.OldestAge, age(queued.Oldest, time.Now()))
+			}
+		}
+		return v, err
+	})
+	for _, region := range status.Regions {
+		status.Backlog += region.Backlog
+	}
+	return err
+}
+
+// readTrouble needs status.Regions.
+func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
+	healths, backlogs, err := s.queues.survey(ctx, eps)
+	if err != nil {
+		return err
+	}
+	var dead map[string]uint64
+	letters, err := s.deps.Broker.Dead.Span(ctx)
+	if err == nil && letters.Messages <= countedLetters {
+		dead, err = s.deps.Broker.Dead.Count(ctx, "*")
+	}
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(eps, func(a, b *model.Endpoint) int { return cmp.Compare(backlogs[b.ID], backlogs[a.ID]) })
+	queued := 0
+	for queued < min(len(eps), agedQueues) && backlogs[eps[queued].ID] > 0 {
+		queued++
+	}
+	heads, err := gather(ctx, each(eps[:queued], (*model.Endpoint).Queue), s.queues.backlog)
+	if err != nil {
+		return err
+	}
+	type ranked struct {
+		wire.Trouble
+		rank int
+	}
+	var found []ranked
+	for i, ep := range eps {
+		health := ep.Current(healths[ep.Region][ep.ID])
+		state, reason := ep.State(health)
+		t := wire.Trouble{Tenant: ep.Tenant, EndpointID: ep.ID, URL: ep.URL, Region: ep.Region, State: string(state), Reason: reason,
+			Backlog: backlogs[ep.ID], DeadLetters: dead[ep.ID]}
+		if i < queued {
+			t.OldestAge = age(heads[i].Oldest, time.Now())
+		}
+		unserved := slices.ContainsFunc(status.Regions, func(r wire.Region) bool { return r.Name == ep.Region && r.Unserved })
+		var rank int
+		if rank, t.Reason = diagnose(t, health, unserved, time.Now()); rank > 0 {
+			found = append(found, ranked{t, rank})
+		}
+	}
+	slices.SortFunc(found, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.DeadLetters, a.DeadLetters), cmp.Compare(a.EndpointID, b.EndpointID))
+	})
+	status.Troubled = len(found)
+	status.Trouble = each(found[:min(len(found), shownTrouble)], func(r ranked) wire.Trouble { return r.Trouble })
+	return nil
+}
+
+// diagnose ranks an endpoint's trouble, from 0 for none, and says what it is.
+func diagnose(t wire.Trouble, health model.Health, unserved bool, now time.Time) (rank int, reason string) {
+	switch state := model.EndpointState(t.State); {
+	case state == model.Suspended || state == model.Disabled:
+		return 5, t.Reason
+	case state == model.Active && health.Open:
+		return 4, t.Reason
+	case state == model.Active && unserved && t.Backlog > 0:
+		return 4, "no dispatcher serves region " + t.Region
+	case state == model.Active && health.Hold.After(now):
+		return 3, "the subscriber asked for a pause until " + health.Hold.UTC().Format(time.RFC3339)
+	case state != model.Active && t.Backlog > 0:
+		return 2, t.Reason
+	case t.OldestAge >= stuckDelivery:
+		return 3, "deliveries are being retried, or arrive faster than the endpoint takes them"
+	case t.DeadLetters > 0:
+		return 1, "dead letters wait to be replayed or discarded"
+	}
+	return 0, ""
+}

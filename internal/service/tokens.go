@@ -1,0 +1,82 @@
+package service
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
+)
+
+func tokenView(t *registry.Token) wire.Token {
+	return wire.Token{ID: t.ID, Role: wire.Role(t.Role), Tenant: t.Tenant, Description: t.Description,
+		RateLimit: t.RateLimit, CreatedAt: t.CreatedAt, ExpiresAt: t.ExpiresAt}
+}
+
+func (a *Auth) storeToken(ctx context.Context, secret string, t *registry.Token) error {
+	t.ID, t.Hash, t.CreatedAt = model.NewID(registry.TokenPrefix), registry.HashToken(secret), time.Now().UTC()
+	return a.tokens.Put(ctx, t.Hash, t)
+}
+
+// CreateToken makes an API token. The answer holds its secret, this once.
+func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Token, error) {
+	role := wire.Role(keyword(string(in.Role)))
+	switch {
+	case role != wire.RoleAdmin && role != wire.RolePublisher && role != wire.RoleTenant:
+		return wire.Token{}, invalid("role", "%.32q is not a role", role).WithHint("use admin, publisher or tenant")
+	case role == wire.RoleTenant && in.Tenant == "":
+		return wire.Token{}, invalid("tenant", "is required for the role tenant").WithHint("name the tenant that the token is for")
+	case role == wire.RoleAdmin && in.Tenant != "":
+		return wire.Token{}, invalid("tenant", "an admin reaches every tenant").WithHint("leave this out, or use the role tenant")
+	case in.Tenant == model.SystemTenant:
+		return wire.Token{}, invalid("tenant", "%s is for admins only", in.Tenant).WithHint("use the role admin")
+	case in.Tenant != "" && envelope.CheckTenant(in.Tenant) != nil:
+		return wire.Token{}, invalid("tenant", "is not a tenant's name").WithHint("use 1 to 128 of A-Z a-z 0-9 _ . : @ -")
+	}
+	expires, err := expiry(in.ExpiresAt, in.ExpiresIn, time.Now())
+	if err := firstError(err, checkRate(in.RateLimit), checkLine("description", in.Description, maxDescription)); err != nil {
+		return wire.Token{}, err
+	}
+	secret, t := newSecret(), &registry.Token{Kind: registry.TokenAPI, Role: string(role), Tenant: in.Tenant,
+		Description: in.Description, RateLimit: in.RateLimit, ExpiresAt: expires}
+	if err := o.s.Auth.storeToken(ctx, secret, t); err != nil {
+		return wire.Token{}, err
+	}
+	view := tokenView(t)
+	view.Token = secret
+	return view, nil
+}
+
+func (o Operator) apiTokens(ctx context.Context) ([]*registry.Token, error) {
+	if err := o.s.deps.Registry.Sync(ctx); err != nil {
+		return nil, err
+	}
+	all, err := o.s.Auth.tokens.List()
+	return slices.DeleteFunc(all, func(t *registry.Token) bool { return t.Kind != registry.TokenAPI }), err
+}
+
+// Tokens lists the API tokens, expired ones too.
+func (o Operator) Tokens(ctx context.Context, page wire.Page) (wire.List[wire.Token], error) {
+	all, err := o.apiTokens(ctx)
+	if err != nil {
+		return wire.List[wire.Token]{}, err
+	}
+	tokens, next, err := paginate(all, page, func(t *registry.Token) string { return t.ID })
+	return wire.List[wire.Token]{Items: each(tokens, tokenView), NextCursor: next}, err
+}
+
+// RevokeToken ends a token, and the portal links and sessions that it made.
+func (o Operator) RevokeToken(ctx context.Context, id string) error {
+	all, err := o.apiTokens(ctx)
+	if err != nil {
+		return err
+	}
+	i := slices.IndexFunc(all, func(t *registry.Token) bool { return t.ID == id })
+	if i < 0 { // id is not repeated, since it may be the secret itself
+		return Errorf(NotFound, "", "there is no token with that id").see(TokenResource, "")
+	}
+	return o.s.Auth.tokens.Delete(ctx, all[i].Hash)
+}
