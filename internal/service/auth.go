@@ -19,7 +19,8 @@ import (
 // Principal is who is asking. The zero value may do nothing.
 type Principal struct {
 	Role wire.Role
-	// Tenant confines a tenant's token, and perhaps a publisher's.
+	// Tenant is the one tenant that the token reaches. It is empty for an admin, and for a
+	// publisher that reaches all.
 	Tenant string
 	// ExpiresAt is zero for a token that does not expire.
 	ExpiresAt time.Time
@@ -54,7 +55,7 @@ func newAuth(reg *registry.Registry, adminToken string, rateLimit float64) *Auth
 	return &Auth{registry: reg, tokens: registry.Tokens(reg), adminHash: registry.HashToken(adminToken), rateLimit: rateLimit}
 }
 
-// Authenticate finds whose token or portal session a secret is, and counts one request against
+// Authenticate returns the principal of a token or a portal session, and counts one request against
 // its rate limit.
 func (a *Auth) Authenticate(ctx context.Context, secret string) (Principal, error) {
 	hash := registry.HashToken(secret)
@@ -68,7 +69,8 @@ func (a *Auth) Authenticate(ctx context.Context, secret string) (Principal, erro
 	if t == nil || t.Kind == registry.TokenLink {
 		return Principal{}, Errorf(Unauthenticated, "", "the token is unknown, expired or revoked").WithHint("ask the operator for a new one")
 	}
-	// A session spends its maker's allowance, or links would be a way round the limit.
+	// A session counts against the limit of the token that made it. Otherwise a token could get
+	// more requests by making portal links.
 	if limit := cmp.Or(t.RateLimit, a.rateLimit); limit > 0 && !a.limiters.allow(cmp.Or(t.Parent, hash), limit) {
 		p := Errorf(RateLimited, "", "the token is over its limit of %g requests a second", limit).
 			WithHint("slow down, or post events in batches")
@@ -78,7 +80,7 @@ func (a *Auth) Authenticate(ctx context.Context, secret string) (Principal, erro
 	return Principal{Role: wire.Role(t.Role), Tenant: t.Tenant, ExpiresAt: t.ExpiresAt, token: t}, nil
 }
 
-// liveToken returns nil if the secret stands for nothing now.
+// liveToken returns the record of a secret, or nil if it is unknown, expired or revoked.
 func (a *Auth) liveToken(ctx context.Context, secret, hash string) (*registry.Token, error) {
 	if len(secret) != len(secretPrefix)+2*secretBytes || !strings.HasPrefix(secret, secretPrefix) {
 		return nil, nil

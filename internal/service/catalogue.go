@@ -95,7 +95,8 @@ func (o Operator) PutEventType(ctx context.Context, name string, in wire.EventTy
 	}
 	_, err := o.s.types.Change(ctx, name, func(old *registry.EventType) (*registry.EventType, error) {
 		t.UpdatedAt = time.Now().UTC()
-		if t.CreatedAt = t.UpdatedAt; old != nil {
+		t.CreatedAt = t.UpdatedAt
+		if old != nil {
 			t.CreatedAt = old.CreatedAt
 		}
 		return t, nil
@@ -127,7 +128,8 @@ func checkType(t *registry.EventType) error {
 		checkLength("description", t.Description, maxTypeText), checkLength("deprecation", t.Deprecation, maxTypeText))
 }
 
-// checkSchemas also wants the example to fit one of them, since subscribers build on it.
+// checkSchemas checks that each schema compiles, and that the example fits one of them, since
+// subscribers write their code against the example.
 func checkSchemas(t *registry.EventType) error {
 	if t.Validate && len(t.Schemas) == 0 {
 		return invalid("validate", "there is no schema to validate with").WithHint("give schema or schemas")

@@ -8,14 +8,15 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
-// sharedSync lets any number of callers with unknown tokens cost NATS one request each syncPause.
+// sharedSync lets concurrent callers share one sync of the registry. Every unknown token needs a
+// sync, so this keeps a flood of them down to one request to NATS every syncPause.
 type sharedSync struct {
 	mu   sync.Mutex // guards the rest
 	last time.Time
-	next *syncRound // one that has not begun
+	next *pendingSync // the sync that new callers join; it has not begun
 }
 
-type syncRound struct {
+type pendingSync struct {
 	done chan struct{} // closed once err is set
 	err  error
 }
@@ -26,23 +27,24 @@ const syncPause = 50 * time.Millisecond
 func (g *sharedSync) wait(ctx context.Context, r *registry.Registry) error {
 	g.mu.Lock()
 	if g.next == nil {
-		round := &syncRound{done: make(chan struct{})}
-		g.next = round
+		pending := &pendingSync{done: make(chan struct{})}
+		g.next = pending
 		time.AfterFunc(syncPause-min(time.Since(g.last), syncPause), func() {
 			g.mu.Lock()
-			g.next, g.last = nil, time.Now()
+			g.next = nil
+			g.last = time.Now()
 			g.mu.Unlock()
 			ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 			defer cancel()
-			round.err = r.Sync(ctx)
-			close(round.done)
+			pending.err = r.Sync(ctx)
+			close(pending.done)
 		})
 	}
-	round := g.next
+	pending := g.next
 	g.mu.Unlock()
 	select {
-	case <-round.done:
-		return round.err
+	case <-pending.done:
+		return pending.err
 	case <-ctx.Done():
 		return ctx.Err()
 	}

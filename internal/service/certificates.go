@@ -36,15 +36,16 @@ func editTLS(in wire.AuthInput, auth *model.Auth) error {
 	return nil
 }
 
-// maxRSABits is the most that Go's TLS takes from a peer. It takes any size from us, and the work of
-// each handshake, on a CPU that all endpoints share, grows with its cube.
+// maxRSABits is the largest key that Go's TLS accepts from a peer. It sets no limit on our own keys,
+// and the cost of a handshake grows with the cube of the size, on a CPU that all endpoints share.
 const maxRSABits = 8192
 
 func checkKeySizes(field, text string) error {
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		cert, err := x509.ParseCertificate(block.Bytes)
 		if err != nil {
-			continue // a private key has the size of its certificate, and anything else is never used
+			// Other blocks need no check: a private key must match its certificate, and the rest is unused.
+			continue
 		}
 		if key, ok := cert.PublicKey.(*rsa.PublicKey); ok && key.N.BitLen() > maxRSABits {
 			return invalid(field, "has an RSA key of %d bits", key.N.BitLen()).WithHint("use one of at most %d, or ECDSA", maxRSABits)

@@ -17,7 +17,8 @@ const (
 	maxPEM         = 64 << 10
 )
 
-// editCredentials applies and checks the settings that are sealed. No refusal quotes their values.
+// editCredentials applies and checks the settings that are stored encrypted. Errors never quote
+// their values.
 func (ed *editor) editCredentials(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) error {
 	if in.URL.Given {
 		var given string
@@ -26,17 +27,19 @@ func (ed *editor) editCredentials(ctx context.Context, in wire.EndpointInput, ep
 		if err == nil && (target != secrets.URL || target == "") {
 			err = ed.checkURL(ctx, "url", target)
 		}
-		if secrets.URL = target; err != nil {
+		if err != nil {
 			return err
 		}
+		secrets.URL = target
 	}
 	if in.Headers.Given {
 		var given map[string]string
 		in.Headers.Apply(&given, nil)
 		headers, err := unmaskHeaders(given, secrets.Headers)
-		if secrets.Headers = headers; err != nil {
+		if err != nil {
 			return err
 		}
+		secrets.Headers = headers
 	}
 	if auth := in.Auth.Value; auth != nil {
 		if err := firstError(ed.editAuthorization(ctx, *auth, &secrets.Auth), editTLS(*auth, &secrets.Auth)); err != nil {
@@ -90,13 +93,16 @@ func splitURL(raw string) (origin, rest string) {
 }
 
 func (ed *editor) editAuthorization(ctx context.Context, in wire.AuthInput, auth *model.Auth) error {
-	basic, bearer, oauth := in.Basic.Value, in.Bearer.Value, in.OAuth2.Value
+	basic := in.Basic.Value
+	bearer := in.Bearer.Value
+	oauth := in.OAuth2.Value
 	if basic != nil && bearer != nil || oauth != nil && (basic != nil || bearer != nil) {
 		return invalid("auth", "basic, bearer and oauth2 all set the Authorization header").WithHint("give one of them")
 	}
 	replaced := basic != nil || bearer != nil || oauth != nil
 	if replaced || in.Basic.Given {
-		auth.Username, auth.Password = "", ""
+		auth.Username = ""
+		auth.Password = ""
 	}
 	if replaced || in.Bearer.Given {
 		auth.Bearer = ""
@@ -109,7 +115,8 @@ func (ed *editor) editAuthorization(ctx context.Context, in wire.AuthInput, auth
 		if strings.Contains(basic.Username, ":") {
 			return invalid("auth.basic.username", "has a colon, which Basic authentication cannot carry").WithHint("remove it")
 		}
-		auth.Username, auth.Password = basic.Username, basic.Password
+		auth.Username = basic.Username
+		auth.Password = basic.Password
 		return firstError(checkCredential("auth.basic.username", basic.Username), checkLine("auth.basic.password", basic.Password, maxCredential))
 	case bearer != nil:
 		auth.Bearer = strings.TrimPrefix(strings.TrimSpace(*bearer), "Bearer ")

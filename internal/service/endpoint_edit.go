@@ -17,15 +17,16 @@ import (
 )
 
 const (
-	maxConcurrency   = 1000
-	minRate, maxRate = 0.00001, 1_000_000
-	maxRetries       = 100
-	maxRetryWait     = 7 * 24 * time.Hour
-	maxCooldown      = 5 * time.Minute
-	maxName          = 256
-	maxDescription   = 4096
-	maxMetadata      = 64
-	maxPatterns      = 1000
+	maxConcurrency = 1000
+	minRate        = 0.00001
+	maxRate        = 1_000_000
+	maxRetries     = 100
+	maxRetryWait   = 7 * 24 * time.Hour
+	maxCooldown    = 5 * time.Minute
+	maxName        = 256
+	maxDescription = 4096
+	maxMetadata    = 64
+	maxPatterns    = 1000
 )
 
 // warnings are what the owner is told about a change that was accepted.
@@ -95,10 +96,12 @@ func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 	in.Description.Apply(&ep.Description, "")
 	in.Metadata.Apply(&ep.Metadata, nil)
 
-	ep.Filter, ep.Region = strings.TrimSpace(ep.Filter), keyword(ep.Region)
-	ep.Format, ep.Signature = model.Format(keyword(string(ep.Format))), keyword(ep.Signature)
-	if !renamable(ep.Signature) {
-		ep.SignatureHeader = "" // it belonged to the scheme before
+	ep.Filter = strings.TrimSpace(ep.Filter)
+	ep.Region = keyword(ep.Region)
+	ep.Format = model.Format(keyword(string(ep.Format)))
+	ep.Signature = keyword(ep.Signature)
+	if !hasCustomHeader(ep.Signature) {
+		ep.SignatureHeader = "" // the name was chosen for the previous scheme
 	}
 	in.SignatureHeader.Apply(&ep.SignatureHeader, "")
 	if waits := in.RetrySchedule.Value; waits != nil {
@@ -117,7 +120,8 @@ func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 	}
 }
 
-func renamable(scheme string) bool {
+// hasCustomHeader reports whether a scheme lets the owner name the signature's header.
+func hasCustomHeader(scheme string) bool {
 	return scheme == string(signature.Stripe) || scheme == string(signature.GitHub)
 }
 
@@ -127,7 +131,7 @@ func checkSettings(ep *model.Endpoint) error {
 		return invalid("format", "%.32q is not a format", ep.Format).WithHint("use structured or binary")
 	case signature.Scheme(ep.Signature).Header() == "":
 		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, ed25519, stripe or github")
-	case ep.SignatureHeader != "" && !renamable(ep.Signature):
+	case ep.SignatureHeader != "" && !hasCustomHeader(ep.Signature):
 		return invalid("signature_header", "the %s scheme has a fixed header", ep.Signature).
 			WithHint("leave this out, or use the stripe or github scheme")
 	case ep.Timeout < time.Millisecond || ep.Timeout > model.MaxTimeout:
@@ -165,7 +169,7 @@ func checkSettings(ep *model.Endpoint) error {
 	return firstError(checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName), checkLength("description", ep.Description, maxDescription))
 }
 
-// checkRegion lets only an admin name a new region, since each takes streams of its own.
+// checkRegion lets only an admin name a new region, because each region creates streams in NATS.
 func (ed *editor) checkRegion(ctx context.Context, name string) error {
 	regions, err := ed.queues.regions(ctx)
 	if err != nil {

@@ -13,9 +13,10 @@ import (
 )
 
 const (
-	// parallelReads is how many requests one answer may have under way to NATS.
+	// parallelReads is how many requests one operation may have under way to NATS.
 	parallelReads = 8
-	// fewEndpoints are cheaper to ask about one by one than by reading their whole regions.
+	// fewEndpoints is the number up to which reading each endpoint's state costs less than reading
+	// that of their whole regions.
 	fewEndpoints = 32
 )
 
@@ -50,7 +51,7 @@ func (s *Service) views(ctx context.Context, eps []*model.Endpoint) ([]wire.Endp
 	return gather(ctx, eps, view)
 }
 
-// gather is each for conversions that wait on NATS.
+// gather calls read for each item, parallelReads at a time, and returns the results in order.
 func gather[A, B any](ctx context.Context, from []A, read func(context.Context, A) (B, error)) ([]B, error) {
 	to := make([]B, len(from))
 	g, ctx := errgroup.WithContext(ctx)
@@ -91,7 +92,8 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 		v.BreakerState = "off"
 	}
 	if state == model.Paused {
-		v.StateSince, v.NextProbeAt = ep.PausedAt, time.Time{}
+		v.StateSince = ep.PausedAt
+		v.NextProbeAt = time.Time{}
 	}
 	if health.Hold.After(now) {
 		v.HeldUntil = health.Hold

@@ -15,7 +15,8 @@ type Endpoints struct {
 	tenant string
 }
 
-// find returns one of the tenant's endpoints, as of now on any hub. Another tenant's is not found.
+// find returns one of the tenant's endpoints, with every change that any hub has stored so far.
+// Another tenant's endpoint is reported as not found.
 func (e Endpoints) find(ctx context.Context, id string) (*model.Endpoint, error) {
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
 		return nil, err
@@ -27,7 +28,7 @@ func (e Endpoints) find(ctx context.Context, id string) (*model.Endpoint, error)
 	return ep, nil
 }
 
-// findEditable leaves out WebSub subscriptions, whose settings are their subscribers'.
+// findEditable is find, but refuses a WebSub subscription, which only its subscriber may change.
 func (e Endpoints) findEditable(ctx context.Context, id string) (*model.Endpoint, error) {
 	ep, err := e.find(ctx, id)
 	if err == nil && ep.WebSub != nil {
@@ -36,7 +37,7 @@ func (e Endpoints) findEditable(ctx context.Context, id string) (*model.Endpoint
 	return ep, err
 }
 
-// Create stores a new endpoint. The answer holds its secret, this once.
+// Create stores a new endpoint. The result holds its secret, which cannot be read again.
 func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endpoint, error) {
 	if in.URL.Value == nil {
 		return wire.Endpoint{}, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
@@ -44,7 +45,8 @@ func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endp
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
 		return wire.Endpoint{}, err
 	}
-	draft, secrets := model.NewEndpoint(e.tenant), model.Secrets{}
+	draft := model.NewEndpoint(e.tenant)
+	secrets := model.Secrets{}
 	change, err := e.edit(ctx, in, &draft, &secrets)
 	if err != nil {
 		return wire.Endpoint{}, err
@@ -56,7 +58,7 @@ func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endp
 	return e.changed(ctx, ep, change), nil
 }
 
-// Update changes the settings that in gives, all or none. The answer holds a secret if the
+// Update changes the settings that in gives, all or none. The result holds a secret if the
 // change made one.
 func (e Endpoints) Update(ctx context.Context, id string, in wire.EndpointInput) (wire.Endpoint, error) {
 	if _, err := e.findEditable(ctx, id); err != nil {
@@ -73,7 +75,8 @@ func (e Endpoints) Update(ctx context.Context, id string, in wire.EndpointInput)
 	return e.changed(ctx, ep, change), nil
 }
 
-// changed describes an endpoint after a write. It cannot fail, or a new secret would be lost.
+// changed describes an endpoint after a write. It returns no error, because the caller would then
+// never see a new secret that has already been stored.
 func (e Endpoints) changed(ctx context.Context, ep *model.Endpoint, change edited) wire.Endpoint {
 	if ep.Verify && e.s.deps.Verify != nil {
 		e.s.deps.Verify(ctx, ep)
@@ -86,7 +89,8 @@ func (e Endpoints) changed(ctx context.Context, ep *model.Endpoint, change edite
 		view = endpointView(ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Now())
 		change.warnings.add("the change is stored, but the state and backlog shown here could not be read")
 	}
-	view.Secret, view.Warnings = change.secret, change.warnings
+	view.Secret = change.secret
+	view.Warnings = change.warnings
 	return view
 }
 

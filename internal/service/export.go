@@ -24,7 +24,8 @@ func everyPage[T any](read func(wire.Page) (wire.List[T], error)) iter.Seq2[T, e
 					return
 				}
 			}
-			if page.Cursor = list.NextCursor; page.Cursor == "" {
+			page.Cursor = list.NextCursor
+			if page.Cursor == "" {
 				return
 			}
 		}

@@ -15,7 +15,9 @@ import (
 )
 
 func unmaskHeaders(given, stored map[string]string) (map[string]string, error) {
-	headers, seen, kept := map[string]string{}, map[string]bool{}, textproto.MIMEHeader{}
+	headers := map[string]string{}
+	seen := map[string]bool{}
+	kept := textproto.MIMEHeader{}
 	for name, value := range stored {
 		kept.Set(name, value)
 	}
@@ -29,7 +31,8 @@ func unmaskHeaders(given, stored map[string]string) (map[string]string, error) {
 			}
 			value = kept.Get(name)
 		}
-		headers[name], seen[strings.ToLower(name)] = strings.TrimSpace(value), true
+		headers[name] = strings.TrimSpace(value)
+		seen[strings.ToLower(name)] = true
 	}
 	return headers, nil
 }
@@ -62,7 +65,8 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 	}
 	signed := signature.Scheme(ep.Signature).Header()
 	if ep.SignatureHeader != "" {
-		if signed = ep.SignatureHeader; strings.EqualFold(signed, "Authorization") {
+		signed = ep.SignatureHeader
+		if strings.EqualFold(signed, "Authorization") {
 			sources = append(sources, "signature_header")
 		}
 		if err := checkHeaderName("signature_header", signed); err != nil {
@@ -81,7 +85,8 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 		if strings.EqualFold(name, signed) {
 			return invalid(field, "is the header that carries the signature").WithHint("choose another name")
 		}
-		if size += len(name) + len(s.Headers[name]); strings.EqualFold(name, "Authorization") {
+		size += len(name) + len(s.Headers[name])
+		if strings.EqualFold(name, "Authorization") {
 			sources = append(sources, field)
 		}
 	}

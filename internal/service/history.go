@@ -16,7 +16,8 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// freshWait is how long a read waits for the router and the index before it answers from what is there.
+// freshWait is how long a read waits for the router and the index before it returns what the
+// index has so far.
 const freshWait = 500 * time.Millisecond
 
 // History reads one tenant's events, deliveries and attempts.
@@ -31,7 +32,8 @@ type History struct {
 func (h History) freshen(ctx context.Context) { h.index.Freshen(ctx, freshWait) }
 
 func checkSpan(span wire.Span) (since, until time.Time, err error) {
-	since, until = time.Time(span.Since), time.Time(span.Until)
+	since = time.Time(span.Since)
+	until = time.Time(span.Until)
 	if !until.IsZero() && !since.Before(until) {
 		err = invalid("until", "is not after since").WithHint("swap them, or leave it out")
 	}
@@ -84,14 +86,15 @@ func (h History) Event(ctx context.Context, webhookID string) (wire.Event, error
 		return wire.Event{}, err
 	}
 	view := eventView(e)
-	if view.Payload, err = h.payload(ctx, e.Seq, e.Endpoints); errors.Is(err, stream.ErrNotFound) {
+	view.Payload, err = h.payload(ctx, e.Seq, e.Endpoints)
+	if errors.Is(err, stream.ErrNotFound) {
 		err = nil
 	}
 	return view, err
 }
 
-// payload reads an event's bytes, from a dead letter of one of the endpoints if they are kept
-// nowhere else.
+// payload reads an event's bytes. If the event has been pruned, it looks for the copy in a dead
+// letter of one of the endpoints.
 func (h History) payload(ctx context.Context, seq uint64, endpoints []string) ([]byte, error) {
 	stored, err := h.events.Get(ctx, seq)
 	for _, id := range endpoints {
@@ -153,7 +156,7 @@ func (h History) Deliveries(ctx context.Context, f wire.DeliveryFilter, page wir
 	return wire.List[wire.Delivery]{Items: each(found.Items, deliveryView), NextCursor: found.Next}, err
 }
 
-// findDelivery does not find another tenant's.
+// findDelivery reads a delivery. Another tenant's is reported as not found.
 func (h History) findDelivery(ctx context.Context, id string) (history.Delivery, error) {
 	if seq, endpoint, ok := model.ParseDeliveryID(id); ok {
 		h.freshen(ctx)
@@ -174,8 +177,8 @@ func (h History) Delivery(ctx context.Context, id string) (wire.Delivery, error)
 	return deliveryView(d), nil
 }
 
-// DeliveryPayload returns the exact bytes of a delivery's event. Unlike a webhook id, a delivery
-// tells a late duplicate from the first event.
+// DeliveryPayload returns the exact bytes of a delivery's event. An event that is posted again after
+// the dedupe window has the same webhook id, so only the delivery's id says which copy was sent.
 func (h History) DeliveryPayload(ctx context.Context, id string) ([]byte, error) {
 	d, err := h.findDelivery(ctx, id)
 	if err != nil {

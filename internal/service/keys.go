@@ -22,7 +22,8 @@ const (
 // editKeys gives an endpoint the keys that its scheme needs. Keys outlive a change of scheme if
 // the subscriber can go on using them; otherwise one new key replaces them all.
 func editKeys(given wire.Opt[string], was signature.Scheme, ep *model.Endpoint, secrets *model.Secrets, change *edited) (err error) {
-	scheme, now := signature.Scheme(ep.Signature), time.Now().UTC()
+	scheme := signature.Scheme(ep.Signature)
+	now := time.Now().UTC()
 	usable := len(ep.Keys) > 0
 	if usable && scheme != was {
 		usable = scheme != signature.Ed25519 && was != signature.Ed25519 && signature.CheckSecret(scheme, secrets.Keys[ep.Keys[0].ID]) == nil
@@ -53,7 +54,7 @@ func hasKey(keys []model.Key, id string) bool {
 }
 
 // rotate puts a new key first and returns its secret, which is generated unless one is given.
-// The keys that sign now go on for overlap at most.
+// The current keys keep signing for at most overlap.
 func rotate(ep *model.Endpoint, secrets *model.Secrets, secret string, overlap time.Duration, expires, now time.Time) (_ string, err error) {
 	scheme := signature.Scheme(ep.Signature)
 	if secret == "" {
@@ -80,14 +81,16 @@ func rotate(ep *model.Endpoint, secrets *model.Secrets, secret string, overlap t
 	}
 	key := model.Key{ID: model.NewID(keyPrefix), CreatedAt: now, ExpiresAt: expires}
 	if scheme == signature.Ed25519 {
-		if key.Public, err = signature.PublicKey(secret); err != nil {
+		key.Public, err = signature.PublicKey(secret)
+		if err != nil {
 			return "", err
 		}
 	}
 	if secrets.Keys == nil {
 		secrets.Keys = map[string]string{}
 	}
-	ep.Keys, secrets.Keys[key.ID] = slices.Insert(ep.Keys, 0, key), secret
+	ep.Keys = slices.Insert(ep.Keys, 0, key)
+	secrets.Keys[key.ID] = secret
 	return secret, nil
 }
 
@@ -105,12 +108,13 @@ func expiry(at time.Time, in wire.Duration, now time.Time) (time.Time, error) {
 	return at.UTC(), nil
 }
 
-// RotateKey adds a signing key. The answer holds its secret, this once.
+// RotateKey adds a signing key. The result holds its secret, which cannot be read again.
 func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (wire.Key, error) {
 	if _, err := e.findEditable(ctx, id); err != nil {
 		return wire.Key{}, err
 	}
-	now, overlap := time.Now().UTC(), wire.Duration(defaultOverlap)
+	now := time.Now().UTC()
+	overlap := wire.Duration(defaultOverlap)
 	in.Overlap.Apply(&overlap, overlap)
 	expires, err := expiry(in.ExpiresAt, in.ExpiresIn, now)
 	if err != nil {
@@ -125,7 +129,8 @@ func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (
 		return wire.Key{}, err
 	}
 	key := keyView(ep, ep.Keys[0])
-	if key.Secret = secret; ep.Signature == string(signature.GitHub) && overlap > 0 {
+	key.Secret = secret
+	if ep.Signature == string(signature.GitHub) && overlap > 0 {
 		key.Warnings = []string{"the github scheme has room for one signature, so the new key replaces the old one at once"}
 	}
 	return key, nil
@@ -162,9 +167,10 @@ func (e Endpoints) RetireKey(ctx context.Context, id, key string) error {
 			return conflict("this is the endpoint's last live key").
 				WithHint("rotate first, with an overlap of 0s to retire it in the same step")
 		}
-		// Retiring the newest key undoes its rotation, so the one before no longer runs out.
+		// Retiring the newest key undoes its rotation, so the previous key no longer expires.
 		if ep.Keys[0].ID == key && ep.Keys[1].ExpiresAt.After(time.Now()) {
-			ep.Keys[1].ExpiresAt, ep.Keys[1].Warned = time.Time{}, false
+			ep.Keys[1].ExpiresAt = time.Time{}
+			ep.Keys[1].Warned = false
 		}
 		keepKeys(ep, secrets, func(k model.Key) bool { return k.ID != key })
 		return nil

@@ -17,7 +17,7 @@ const (
 	maxLinkTime     = 7 * 24 * time.Hour
 	// maxLinks bounds what one tenant's token can make every hub hold in memory.
 	maxLinks = 1000
-	// sweepTokens is the most lapsed records that one request removes.
+	// sweepTokens is the most expired records that one request removes.
 	sweepTokens = 100
 )
 
@@ -42,7 +42,8 @@ func (t Tenant) PortalLink(ctx context.Context, in wire.PortalLinkInput) (Link, 
 	case maker.Kind != registry.TokenAPI:
 		return Link{}, forbidden("a portal session cannot extend itself").WithHint("ask for a new link")
 	default:
-		link.Parent, link.RateLimit = maker.Hash, maker.RateLimit
+		link.Parent = maker.Hash
+		link.RateLimit = maker.RateLimit
 	}
 	if err := t.s.Auth.tidyLinks(ctx, t.by, t.name); err != nil {
 		return Link{}, err
@@ -54,7 +55,7 @@ func (t Tenant) PortalLink(ctx context.Context, in wire.PortalLinkInput) (Link, 
 	return Link{Secret: secret, ExpiresAt: link.ExpiresAt}, nil
 }
 
-// earlier returns t, or a bound that is set and before it.
+// earlier returns the earlier of t and bound. A zero bound means that there is none.
 func earlier(t, bound time.Time) time.Time {
 	if !bound.IsZero() && bound.Before(t) {
 		return bound
@@ -62,7 +63,7 @@ func earlier(t, bound time.Time) time.Time {
 	return t
 }
 
-// tidyLinks removes lapsed links and sessions, and refuses a tenant's token that has made too many.
+// tidyLinks removes expired links and sessions, and refuses a tenant's token that has made too many.
 func (a *Auth) tidyLinks(ctx context.Context, by Principal, tenant string) error {
 	now := time.Now()
 	sweep := a.lastSweep.Swap(now.Unix()) != now.Unix()
@@ -73,7 +74,8 @@ func (a *Auth) tidyLinks(ctx context.Context, by Principal, tenant string) error
 	if err != nil {
 		return err
 	}
-	removed, live := 0, 0
+	removed := 0
+	live := 0
 	for _, token := range all {
 		switch {
 		case token.Kind == registry.TokenAPI:

@@ -18,7 +18,8 @@ import (
 
 // Config gives the hub's settings.
 func (o Operator) Config() wire.Config {
-	cfg, ep := o.s.cfg, model.NewEndpoint("")
+	cfg := o.s.cfg
+	ep := model.NewEndpoint("")
 	def := endpointView(&ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Time{})
 	return wire.Config{
 		Version: cfg.Version, PublicURL: cfg.PublicURL, Settings: maps.Clone(cfg.Settings),
@@ -28,14 +29,17 @@ func (o Operator) Config() wire.Config {
 	}
 }
 
-// Tenants lists the tenants that have endpoints. A tenant is as new as its oldest endpoint.
+// Tenants lists the tenants that have endpoints. They are ordered by the creation of their oldest
+// endpoint, newest first.
 func (o Operator) Tenants(ctx context.Context, page wire.Page) (list wire.List[wire.Tenant], err error) {
 	if err := o.s.deps.Registry.Sync(ctx); err != nil {
 		return list, err
 	}
-	counts, oldest := map[string]int{}, map[string]string{}
+	counts := map[string]int{}
+	oldest := map[string]string{}
 	for _, ep := range o.s.deps.Registry.AllEndpoints() {
-		if counts[ep.Tenant]++; counts[ep.Tenant] == 1 || ep.ID < oldest[ep.Tenant] {
+		counts[ep.Tenant]++
+		if counts[ep.Tenant] == 1 || ep.ID < oldest[ep.Tenant] {
 			oldest[ep.Tenant] = ep.ID
 		}
 	}
@@ -58,7 +62,7 @@ func (o Operator) RejectedEvents(ctx context.Context, page wire.Page) (list wire
 	}
 	before := span.Last + 1
 	if page.Cursor != "" {
-		raw, _ := base64.RawURLEncoding.DecodeString(page.Cursor) // what fails here fails to be a number
+		raw, _ := base64.RawURLEncoding.DecodeString(page.Cursor) // ParseUint reports a bad cursor
 		if before, err = strconv.ParseUint(string(raw), 10, 64); err != nil || before > span.Last+1 {
 			return list, badCursor()
 		}

@@ -17,23 +17,24 @@ const (
 	PingTimeout = model.MaxTimeout + 2*callMargin
 )
 
-// call asks an endpoint's dispatcher for something. Only an admin is told its fault, which may
-// name a proxy.
+// call sends a request to an endpoint's dispatcher. If the dispatcher cannot serve it, only an admin
+// is told why, because the reason may name an internal proxy.
 func (e Endpoints) call(ctx context.Context, ep *model.Endpoint, c model.Call, timeout time.Duration) (model.Response, error) {
-	c.Queue, c.Revision = ep.Queue(), ep.Revision
-	answer, err := e.s.deps.Broker.Control.Call(ctx, c, timeout)
-	if answer.Fault != "" {
+	c.Queue = ep.Queue()
+	c.Revision = ep.Revision
+	response, err := e.s.deps.Broker.Control.Call(ctx, c, timeout)
+	if response.Fault != "" {
 		e.s.cfg.Log.Warn("a dispatcher could not serve a call", "endpoint", ep.ID, "error", err)
 		if e.by.Role == wire.RoleAdmin {
-			return answer, FromText(Unavailable, "", err.Error())
+			return response, FromText(Unavailable, "", err.Error())
 		}
 		err = Errorf(Unavailable, "", "Outrider cannot send just now, or another ping is under way").WithHint("try again shortly")
 	}
-	return answer, err
+	return response, err
 }
 
 // Ping sends one signed test event at once, outside the queue and the history. A subscriber's
-// failure is in the attempt, and is no error.
+// failure is reported in the attempt, not as an error.
 func (e Endpoints) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	ep, err := e.findEditable(ctx, id)
 	if err != nil {
@@ -55,9 +56,9 @@ func (e Endpoints) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	if err != nil {
 		return wire.Attempt{}, err
 	}
-	answer, err := e.call(ctx, ep, model.Call{Ping: &model.Event{
+	response, err := e.call(ctx, ep, model.Call{Ping: &model.Event{
 		At: now, Tenant: e.tenant, WebhookID: envelope.WebhookID(e.tenant, event.Source(), event.ID()),
 		ID: event.ID(), Source: event.Source(), Type: event.Type(), Bytes: event.Bytes(),
 	}}, ep.Timeout+callMargin)
-	return attemptView("", answer.Attempt), err
+	return attemptView("", response.Attempt), err
 }

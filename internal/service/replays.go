@@ -51,8 +51,10 @@ func (r Replays) Start(ctx context.Context, id string, in wire.ReplayInput) (wir
 		return wire.Replay{}, err
 	}
 	job := registry.NewJob(ep)
-	job.Dead, job.At = keyword(in.Status) == string(model.StatusDead), in.At.UTC()
-	switch job.Since, job.Until, err = checkSpan(wire.Span{Since: in.Since, Until: in.Until}); {
+	job.Dead = keyword(in.Status) == string(model.StatusDead)
+	job.At = in.At.UTC()
+	job.Since, job.Until, err = checkSpan(wire.Span{Since: in.Since, Until: in.Until})
+	switch {
 	case err != nil:
 		return wire.Replay{}, err
 	case in.Status != "" && !job.Dead:
@@ -113,7 +115,8 @@ func (r Replays) Cancel(ctx context.Context, id string) (wire.Replay, error) {
 		case j.State == registry.JobDone:
 			return nil, conflict("the replay is done").WithHint("pause the endpoint to hold what it has queued")
 		case unfinished(j):
-			j.State, j.FinishedAt = registry.JobCancelled, time.Now().UTC()
+			j.State = registry.JobCancelled
+			j.FinishedAt = time.Now().UTC()
 		}
 		return j, nil
 	})

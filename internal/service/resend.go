@@ -36,11 +36,11 @@ func (r Replays) RetryDelivery(ctx context.Context, id string) (wire.Delivery, e
 		return wire.Delivery{}, err
 	}
 	jobs, err := r.jobs(ctx)
-	again := slices.ContainsFunc(jobs, func(j *registry.Job) bool {
+	scheduled := slices.ContainsFunc(jobs, func(j *registry.Job) bool {
 		return j.Endpoint == ep.ID && j.Seq == d.Seq && j.State == registry.JobScheduled
 	})
-	if err != nil || again {
-		return deliveryView(d), err // a second click
+	if err != nil || scheduled {
+		return deliveryView(d), err // a repeated request schedules no second job
 	}
 	job := registry.NewJob(ep)
 	job.Seq = d.Seq
@@ -71,11 +71,14 @@ func (r Replays) DiscardDelivery(ctx context.Context, id string) (wire.Delivery,
 	case err != nil:
 		return wire.Delivery{}, err
 	}
-	// The record comes first: after a failure in between, discarding again finishes the job.
+	// Record the outcome before removing the letter. If the removal fails, the letter is still there
+	// and a repeated request removes it.
 	outcome := letter.Outcome(model.StatusCancelled, model.ReasonDiscarded, time.Now().UTC())
 	if err := r.s.deps.Broker.Log.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
 		return wire.Delivery{}, err
 	}
-	d.Status, d.Reason, d.UpdatedAt = outcome.Status, outcome.Reason, outcome.At
+	d.Status = outcome.Status
+	d.Reason = outcome.Reason
+	d.UpdatedAt = outcome.At
 	return deliveryView(d), r.s.deps.Broker.Dead.Remove(ctx, letter.Position)
 }

@@ -14,7 +14,7 @@ import (
 
 const sessionTime = 12 * time.Hour
 
-// Session is a tenant's or an operator's stay in the portal.
+// Session is a tenant's or an operator's sign-in to the portal.
 type Session struct {
 	// Secret is for the cookie. [Auth.Authenticate] takes it.
 	Secret string
@@ -39,7 +39,8 @@ func (a *Auth) SignIn(ctx context.Context, token string) (Session, error) {
 	case maker.Kind != registry.TokenAPI:
 		return Session{}, forbidden("a portal session cannot extend itself").WithHint("use an admin token")
 	default:
-		t.Parent, t.RateLimit = maker.Hash, maker.RateLimit
+		t.Parent = maker.Hash
+		t.RateLimit = maker.RateLimit
 	}
 	if err := a.tidyLinks(ctx, p, ""); err != nil {
 		return Session{}, err
@@ -51,8 +52,8 @@ func (a *Auth) SignIn(ctx context.Context, token string) (Session, error) {
 	return session, err
 }
 
-// adminProof ties a session to the configured admin token. Its key is the session's secret, which
-// is never stored, so the record is no help in guessing the token.
+// adminProof is stored with a session to tie it to the configured admin token. It is an HMAC keyed
+// by the session's secret, which is never stored, so it cannot be used to test guesses of the token.
 func (a *Auth) adminProof(secret string) string {
 	mac := hmac.New(sha256.New, []byte(secret))
 	mac.Write([]byte(a.adminHash))

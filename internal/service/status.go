@@ -18,11 +18,11 @@ import (
 
 const (
 	shownTrouble = 20
-	// agedQueues is how many queues, the longest, have their age read.
+	// agedQueues is how many of the longest queues have the age of their oldest delivery read.
 	agedQueues = 500
 	// countedLetters is the most dead letters to count by endpoint, which means listing them all.
 	countedLetters = 100_000
-	// Work that has waited less is only on its way.
+	// An event or a delivery is reported as stuck once it has waited this long.
 	stuckEvent    = wire.Duration(5 * time.Second)
 	stuckDelivery = wire.Duration(time.Minute)
 	historyWait   = 2 * time.Second
@@ -30,7 +30,8 @@ const (
 
 // Status says what is stuck, and why. It leaves Problems empty: each API words the [Findings] itself.
 func (o Operator) Status(ctx context.Context) (wire.Status, error) {
-	s, status := o.s, wire.Status{Version: o.s.cfg.Version}
+	s := o.s
+	status := wire.Status{Version: o.s.cfg.Version}
 	if err := s.deps.Registry.Sync(ctx); err != nil {
 		return status, err
 	}
@@ -70,7 +71,8 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	}
 	last := spans[0].Last
 	status.Events = wire.EventFlow{Accepted: last, Inbox: spans[1].Messages, Unrouted: last - min(routed, last)}
-	status.RejectedEvents, status.DeadLetters = spans[2].Messages, spans[3].Messages
+	status.RejectedEvents = spans[2].Messages
+	status.DeadLetters = spans[3].Messages
 	slices.SortFunc(reports, func(a, b model.OutboxReport) int {
 		return cmp.Or(cmp.Compare(a.Outbox, b.Outbox), cmp.Compare(a.Relay, b.Relay))
 	})
@@ -112,7 +114,8 @@ func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status
 		shards, err := s.queues.shardBacklogs(ctx, region)
 		for _, queued := range shards {
 			if queued.Count > 0 {
-				v.Backlog, v.OldestAge = v.Backlog+queued.Count, max(v.OldestAge, age(queued.Oldest, time.Now()))
+				v.Backlog = v.Backlog + queued.Count
+				v.OldestAge = max(v.OldestAge, age(queued.Oldest, time.Now()))
 			}
 		}
 		return v, err
@@ -123,7 +126,7 @@ func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status
 	return err
 }
 
-// readTrouble needs status.Regions.
+// readTrouble finds the endpoints that need attention. status.Regions must be filled in already.
 func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
 	healths, backlogs, err := s.queues.survey(ctx, eps)
 	if err != nil {
@@ -161,7 +164,8 @@ func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status
 		}
 		unserved := slices.ContainsFunc(status.Regions, func(r wire.Region) bool { return r.Name == ep.Region && r.Unserved })
 		var rank int
-		if rank, t.Reason = diagnose(t, health, unserved, time.Now()); rank > 0 {
+		rank, t.Reason = diagnose(t, health, unserved, time.Now())
+		if rank > 0 {
 			found = append(found, ranked{t, rank})
 		}
 	}

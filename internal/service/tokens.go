@@ -17,11 +17,13 @@ func tokenView(t *registry.Token) wire.Token {
 }
 
 func (a *Auth) storeToken(ctx context.Context, secret string, t *registry.Token) error {
-	t.ID, t.Hash, t.CreatedAt = model.NewID(registry.TokenPrefix), registry.HashToken(secret), time.Now().UTC()
+	t.ID = model.NewID(registry.TokenPrefix)
+	t.Hash = registry.HashToken(secret)
+	t.CreatedAt = time.Now().UTC()
 	return a.tokens.Put(ctx, t.Hash, t)
 }
 
-// CreateToken makes an API token. The answer holds its secret, this once.
+// CreateToken makes an API token. The result holds its secret, which cannot be read again.
 func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Token, error) {
 	role := wire.Role(keyword(string(in.Role)))
 	switch {
@@ -75,7 +77,8 @@ func (o Operator) RevokeToken(ctx context.Context, id string) error {
 		return err
 	}
 	i := slices.IndexFunc(all, func(t *registry.Token) bool { return t.ID == id })
-	if i < 0 { // id is not repeated, since it may be the secret itself
+	if i < 0 {
+		// The message leaves id out, because the caller may have passed the secret by mistake.
 		return Errorf(NotFound, "", "there is no token with that id").see(TokenResource, "")
 	}
 	return o.s.Auth.tokens.Delete(ctx, all[i].Hash)

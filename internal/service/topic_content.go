@@ -80,21 +80,26 @@ func (s *Subscriptions) latest(ctx context.Context, topic *registry.Topic) (seq 
 	return max(seq, scanned), err
 }
 
-// scans remembers how far each version of a topic has been searched, since prefixes have no index.
+// scans remembers how far each version of a topic has been searched, because the history has no
+// index for prefixes of event types.
 type scans struct {
 	mu   sync.Mutex // guards done
 	done map[*registry.Topic]scan
 }
 
-// scan says that up to the event through, the latest of the topic's is found.
-type scan struct{ through, found uint64 }
+// scan is the result of a search for a topic's latest event.
+type scan struct {
+	through uint64 // the newest of the tenant's events that was looked at
+	found   uint64 // the newest that matched the topic, or 0
+}
 
 func (s *Subscriptions) scan(ctx context.Context, topic *registry.Topic) (uint64, error) {
 	s.scans.mu.Lock()
 	before := s.scans.done[topic]
 	s.scans.mu.Unlock()
 
-	now, q := before, history.EventQuery{Tenant: topic.Tenant, Limit: 16}
+	now := before
+	q := history.EventQuery{Tenant: topic.Tenant, Limit: 16}
 	for n := 0; n < maxScanned; q.Limit = 1000 {
 		page, err := s.index.Events(ctx, q)
 		if err != nil {
@@ -107,7 +112,9 @@ func (s *Subscriptions) scan(ctx context.Context, topic *registry.Topic) (uint64
 		if i >= 0 && page.Items[i].Seq > before.through {
 			now.found = page.Items[i].Seq
 		}
-		if n, q.Cursor = n+len(page.Items), page.Next; i >= 0 || q.Cursor == "" {
+		n += len(page.Items)
+		q.Cursor = page.Next
+		if i >= 0 || q.Cursor == "" {
 			break
 		}
 	}

@@ -100,7 +100,9 @@ func (t Topics) Put(ctx context.Context, name string, in wire.Topic) (wire.Topic
 		}
 		warn = nil
 		err := checkEventTypes(t.s.types, t.tenant, in.EventTypes, topic.EventTypes, &warn)
-		topic.EventTypes, topic.Public, topic.UpdatedAt = in.EventTypes, in.Public, now
+		topic.EventTypes = in.EventTypes
+		topic.Public = in.Public
+		topic.UpdatedAt = now
 		return topic, err
 	})
 	if err == nil {
