@@ -67,7 +67,8 @@ type clientRules struct {
 func compile(a Access) (*rules, error) {
 	r := &rules{byName: map[string]*clientRules{}, byToken: map[[sha256.Size]byte]*clientRules{}, mutualTLS: a.ClientCAs != nil}
 	var err error
-	if r.deny, err = newHostList(a.Deny); err != nil {
+	r.deny, err = newHostList(a.Deny)
+	if err != nil {
 		return nil, fmt.Errorf("deny: %w", err)
 	}
 	if a.Clients == nil {
@@ -84,7 +85,7 @@ func compile(a Access) (*rules, error) {
 		}
 		return r, nil
 	}
-	// With no resumption, every tunnel is checked against the CAs of the moment.
+	// Session resumption is off, so that every tunnel's certificate is checked against the current CAs.
 	r.tls = &tls.Config{Certificates: []tls.Certificate{*a.Certificate}, ClientCAs: a.ClientCAs, SessionTicketsDisabled: true}
 	if r.mutualTLS {
 		r.tls.ClientAuth = tls.RequireAndVerifyClientCert
@@ -106,10 +107,12 @@ func (r *rules) add(c Client) (err error) {
 		return errors.New("its tunnel limit is negative")
 	}
 	client := &clientRules{name: c.Name, reportOnly: c.ReportOnly, maxTunnels: c.MaxTunnels}
-	if client.allow, err = newHostList(c.Allow); err != nil {
+	client.allow, err = newHostList(c.Allow)
+	if err != nil {
 		return fmt.Errorf("allow: %w", err)
 	}
-	if client.deny, err = newHostList(c.Deny); err != nil {
+	client.deny, err = newHostList(c.Deny)
+	if err != nil {
 		return fmt.Errorf("deny: %w", err)
 	}
 	for _, token := range c.Tokens {
@@ -129,7 +132,7 @@ func (r *rules) add(c Client) (err error) {
 
 func (r *rules) anonymous() bool { return !r.mutualTLS && len(r.byToken) == 0 }
 
-// fitToServe refuses rules that would leave a listener open to all, or closed to all by mistake.
+// fitToServe refuses rules that would let anyone use an exposed listener, or that would let nobody in.
 func (r *rules) fitToServe(exposed bool) error {
 	switch {
 	case exposed && r.anonymous():
@@ -142,14 +145,15 @@ func (r *rules) fitToServe(exposed bool) error {
 	return nil
 }
 
-// identify returns who is asking, and the rules that apply: nil if the proxy does not admit them.
-// A token that is shown must be right, and then decides.
+// identify returns the client's name and its rules, which are nil if the proxy does not admit it. If the
+// request has a token, the token must be valid, and it takes precedence over a certificate.
 func (r *rules) identify(cert *x509.Certificate, authorization string) (who string, client *clientRules) {
 	switch {
 	case r.anonymous():
 		return DefaultClient, r.byName[DefaultClient]
 	case authorization != "" && len(r.byToken) > 0:
-		if client = r.byToken[sha256.Sum256([]byte(tokenIn(authorization)))]; client == nil {
+		client = r.byToken[sha256.Sum256([]byte(tokenIn(authorization)))]
+		if client == nil {
 			return "", nil
 		}
 		return client.name, client
@@ -161,7 +165,8 @@ func (r *rules) identify(cert *x509.Certificate, authorization string) (who stri
 		names = append(names, uri.String())
 	}
 	for _, name := range names {
-		if client = r.byName[strings.ToLower(name)]; client != nil {
+		client = r.byName[strings.ToLower(name)]
+		if client != nil {
 			return client.name, client
 		}
 		if who == "" {

@@ -22,8 +22,8 @@ import (
 const (
 	// suspectFor is how long a proxy that failed is tried only after the others.
 	suspectFor = 10 * time.Second
-	// maxAnswerBytes bounds the head of one answer from a proxy.
-	maxAnswerBytes = 16 << 10
+	// maxResponseBytes bounds the head of one response from a proxy.
+	maxResponseBytes = 16 << 10
 )
 
 // proxyClient talks to one proxy.
@@ -72,9 +72,9 @@ func (c *proxyClient) record(down bool) {
 	}
 }
 
-// trusted reports whether the proxy should be tried before the suspects. A suspect that has
-// served its time is trusted by one caller, who must be about to try it: if it still hangs, one
-// dial waits and not all.
+// trusted reports whether the proxy should be tried before those that failed recently. Once suspectFor has
+// passed since its failure, it returns true to a single caller with willTry set. If the proxy still hangs,
+// only that caller's dial waits for it.
 func (c *proxyClient) trusted(willTry bool) bool {
 	at := c.failedAt.Load()
 	return at == nil || willTry && time.Since(*at) > suspectFor && c.failedAt.CompareAndSwap(at, new(time.Now()))
@@ -126,7 +126,7 @@ func (c *proxyClient) ready(ctx context.Context) error {
 	}
 	defer x.close()
 	a, _, err := x.await()
-	// Another make of proxy may not know OPTIONS, and is up all the same.
+	// A third-party proxy may not support OPTIONS, but its response still shows that it is up.
 	if a.reason != "" || a.status == http.StatusProxyAuthRequired || a.status == http.StatusServiceUnavailable {
 		err = a.refusal()
 	}
@@ -170,12 +170,13 @@ func (c *proxyClient) send(ctx context.Context, method, resource, host string) (
 	return x, nil
 }
 
-// await reads up to the final answer. taken reports whether the proxy said it was at work.
-func (x *exchange) await() (a answer, taken bool, err error) {
+// await reads up to the final response. taken reports whether the proxy sent a 102 before it, which shows
+// that it accepted the request.
+func (x *exchange) await() (a response, taken bool, err error) {
 	for {
-		x.limit.N = maxAnswerBytes
+		x.limit.N = maxResponseBytes
 		if err = x.conn.SetReadDeadline(time.Now().Add(x.timeout)); err == nil {
-			a, err = readAnswer(x.reader)
+			a, err = readResponse(x.reader)
 		}
 		if err != nil {
 			return a, taken, fmt.Errorf("no answer: %w", cmp.Or(x.ctx.Err(), err))
@@ -205,34 +206,34 @@ func (x *exchange) close() {
 }
 
 // answer is the head of a proxy's response.
-type answer struct {
+type response struct {
 	status   int
 	reason   reason
 	message  string
 	lifetime time.Duration
 }
 
-func readAnswer(r *bufio.Reader) (answer, error) {
+func readResponse(r *bufio.Reader) (response, error) {
 	text := textproto.NewReader(r)
 	line, err := text.ReadLine()
 	if err != nil {
-		return answer{}, err
+		return response{}, err
 	}
 	version, rest, _ := strings.Cut(line, " ")
 	code, _, _ := strings.Cut(rest, " ")
 	status, err := strconv.Atoi(code)
 	if err != nil || !strings.HasPrefix(version, "HTTP/1.") {
-		return answer{}, errors.New("it does not speak HTTP; check the scheme and port of --egress-url")
+		return response{}, errors.New("it does not speak HTTP; check the scheme and port of --egress-url")
 	}
 	header, err := text.ReadMIMEHeader()
 	lifetime, _ := time.ParseDuration(header.Get(lifetimeHeader)) // zero if the proxy does not say
-	return answer{status, reason(printable(header.Get(reasonHeader))), printable(header.Get(messageHeader)), lifetime}, err
+	return response{status, reason(printable(header.Get(reasonHeader))), printable(header.Get(messageHeader)), lifetime}, err
 }
 
-func (a answer) unreachable(t target, cause error) error {
+func (a response) unreachable(t target, cause error) error {
 	return &unreachable{reason: a.reason, text: cmp.Or(a.message, fmt.Sprintf("connect to %s: the proxy answered %d", t, a.status)), cause: cause}
 }
 
-func (a answer) refusal() error {
+func (a response) refusal() error {
 	return fmt.Errorf("answered %d: %s", a.status, cmp.Or(a.message, "is --egress-url the address of `outrider egress`?"))
 }

@@ -47,7 +47,7 @@ func (c *tunnelConn) attribute(err error) error {
 	return err
 }
 
-// earlyConn is a connection whose first bytes were read together with a request or an answer.
+// earlyConn is a connection whose first bytes were read together with a request or a response.
 type earlyConn struct {
 	net.Conn
 	early []byte

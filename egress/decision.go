@@ -28,7 +28,7 @@ type outcome struct {
 	cause    error
 }
 
-// outcomeOf is the one place where a failure becomes an answer.
+// outcomeOf is the one place where a failure becomes a response.
 func outcomeOf(err error) outcome {
 	if r, ok := errors.AsType[*refusal](err); ok {
 		return outcome{decision: decisionRefused, reason: r.reason, status: r.status, message: r.text}

@@ -64,7 +64,7 @@ func NewDialer(policy *Policy, cfg DialerConfig) (*Dialer, error) {
 // NetConn methods. An error that is neither [ErrDenied] nor [ErrProxyDown] is the subscriber's.
 // Reads and writes on a tunnel also fail with ErrProxyDown, if the proxy is what broke it.
 //
-// With proxies, the proxy resolves and judges the name. The dialer's own policy then only refuses
+// With proxies, the proxy resolves and checks the name. The dialer's own policy then only refuses
 // malformed hosts, and literal addresses in its Deny ranges.
 func (d *Dialer) DialContext(ctx context.Context, network, hostport string) (net.Conn, error) {
 	if network != "tcp" {
@@ -96,7 +96,8 @@ func (d *Dialer) tunnel(ctx context.Context, t target) (net.Conn, error) {
 		if !down {
 			return conn, err
 		}
-		if failures = append(failures, err); ctx.Err() != nil {
+		failures = append(failures, err)
+		if ctx.Err() != nil {
 			break
 		}
 	}

@@ -172,7 +172,8 @@ func TestHangingSubscriberIsNotTheProxysFault(t *testing.T) {
 
 		d = startProxy(t, PolicyConfig{}, ProxyConfig{ConnectTimeout: 20 * time.Millisecond}).dialer(DialerConfig{})
 		err := dialError(t.Context(), d, hostport)
-		if wantBlame(t, err, "subscriber", "timeout"); !isTimeout(err) {
+		wantBlame(t, err, "subscriber", "timeout")
+		if !isTimeout(err) {
 			t.Errorf("%v is not a timeout", err)
 		}
 	}
@@ -186,7 +187,8 @@ type secondRead struct {
 
 func (c *secondRead) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
-	if c.reads++; c.reads == 2 {
+	c.reads++
+	if c.reads == 2 {
 		c.then()
 	}
 	return n, err
@@ -211,7 +213,7 @@ func TestBrokenProxyIsOurFault(t *testing.T) {
 		"is not HTTP":            scripted(t, "INFO {}\r\n"),
 		"wants credentials":      scripted(t, "HTTP/1.1 407 Proxy Authentication Required\r\n\r\n"),
 		"is overloaded":          scripted(t, "HTTP/1.1 503 Service Unavailable\r\n\r\n"),
-		"never ends its headers": scripted(t, "HTTP/1.1 200 OK\r\nX: "+strings.Repeat("x", 2*maxAnswerBytes)+"\r\n\r\n"),
+		"never ends its headers": scripted(t, "HTTP/1.1 200 OK\r\nX: "+strings.Repeat("x", 2*maxResponseBytes)+"\r\n\r\n"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{proxy}, ProxyTimeout: 100 * time.Millisecond}))
@@ -273,7 +275,8 @@ func TestBytesBehindTheAnswerAreKept(t *testing.T) {
 	proxy := scripted(t, "HTTP/1.0 200 OK\r\n\r\nhello")
 	conn := open(t, must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{proxy}, ProxyTimeout: testenv.Patience})), "hook.invalid:443")
 	got := make([]byte, 5)
-	if must(io.ReadFull(conn, got)); string(got) != "hello" {
+	must(io.ReadFull(conn, got))
+	if string(got) != "hello" {
 		t.Errorf("read %q", got)
 	}
 }

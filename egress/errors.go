@@ -1,6 +1,6 @@
 // Package egress decides where outbound requests may go, and takes them there.
 //
-// A [Policy] judges names, addresses and ports. A [Dialer] connects either directly, to the very
+// A [Policy] checks names, addresses and ports. A [Dialer] connects either directly, to the very
 // addresses the policy checked, or through a [Proxy], which applies its own policy on another
 // machine and sees nothing but CONNECT requests.
 //
@@ -18,9 +18,9 @@ var (
 	// ErrDenied matches a destination that a policy refuses, here or at the proxy.
 	ErrDenied = errors.New("denied by egress policy")
 
-	// ErrProxyDown matches a dial that no proxy took: none was reachable, answered in time,
-	// accepted our credentials or had room. It also matches a tunnel that its proxy broke.
-	// It says nothing about the subscriber.
+	// ErrProxyDown matches a dial that no proxy took: each was unreachable, too slow or full, or refused
+	// our credentials. It also matches a tunnel that its proxy broke. It says nothing about the
+	// subscriber.
 	ErrProxyDown = errors.New("egress proxy unavailable")
 )
 

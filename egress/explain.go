@@ -24,7 +24,7 @@ func (e Explanation) Allowed() bool {
 	return e.Decision == decisionAllowed || e.Decision == decisionReported
 }
 
-// Explain judges hostport as if the named client had asked for it. It may look the name up, but
+// Explain checks hostport as if the named client had asked for it. It may look the name up, but
 // dials nothing. It fails only if the rules have no such client.
 func (p *Proxy) Explain(ctx context.Context, clientName, hostport string) (Explanation, error) {
 	rules := p.currentRules()
@@ -36,7 +36,7 @@ func (p *Proxy) Explain(ctx context.Context, clientName, hostport string) (Expla
 	if d != nil {
 		return explainFailure(d), nil
 	}
-	d, enforced := rules.judgeHost(client, t)
+	d, enforced := rules.checkHost(client, t)
 	if enforced {
 		return explainFailure(d), nil
 	}

@@ -26,7 +26,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
-// Addresses in these tests are only judged and recorded. Every socket goes to a test's own
+// Addresses in these tests are only checked and recorded. Every socket goes to a test's own
 // listener on loopback.
 const (
 	publicA = "93.184.216.34"

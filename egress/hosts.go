@@ -44,9 +44,9 @@ func (l hostList) match(t target) (pattern string, ok bool) {
 	return "*", l["*"]
 }
 
-// judgeHost applies the host lists. It runs before any lookup, so a refused name cannot carry
+// checkHost applies the host lists. It runs before any lookup, so a refused name cannot carry
 // data out in a DNS query. enforced is false for a denial that is only to be reported.
-func (r *rules) judgeHost(client *clientRules, t target) (d *denial, enforced bool) {
+func (r *rules) checkHost(client *clientRules, t target) (d *denial, enforced bool) {
 	if pattern, ok := r.deny.match(t); ok {
 		return deny(reasonHostDenied, "%s matches %s in the proxy's deny list", t.host, pattern), true
 	}

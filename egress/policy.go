@@ -28,7 +28,7 @@ type PolicyConfig struct {
 	AllowPorts []PortRange
 	// DenyPorts closes ports on public addresses. It beats AllowPorts.
 	DenyPorts []PortRange
-	// NAT64 lists the network's translation prefixes. An address in one is judged as the IPv4
+	// NAT64 lists the network's translation prefixes. An address in one is checked as the IPv4
 	// address it stands for.
 	NAT64 []netip.Prefix
 	// Resolver looks names up. Default: [net.DefaultResolver].
@@ -48,8 +48,9 @@ func NewPolicy(cfg PolicyConfig) (*Policy, error) {
 			if !p.IsValid() {
 				return nil, errors.New("an address range is not valid; write it like 10.0.0.0/8")
 			}
-			// Addresses are unmapped before they are judged, so a mapped range would match none.
-			if p = p.Masked(); p.Addr().Is4In6() {
+			// Addresses are unmapped before they are checked, so a mapped range would match none.
+			p = p.Masked()
+			if p.Addr().Is4In6() {
 				p = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
 			}
 			(*list)[i] = p
@@ -74,14 +75,14 @@ func NewPolicy(cfg PolicyConfig) (*Policy, error) {
 	return &Policy{cfg: cfg}, nil
 }
 
-// judgeAddress reports whether Allow opened addr, or why addr is denied. A denial's text
+// checkAddress reports whether Allow opened addr, or why addr is denied. A denial's text
 // completes the sentence "HOST is …".
-func (p *Policy) judgeAddress(addr netip.Addr) (opened bool, d *denial) {
+func (p *Policy) checkAddress(addr netip.Addr) (opened bool, d *denial) {
 	if closed, ok := firstContaining(p.cfg.Deny, addr); ok {
 		return false, deny(reasonDenyCIDR, "an address closed by --deny-cidr %s", closed)
 	}
 	if prefix, ok := firstContaining(p.cfg.NAT64, addr); ok {
-		return p.judgeAddress(ipv4After(addr, prefix.Bits()))
+		return p.checkAddress(ipv4After(addr, prefix.Bits()))
 	}
 	if slices.Contains(metadata, addr) && !slices.Contains(p.cfg.Allow, netip.PrefixFrom(addr, addr.BitLen())) {
 		return false, deny(reasonMetadata, "a cloud metadata address, which stays closed even inside a range opened by --allow-cidr")
@@ -91,8 +92,9 @@ func (p *Policy) judgeAddress(addr netip.Addr) (opened bool, d *denial) {
 	}
 	_, opened = firstContaining(p.cfg.Allow, addr)
 	if inner, ok := embeddedIPv4(addr); ok {
-		// Opening an IPv6 range must not open a back door to every IPv4 address.
-		if innerOpened, innerDenial := p.judgeAddress(inner); opened && innerDenial == nil {
+		// An IPv6 address can embed an IPv4 one, so allowing an IPv6 range must not allow every IPv4
+		// address with it.
+		if innerOpened, innerDenial := p.checkAddress(inner); opened && innerDenial == nil {
 			return innerOpened, nil
 		}
 		return false, deny(reasonEmbeddedIPv4, "an IPv6 address that stands for an IPv4 one; use the IPv4 address, or on a NAT64 network set --nat64-prefix")
@@ -108,8 +110,8 @@ func (p *Policy) judgeAddress(addr netip.Addr) (opened bool, d *denial) {
 	return false, nil
 }
 
-// judgeName refuses names that only mean something on the inside.
-func judgeName(t target) *denial {
+// checkName refuses names that resolve only on a private network.
+func checkName(t target) *denial {
 	for _, domain := range []string{"localhost", "local", "internal", "localdomain", "home.arpa"} {
 		if t.under(domain) {
 			return deny(reasonReservedName, "%s is a local name; use a public one, or have the operator open the range it resolves to with --allow-cidr", t.host)
@@ -118,8 +120,8 @@ func judgeName(t target) *denial {
 	return nil
 }
 
-// resolve looks t up once and returns the addresses that may be dialled. One denied answer
-// refuses them all: a name that points inside even in part is not a subscriber's.
+// resolve looks t up once and returns the addresses that may be dialled. If any address is denied, all are
+// refused, because a real subscriber's name has no private address.
 func (p *Policy) resolve(ctx context.Context, t target) ([]netip.Addr, error) {
 	switch {
 	case t.under("onion"):
@@ -130,9 +132,9 @@ func (p *Policy) resolve(ctx context.Context, t target) ([]netip.Addr, error) {
 		return p.openLoopback(t)
 	}
 	// A local name or an odd port is refused unless every answer proves to be in an opened range.
-	unlessOpened := judgeName(t)
+	unlessOpened := checkName(t)
 	if unlessOpened == nil {
-		unlessOpened = p.judgePort(t.port)
+		unlessOpened = p.checkPort(t.port)
 	}
 	addrs, verb := []netip.Addr{t.addr}, "is"
 	if !t.addr.IsValid() {
@@ -149,7 +151,7 @@ func (p *Policy) resolve(ctx context.Context, t target) ([]netip.Addr, error) {
 		verb = "resolves to"
 	}
 	for _, addr := range addrs {
-		opened, d := p.judgeAddress(addr)
+		opened, d := p.checkAddress(addr)
 		if d != nil {
 			return nil, &denial{reason: d.reason, text: t.host + " " + verb + " " + d.text, addr: addr}
 		}
@@ -160,12 +162,12 @@ func (p *Policy) resolve(ctx context.Context, t target) ([]netip.Addr, error) {
 	return addrs, nil
 }
 
-// openLoopback answers for localhost without asking anyone (RFC 6761). Opening one of the two
-// loopback addresses is enough, and only that one is dialled.
+// openLoopback resolves localhost without a DNS query (RFC 6761). It is enough for one of the two loopback
+// addresses to be allowed, and only that one is dialled.
 func (p *Policy) openLoopback(t target) ([]netip.Addr, error) {
 	addrs := slices.DeleteFunc([]netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()},
 		func(addr netip.Addr) bool {
-			opened, _ := p.judgeAddress(addr)
+			opened, _ := p.checkAddress(addr)
 			return !opened
 		})
 	if len(addrs) == 0 {
@@ -179,7 +181,8 @@ func (p *Policy) lookup(ctx context.Context, t target) ([]netip.Addr, error) {
 	var addrs []netip.Addr
 	for _, addr := range answers {
 		// No prefix contains a mapped, zoned or zero address, so one would pass every rule.
-		if addr = addr.Unmap().WithZone(""); addr.IsValid() && !slices.Contains(addrs, addr) {
+		addr = addr.Unmap().WithZone("")
+		if addr.IsValid() && !slices.Contains(addrs, addr) {
 			addrs = append(addrs, addr)
 		}
 	}

@@ -141,9 +141,9 @@ func TestBadPolicyConfig(t *testing.T) {
 	}
 }
 
-func TestRefusalsNameTheCureAndNoSecret(t *testing.T) {
+func TestRefusalsGiveAHintAndNoSecret(t *testing.T) {
 	p := newPolicy(PolicyConfig{})
-	for rawURL, cure := range map[string]string{
+	for rawURL, hint := range map[string]string{
 		"http://u:hunter2@hook.example":          "--allow-http",
 		"ftp://u:hunter2@hook.example":           "https://",
 		"u:hunter2@hook.example":                 "https://",
@@ -156,8 +156,8 @@ func TestRefusalsNameTheCureAndNoSecret(t *testing.T) {
 		"https://10.0.0.1/hunter2?token=hunter2": "private",
 	} {
 		_, err := p.CheckURL(t.Context(), rawURL)
-		if err == nil || !strings.Contains(err.Error(), cure) || strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), "10.1.2.3") {
-			t.Errorf("%q: %v; want %q, and no password or inside address", rawURL, err, cure)
+		if err == nil || !strings.Contains(err.Error(), hint) || strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), "10.1.2.3") {
+			t.Errorf("%q: %v; want %q, and no password or inside address", rawURL, err, hint)
 		}
 	}
 	if got := verdict(t, newPolicy(PolicyConfig{AllowHTTP: true}), "HTTP://hook.example"); got != "ok" {

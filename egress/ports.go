@@ -45,8 +45,8 @@ var services = map[uint16]string{
 	10250: "kubelet", 11211: "memcached", 27017: "MongoDB",
 }
 
-// judgePort applies the rules for a public address.
-func (p *Policy) judgePort(port uint16) *denial {
+// checkPort applies the rules for a public address.
+func (p *Policy) checkPort(port uint16) *denial {
 	switch {
 	case inRanges(p.cfg.DenyPorts, port):
 		return deny(reasonPort, "port %d is closed by --deny-port", port)

@@ -9,10 +9,10 @@ import (
 //
 // A caller whose deadline passes must know whose fault that is. So a client may send
 // progressHeader, and the proxy then answers "102 Processing" as soon as it has taken the request
-// and again every progressInterval until it has the final answer. Silence is the proxy's fault; a
+// and again every progressInterval until it has the final response. Silence is the proxy's fault; a
 // wait filled with 102s is the subscriber's.
 //
-// Every final answer but 200 explains itself in reasonHeader and messageHeader. A 200 says in
+// Every final response but 200 explains itself in reasonHeader and messageHeader. A 200 says in
 // lifetimeHeader how long the proxy will leave a busy tunnel alone.
 //
 // "OPTIONS *" asks whether the proxy is up and accepts the client, and dials nothing.

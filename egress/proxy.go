@@ -15,9 +15,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// maxStrangers bounds the connections that have not yet shown who they are. Past it, new ones
+// maxUnauthenticated bounds the connections that have not yet shown who they are. Past it, new ones
 // wait in the listener's queue.
-const maxStrangers = 4096
+const maxUnauthenticated = 4096
 
 // ProxyConfig configures a [Proxy]. The zero value suits a listener on loopback.
 type ProxyConfig struct {
@@ -134,7 +134,7 @@ func (p *Proxy) Run(ctx context.Context, listener net.Listener) error {
 	draining, drain := context.WithCancel(context.WithoutCancel(ctx))
 	defer drain()
 
-	strangers := make(chan struct{}, maxStrangers)
+	strangers := make(chan struct{}, maxUnauthenticated)
 	for {
 		select {
 		case strangers <- struct{}{}:
@@ -192,7 +192,8 @@ func (p *Proxy) reserve(who string, limit int) bool {
 func (p *Proxy) release(who string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.tunnels[who]--; p.tunnels[who] == 0 {
+	p.tunnels[who]--
+	if p.tunnels[who] == 0 {
 		delete(p.tunnels, who)
 	}
 }
@@ -219,7 +220,8 @@ func (p *Proxy) resolve(ctx context.Context, t target) ([]netip.Addr, error) {
 
 // listensOn reports whether a listener bound to own takes connections made to addr.
 func listensOn(own, addr netip.Addr) bool {
-	if own = own.Unmap().WithZone(""); !own.IsUnspecified() {
+	own = own.Unmap().WithZone("")
+	if !own.IsUnspecified() {
 		return own == addr
 	}
 	if addr.IsLoopback() {

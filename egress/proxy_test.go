@@ -148,14 +148,14 @@ func TestOffLoopbackNeedsCredentials(t *testing.T) {
 	withToken := func(token string) Access { return Access{Clients: []Client{{Name: "eu", Tokens: []string{token}}}} }
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
-	for cure, access := range map[string]Access{
+	for hint, access := range map[string]Access{
 		"--egress-token": {},
 		"--client-ca":    {Certificate: newAuthority().issue("proxy")},
 		"16 characters":  withToken("123456789012345"),
 	} {
 		err := must(NewProxy(newPolicy(PolicyConfig{}), ProxyConfig{Access: access})).Run(ended, offLoopback{listen()})
-		if err == nil || !strings.Contains(err.Error(), cure) {
-			t.Errorf("Run = %v, want a refusal that says %q", err, cure)
+		if err == nil || !strings.Contains(err.Error(), hint) {
+			t.Errorf("Run = %v, want a refusal that says %q", err, hint)
 		}
 	}
 	p := must(NewProxy(newPolicy(PolicyConfig{}), ProxyConfig{Access: withToken("1234567890123456")}))

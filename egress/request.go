@@ -21,7 +21,7 @@ type request struct {
 	authorization string
 	wantsProgress bool
 	cert          *x509.Certificate // verified; nil if none was shown
-	early         []byte            // sent behind the request without waiting for the answer
+	early         []byte            // sent behind the request without waiting for the response
 }
 
 // errSilent is a connection that ended before it asked anything, as a TCP health check's does.
@@ -44,7 +44,7 @@ func (p *Proxy) receive(ctx context.Context, raw net.Conn, tlsConfig *tls.Config
 		} else if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil {
 			return raw, request{}, refuse(http.StatusUpgradeRequired, reasonTLS, "this proxy speaks TLS; start --egress-url with https://")
 		} else if err != nil {
-			return raw, request{}, refuse(noAnswer, reasonTLS, "TLS handshake: %v", err)
+			return raw, request{}, refuse(noResponse, reasonTLS, "TLS handshake: %v", err)
 		}
 		if chains := secure.ConnectionState().VerifiedChains; len(chains) > 0 {
 			cert = chains[0][0]

@@ -20,8 +20,8 @@ type refusal struct {
 	text   string
 }
 
-// noAnswer is the status of a refusal that cannot be sent.
-const noAnswer = 0
+// noResponse is the status of a refusal that cannot be sent.
+const noResponse = 0
 
 func refuse(status int, r reason, format string, args ...any) *refusal {
 	return &refusal{status, r, fmt.Sprintf(format, args...)}
@@ -43,7 +43,7 @@ type visit struct {
 	reported *denial // what report-only mode let through
 }
 
-// serve handles one connection. It calls received once the request is in, or cannot be.
+// serve handles one connection. It calls received once it has read the request, or has failed to.
 func (p *Proxy) serve(ctx context.Context, raw net.Conn, received func()) {
 	defer raw.Close()
 	v := &visit{Proxy: p, started: time.Now()}
@@ -57,7 +57,7 @@ func (p *Proxy) serve(ctx context.Context, raw net.Conn, received func()) {
 	if err != nil && !errors.Is(err, errSilent) {
 		o := outcomeOf(err)
 		v.record(o)
-		v.turnAway(o)
+		v.respondWithError(o)
 	}
 }
 
@@ -82,7 +82,7 @@ func (v *visit) handle(ctx context.Context, req request) error {
 		return d
 	}
 	v.target = t.String()
-	d, enforced := rules.judgeHost(v.client, t)
+	d, enforced := rules.checkHost(v.client, t)
 	if enforced {
 		return d
 	}
@@ -161,9 +161,9 @@ func (v *visit) write(text string) error {
 	return err
 }
 
-// turnAway sends a final answer other than 200.
-func (v *visit) turnAway(o outcome) {
-	if o.status != noAnswer {
+// respondWithError sends a final response other than 200.
+func (v *visit) respondWithError(o outcome) {
+	if o.status != noResponse {
 		var extra string
 		switch o.status {
 		case http.StatusProxyAuthRequired:
@@ -179,7 +179,7 @@ func (v *visit) turnAway(o outcome) {
 			return
 		}
 	}
-	// Closing with bytes unread resets the connection, and the client may lose the answer.
+	// Closing with bytes unread resets the connection, and the client may lose the response.
 	closeWrite(v.conn)
 	if v.conn.SetReadDeadline(time.Now().Add(500*time.Millisecond)) == nil {
 		_, _ = io.CopyN(io.Discard, v.conn, 256<<10)

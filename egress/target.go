@@ -15,7 +15,7 @@ const (
 	maxLabelLength = 63
 )
 
-// target is a destination in the one spelling that is judged, logged and dialled.
+// target is a destination in the one spelling that is checked, logged and dialled.
 type target struct {
 	host   string     // lower-case ASCII with no final dot, or an address in standard form
 	addr   netip.Addr // valid if host is an address
@@ -36,7 +36,8 @@ func (t target) String() string { return net.JoinHostPort(t.query(), strconv.Ito
 // parseTarget reads host:port. It refuses whatever two parsers might read differently.
 func parseTarget(hostport string) (target, *denial) {
 	if strings.ContainsAny(hostport, "@/?#") {
-		// Not quoted, as the others are: it may be a URL with a secret in it.
+		// Unlike the other errors, this one does not quote the input, which may be a URL with a secret in
+		// it.
 		return target{}, deny(reasonBadTarget, "the destination must be host:port, with no user or path")
 	}
 	host, portText, err := net.SplitHostPort(hostport)
@@ -51,7 +52,8 @@ func parseTarget(hostport string) (target, *denial) {
 		return target{}, deny(reasonBadTarget, "only an IPv6 address goes in brackets, not %.80q", host)
 	}
 	var ok bool
-	if t.port, ok = parsePort(portText); !ok {
+	t.port, ok = parsePort(portText)
+	if !ok {
 		return target{}, deny(reasonBadTarget, "the port must be a number from 1 to 65535")
 	}
 	return t, nil

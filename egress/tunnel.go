@@ -22,11 +22,12 @@ const (
 	// linger is how long one direction may outlive the other. It is short because a subscriber
 	// that never hangs up would otherwise hold tunnels that its sender has given up on.
 	linger = 2 * time.Second
-	// restAfter is how long a tunnel must be quiet after an answer to count as between requests.
+	// restAfter is how long a tunnel must be quiet after a response to count as between requests.
 	restAfter = time.Second
 	// handshakeTurns is how often a TLS client may speak before its first request is complete.
 	handshakeTurns = 3
-	// longestNotice is how long before its time limit a tunnel starts looking for a place to stop.
+	// longestNotice is how long before its time limit a tunnel starts waiting for a gap between requests
+	// to close in.
 	longestNotice = 2 * time.Minute
 )
 
@@ -45,7 +46,7 @@ const (
 //
 // Cutting it in the middle of a request would fail a delivery through no fault of the subscriber.
 // It cannot read the requests, but it knows whose turn it is. So a tunnel that must end is first
-// retired: it closes when it has rested after an answer, or just as the next request begins, of
+// retired: it closes when it has rested after a response, or just as the next request begins, of
 // which it then forwards nothing. To an HTTP client both look like a kept-alive connection that
 // the server has closed.
 type tunnel struct {
@@ -130,7 +131,8 @@ func (t *tunnel) clientSpeaks() bool {
 	if t.asking.Load() {
 		return true
 	}
-	if t.turns++; t.turns > handshakeTurns && t.retired.Load() {
+	t.turns++
+	if t.turns > handshakeTurns && t.retired.Load() {
 		return false
 	}
 	t.asking.Store(true)
@@ -142,8 +144,8 @@ func (t *tunnel) subscriberSpeaks() bool {
 	return true
 }
 
-// watch returns when the tunnel should close, and says why. It wakes only when a limit could have
-// been reached, so the limits cost the bytes no timer and no system call.
+// watch returns when the tunnel should close, and says why. It sleeps until a limit could have been
+// reached, so that copying bytes needs no timer reset and no extra system call.
 func (t *tunnel) watch(ctx context.Context, ended <-chan string, cfg *ProxyConfig) (cause string) {
 	limit := cfg.MaxTunnelTime
 	retireAt := retirementAge(limit)

@@ -25,7 +25,8 @@ func TestTunnelKeepsBytes(t *testing.T) {
 			sent, got := make([]byte, size), make([]byte, size)
 			must(rand.Read(sent))
 			go func() { _, _ = conn.Write(sent) }()
-			if must(io.ReadFull(conn, got)); !bytes.Equal(got, sent) {
+			must(io.ReadFull(conn, got))
+			if !bytes.Equal(got, sent) {
 				t.Fatalf("%d bytes came back changed", size)
 			}
 			total += size

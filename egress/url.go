@@ -27,9 +27,9 @@ func (p *Policy) CheckScheme(scheme string) error {
 	return deny(reasonScheme, "the URL must start with https://")
 }
 
-// CheckURL judges a URL that is being registered. A name that does not resolve yet is accepted
-// with a warning. Passing promises nothing for later: every dial is judged afresh.
-// No error repeats the URL's user, password, path or query.
+// CheckURL checks a URL that is being registered. A name that does not resolve yet is accepted with a
+// warning. A URL that passes may be denied later, because every dial is checked again. No error repeats
+// the URL's user, password, path or query.
 func (p *Policy) CheckURL(ctx context.Context, rawURL string) (warning string, err error) {
 	u, err := url.Parse(rawURL)
 	if err != nil {

@@ -103,8 +103,8 @@ func (l Limits) fromBinary(attrs []Attribute, contentType string, body []byte) (
 	return e, err
 }
 
-// fromStructured is parse, except that JSON which never meant to be a CloudEvent is answered with
-// the right call rather than with the first rule that it happens to break.
+// fromStructured is parse with a better error for JSON that is not meant as a CloudEvent: the error shows
+// how to send such data, and not the first CloudEvents rule that it breaks.
 func (l Limits) fromStructured(body []byte) (*Event, *Error) {
 	e, err := l.parse(body, false)
 	if err != nil && len(body) <= l.MaxBytes && isPlainJSON(body) {

@@ -27,7 +27,8 @@ func (l Limits) Build(attrs []Attribute, data []byte) (*Event, error) {
 	return result(l.withDefaults().build(own, data, true))
 }
 
-// build keeps attrs. mayImplyJSON says whether data with no content type may be taken for JSON.
+// build keeps attrs, so the caller must not change them afterwards. mayImplyJSON says whether data with no
+// content type may be treated as JSON.
 func (l Limits) build(attrs []Attribute, data []byte, mayImplyJSON bool) (*Event, *Error) {
 	if err := l.checkSize("data", len(data)); err != nil {
 		return nil, err
@@ -47,11 +48,11 @@ func (l Limits) build(attrs []Attribute, data []byte, mayImplyJSON bool) (*Event
 		return nil, err
 	}
 
-	room := len(data)
+	dataBytes := len(data)
 	if form != formJSON {
-		room = base64.StdEncoding.EncodedLen(len(data))
+		dataBytes = base64.StdEncoding.EncodedLen(len(data))
 	}
-	raw := appendAttributes(make([]byte, 0, attributeBytes+len(`"":"",`)*len(attrs)+len(`{"data_base64":""}`)+room), attrs)
+	raw := appendAttributes(make([]byte, 0, attributeBytes+len(`"":"",`)*len(attrs)+len(`{"data_base64":""}`)+dataBytes), attrs)
 	e := &Event{attrs: attrs, form: form}
 	switch form {
 	case formJSON:
@@ -85,15 +86,15 @@ func (l Limits) chooseForm(contentType string, data []byte, mayImplyJSON bool) (
 	return formBase64, nil
 }
 
-// checkDeclaredJSON names, rather than mends, an encoding that JSON does not allow: the subscriber
-// is promised these very bytes.
+// checkDeclaredJSON reports an encoding that JSON does not allow. It does not convert the data, because
+// the subscriber must get exactly the bytes that were sent.
 func checkDeclaredJSON(data []byte, maxDepth int) *Error {
-	const cure = "data is delivered byte for byte, so save it as UTF-8 without a BOM, or send it as application/octet-stream"
+	const hint = "data is delivered byte for byte, so save it as UTF-8 without a BOM, or send it as application/octet-stream"
 	if bytes.HasPrefix(data, utf8BOM) {
-		return refuse("data", "starts with a byte order mark (BOM), which JSON does not allow; "+cure)
+		return refuse("data", "starts with a byte order mark (BOM), which JSON does not allow; "+hint)
 	}
 	if utf16Order(data) != nil {
-		return refuse("data", "is UTF-16, which JSON does not allow; "+cure)
+		return refuse("data", "is UTF-16, which JSON does not allow; "+hint)
 	}
 	err, tooDeep := checkJSON("data", data, maxDepth)
 	if err != nil && !tooDeep {

@@ -10,7 +10,7 @@ type Error struct {
 	// Field is the attribute, member or header at fault, such as "id", or "[3].id" in a batch. It
 	// is empty when the fault is in the message as a whole.
 	Field string
-	// Reason names the cause and, where there is one, the cure.
+	// Reason names the cause and, where possible, says how to fix it.
 	Reason string
 	// TooLarge is set when a limit on size or count was passed.
 	TooLarge bool

@@ -94,7 +94,8 @@ func FuzzBinary(f *testing.F) {
 			return
 		}
 		e, err = one(Limits{}.FromHTTP(h, body))
-		if checkOutcome(t, e, err); err == nil && !bytes.Equal(e.Data(), body) {
+		checkOutcome(t, e, err)
+		if err == nil && !bytes.Equal(e.Data(), body) {
 			t.Fatalf("%q came back as %q", body, e.Data())
 		}
 	})

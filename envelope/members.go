@@ -63,7 +63,8 @@ func readMembers(s *scanner, maxDepth int) (m members, err *Error) {
 		default:
 			text = append(text, name...)
 			span := attributeSpan{nameEnd: len(text)}
-			if text, span.kind, err = appendCanonical(text, name, value); err != nil {
+			text, span.kind, err = appendCanonical(text, name, value)
+			if err != nil {
 				return m, err
 			}
 			span.valueEnd = len(text)

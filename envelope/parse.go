@@ -30,7 +30,8 @@ func ParseExtensions(object []byte) ([]Attribute, error) {
 	if s.end() || s.literal("null") && s.end() {
 		return nil, nil
 	}
-	if s.pos = 0; s.peek() != '{' {
+	s.pos = 0
+	if s.peek() != '{' {
 		return nil, refuse(field, `must be a JSON object, such as {"apiversion":"2"}`)
 	}
 	m, err := readMembers(&s, DefaultMaxDepth)

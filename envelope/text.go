@@ -64,7 +64,8 @@ func appendUnquoted(dst, quoted []byte) ([]byte, bool) {
 				return dst, false
 			}
 			low, _ := hex4(rest[2:])
-			if r, rest = utf16.DecodeRune(r, low), rest[6:]; r == utf8.RuneError {
+			r, rest = utf16.DecodeRune(r, low), rest[6:]
+			if r == utf8.RuneError {
 				return dst, false
 			}
 		}
@@ -162,7 +163,8 @@ func fromUTF16(doc []byte, order binary.ByteOrder) ([]byte, bool) {
 			if len(doc) < 2 {
 				return nil, false
 			}
-			if r, doc = utf16.DecodeRune(r, rune(order.Uint16(doc))), doc[2:]; r == utf8.RuneError {
+			r, doc = utf16.DecodeRune(r, rune(order.Uint16(doc))), doc[2:]
+			if r == utf8.RuneError {
 				return nil, false
 			}
 		}

@@ -99,7 +99,8 @@ func (a *Admin) Rejected(ctx context.Context) iter.Seq2[RejectedRow, error] {
 			}
 			for _, row := range rows {
 				r := exported(row)
-				if after = r.ID; !yield(r, nil) {
+				after = r.ID
+				if !yield(r, nil) {
 					return
 				}
 			}
@@ -126,7 +127,7 @@ func (a *Admin) noRow(id int64) error {
 // Change gives a column of a rejected row a new value. An empty value clears it.
 type Change struct{ Column, Value string }
 
-var mendable = store.FieldNames[slices.Index(store.FieldNames[:], "tenant"):]
+var editable = store.FieldNames[slices.Index(store.FieldNames[:], "tenant"):]
 
 // Mend changes a rejected row, which stays where it is until requeued. Setting one of data and
 // data_binary clears the other.
@@ -138,8 +139,8 @@ func (a *Admin) Mend(ctx context.Context, id int64, changes ...Change) error {
 	}
 	for _, c := range changes {
 		switch {
-		case !slices.Contains(mendable, c.Column):
-			return fmt.Errorf("there is no column %q to mend; use one of %s", c.Column, strings.Join(mendable, ", "))
+		case !slices.Contains(editable, c.Column):
+			return fmt.Errorf("there is no column %q to mend; use one of %s", c.Column, strings.Join(editable, ", "))
 		case c.Column == "data" && c.Value != "":
 			assign("data_binary", "")
 		case c.Column == "data_binary" && c.Value != "":
@@ -147,7 +148,7 @@ func (a *Admin) Mend(ctx context.Context, id int64, changes ...Change) error {
 		}
 		assign(c.Column, c.Value)
 	}
-	found, err := a.db.store.Mend(ctx, id, set)
+	found, err := a.db.store.Edit(ctx, id, set)
 	if err == nil && !found {
 		return a.noRow(id)
 	}

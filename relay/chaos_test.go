@@ -95,7 +95,7 @@ func (c *chaos) run() {
 	}
 	c.relayed()
 	stop()
-	c.judge()
+	c.verify()
 }
 
 // write runs transactions that each lock a key, as a service locks the order it changes.
@@ -160,7 +160,7 @@ func (c *chaos) freezeActive(relays []*e2e.Process) {
 	c.relayed()
 }
 
-func (c *chaos) judge() {
+func (c *chaos) verify() {
 	testenv.Drains(c.t, "the outbox to empty", func() (n int) {
 		if c.db.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n) != nil {
 			return math.MaxInt // the database is still coming back

@@ -15,9 +15,9 @@ import (
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
-// judge returns a row's event, or the reason that it can have none. An error means that there is no
-// telling yet.
-func (r *Relay) judge(row *store.Row) (in broker.Incoming, reason string, err error) {
+// checkRow returns a row's event, or the reason that the row is invalid. An error means that the row could
+// not be checked, and should be tried again.
+func (r *Relay) checkRow(row *store.Row) (in broker.Incoming, reason string, err error) {
 	event, err := toEvent(row, r.cfg.Limits)
 	if err == nil {
 		err = r.broker.Events.Fits(event)
@@ -95,8 +95,8 @@ func has(attrs []envelope.Attribute, name string) bool {
 	return slices.ContainsFunc(attrs, func(a envelope.Attribute) bool { return a.Name == name })
 }
 
-// padded makes a number sort as text, which is how CloudEvents compares sequences. What is no number
-// gives no sequence.
+// padded adds leading zeros so that a number sorts as text, which is how CloudEvents compares sequences. A
+// value that is not a number gives no sequence.
 func padded(number string) string {
 	const zeros = "00000000000000000000"
 	if number == "" || len(number) > len(zeros) || strings.ContainsFunc(number, func(r rune) bool { return r < '0' || r > '9' }) {

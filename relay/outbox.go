@@ -41,7 +41,7 @@ type Outbox struct {
 	Columns []string
 }
 
-// backend is what a database may do its own way. *store.DB has the usual way.
+// backend is the operations that a kind of database may override. *store.DB has the default of each.
 type backend interface {
 	Init(ctx context.Context) error
 	Inspect(ctx context.Context, maxData int) (*store.Table, error)
@@ -78,7 +78,8 @@ func open(o Outbox) (*database, error) {
 		err = d.openMySQL(rest, layout)
 	case "sqlite", "sqlite3":
 		err = d.openSQLite(rest, layout)
-	default: // none of it is quoted: in what is not a URL, the password could be anywhere
+	// The error quotes none of the text: if it is not a URL, the password could be anywhere in it.
+	default:
 		err = errors.New("an outbox is postgres://USER:PASSWORD@HOST/DATABASE, mysql://USER:PASSWORD@HOST/DATABASE or sqlite:PATH")
 	}
 	if err != nil {
@@ -94,10 +95,12 @@ func open(o Outbox) (*database, error) {
 }
 
 func (d *database) openPostgres(rest string, layout store.Layout) (err error) {
-	if d.name, err = serverName("postgres", rest); err != nil {
+	d.name, err = serverName("postgres", rest)
+	if err != nil {
 		return err
 	}
-	if d.postgres, err = postgres.Open("postgres:"+rest, layout, postgres.Options{Notify: d.mode == Notify, WAL: d.mode == WAL}); err != nil {
+	d.postgres, err = postgres.Open("postgres:"+rest, layout, postgres.Options{Notify: d.mode == Notify, WAL: d.mode == WAL})
+	if err != nil {
 		return err
 	}
 	d.backend, d.store = d.postgres, d.postgres.DB
@@ -105,7 +108,8 @@ func (d *database) openPostgres(rest string, layout store.Layout) (err error) {
 }
 
 func (d *database) openMySQL(rest string, layout store.Layout) (err error) {
-	if d.name, err = serverName("mysql", rest); err != nil {
+	d.name, err = serverName("mysql", rest)
+	if err != nil {
 		return err
 	}
 	d.store, err = mysql.Open("mysql:"+rest, layout)
@@ -162,7 +166,8 @@ func (o *Outbox) applyParameters() error {
 			others = append(others, parameter)
 		}
 	}
-	if o.URL = base; len(others) > 0 {
+	o.URL = base
+	if len(others) > 0 {
 		o.URL += "?" + strings.Join(others, "&")
 	}
 	return nil

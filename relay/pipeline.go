@@ -12,24 +12,24 @@ import (
 	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
-// inFlight bounds the bytes of rows that have been read and not yet deleted: a batch for each stage,
-// and one to spare.
+// inFlight bounds the bytes of rows that have been read and not yet deleted. It allows a full batch in
+// each of the three stages, and one more.
 const inFlight = 4 * store.BatchBytes
 
 // pipeline is the store.Sink of an active relay. Reading, publishing and deleting each run on their
 // own goroutine and take rows strictly in order. The first failure ends all that follows it, and the
 // next attempt starts from what is still in the table, so a later row never passes a failed one.
 type pipeline struct {
-	relay *Relay
-	table *store.Table
-	room  *semaphore.Weighted
+	relay    *Relay
+	table    *store.Table
+	capacity *semaphore.Weighted
 
-	toPublish, toDelete chan parcel
+	toPublish, toDelete chan batch
 	broken              context.Context // ends, with the cause, when a stage fails
 }
 
-// parcel is consecutive rows on their way.
-type parcel struct {
+// batch is consecutive rows that pass through the pipeline together.
+type batch struct {
 	rows     []store.Row // each is in events or in rejected too
 	events   []broker.Incoming
 	rejected []store.Rejection
@@ -44,8 +44,8 @@ func (r *Relay) pipe(ctx context.Context, table *store.Table, started func()) er
 	broken, fail := context.WithCancelCause(context.Background())
 	defer fail(nil)
 	p := &pipeline{
-		relay: r, table: table, room: semaphore.NewWeighted(inFlight), broken: broken,
-		toPublish: make(chan parcel, store.BatchRows), toDelete: make(chan parcel, store.BatchRows),
+		relay: r, table: table, capacity: semaphore.NewWeighted(inFlight), broken: broken,
+		toPublish: make(chan batch, store.BatchRows), toDelete: make(chan batch, store.BatchRows),
 	}
 	var stages sync.WaitGroup
 	stages.Go(func() {
@@ -81,34 +81,34 @@ func (p *pipeline) unlessBroken(ctx context.Context) (context.Context, func()) {
 
 // Send implements store.Sink.
 func (p *pipeline) Send(ctx context.Context, rows []store.Row, done func()) error {
-	c := parcel{rows: rows, events: make([]broker.Incoming, 0, len(rows)), size: 64}
+	b := batch{rows: rows, events: make([]broker.Incoming, 0, len(rows)), size: 64}
 	if done != nil {
-		c.done = []func(){done}
+		b.done = []func(){done}
 	}
 	for i := range rows {
-		c.size += int64(rows[i].Size())
+		b.size += int64(rows[i].Size())
 	}
-	c.size = min(c.size, inFlight)
-	if err := p.room.Acquire(ctx, c.size); err != nil {
+	b.size = min(b.size, inFlight)
+	if err := p.capacity.Acquire(ctx, b.size); err != nil {
 		return err
 	}
 	for i := range rows {
-		event, reason, err := p.relay.judge(&rows[i])
+		event, reason, err := p.relay.checkRow(&rows[i])
 		if err != nil {
-			p.room.Release(c.size)
+			p.capacity.Release(b.size)
 			return err
 		}
 		if reason == "" {
-			c.events = append(c.events, event)
+			b.events = append(b.events, event)
 		} else {
-			c.rejected = append(c.rejected, store.Rejection{Row: rows[i], Reason: reason})
+			b.rejected = append(b.rejected, store.Rejection{Row: rows[i], Reason: reason})
 		}
 	}
 	select {
-	case p.toPublish <- c:
+	case p.toPublish <- b:
 		return nil
 	case <-ctx.Done():
-		p.room.Release(c.size)
+		p.capacity.Release(b.size)
 		return ctx.Err()
 	}
 }
@@ -117,38 +117,38 @@ func (p *pipeline) Send(ctx context.Context, rows []store.Row, done func()) erro
 func (p *pipeline) Wait(ctx context.Context) error {
 	ctx, stop := p.unlessBroken(ctx)
 	defer stop()
-	if err := p.room.Acquire(ctx, inFlight); err != nil {
+	if err := p.capacity.Acquire(ctx, inFlight); err != nil {
 		return err
 	}
-	p.room.Release(inFlight)
+	p.capacity.Release(inFlight)
 	return nil
 }
 
-// each handles parcels until in is closed. Those that queued up meanwhile are handled as one, so
-// batches grow with the load and nothing waits for a batch to fill.
-func each(ctx context.Context, in <-chan parcel, handle func(context.Context, parcel) error) error {
-	for c := range in {
-		for len(in) > 0 && len(c.rows) < store.BatchRows && c.size < store.BatchBytes {
+// each calls handle with the batches from in until in is closed. Batches that queued up meanwhile are
+// merged, so their size grows with the load and nothing waits for a batch to fill.
+func each(ctx context.Context, in <-chan batch, handle func(context.Context, batch) error) error {
+	for b := range in {
+		for len(in) > 0 && len(b.rows) < store.BatchRows && b.size < store.BatchBytes {
 			next := <-in
-			c = parcel{
-				rows: append(c.rows, next.rows...), events: append(c.events, next.events...),
-				rejected: append(c.rejected, next.rejected...), done: append(c.done, next.done...), size: c.size + next.size,
+			b = batch{
+				rows: append(b.rows, next.rows...), events: append(b.events, next.events...),
+				rejected: append(b.rejected, next.rejected...), done: append(b.done, next.done...), size: b.size + next.size,
 			}
 		}
-		if err := handle(ctx, c); err != nil {
+		if err := handle(ctx, b); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *pipeline) publish(ctx context.Context, c parcel) error {
-	if err := p.relay.accept(ctx, c.events...); err != nil {
+func (p *pipeline) publish(ctx context.Context, b batch) error {
+	if err := p.relay.accept(ctx, b.events...); err != nil {
 		return err
 	}
-	c.events = nil
+	b.events = nil
 	select {
-	case p.toDelete <- c:
+	case p.toDelete <- b:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -172,21 +172,21 @@ func (r *Relay) accept(ctx context.Context, events ...broker.Incoming) error {
 
 // delete takes rows out of the table. The rejected ones are copied and announced first, so that a
 // crash at any point repeats the work and loses none of it.
-func (p *pipeline) delete(ctx context.Context, c parcel) error {
-	if len(c.rejected) > 0 {
-		if err := p.table.SetAside(ctx, c.rejected); err != nil {
+func (p *pipeline) delete(ctx context.Context, b batch) error {
+	if len(b.rejected) > 0 {
+		if err := p.table.SetAside(ctx, b.rejected); err != nil {
 			return err
 		}
-		if err := p.relay.announce(ctx, 0, c.rejected...); err != nil {
+		if err := p.relay.announce(ctx, 0, b.rejected...); err != nil {
 			return err
 		}
 	}
-	if err := p.table.Remove(ctx, c.rows); err != nil {
+	if err := p.table.Remove(ctx, b.rows); err != nil {
 		return err
 	}
-	for _, done := range c.done {
+	for _, done := range b.done {
 		done()
 	}
-	p.room.Release(c.size)
+	p.capacity.Release(b.size)
 	return nil
 }

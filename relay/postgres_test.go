@@ -230,10 +230,10 @@ func noticesUndeletedRows(t *testing.T, s site) {
 
 func namesWrongWALLevel(t *testing.T) {
 	g := walTarget.start(t, "wal_level=replica").bare(t)
-	const cure = "ALTER SYSTEM SET wal_level = logical"
-	wantError(t, g.admin().Init(t.Context()), cure)
+	const hint = "ALTER SYSTEM SET wal_level = logical"
+	wantError(t, g.admin().Init(t.Context()), hint)
 	g.exec(g.admin().SQL()) // as a migration would
-	g.run().complains(cure)
+	g.run().complains(hint)
 }
 
 func replacesLostSlot(t *testing.T) {

@@ -59,7 +59,8 @@ func (p *natsProcess) Kill() {
 		return
 	}
 	check(p.t, p.cmd.Process.Kill())
-	if _ = p.cmd.Wait(); p.cmd.ProcessState.Exited() {
+	_ = p.cmd.Wait()
+	if p.cmd.ProcessState.Exited() {
 		p.t.Errorf("NATS had exited by itself:\n%s", &p.log)
 	}
 }

@@ -32,11 +32,12 @@ func (r *Relay) announce(ctx context.Context, revision int64, rows ...store.Reje
 	return nil
 }
 
-// clip bounds a value from a row that is known to be wrong in some way.
+// clip makes text of any size and encoding fit for an alert or a metric's label.
 func clip(text string) string { return strings.ToValidUTF8(text[:min(len(text), 256)], "") }
 
-// retryRequeued relays the rejected rows that have been requeued. They go from where they are and
-// not back through the outbox, which may be a table of the user's with columns that we cannot fill.
+// retryRequeued relays the rejected rows that have been requeued. It reads them from the table of rejected
+// rows. They cannot be inserted into the outbox again, because that may be the user's own table, with
+// columns that the relay cannot fill.
 func (r *Relay) retryRequeued(ctx context.Context) error {
 	for {
 		rows, err := r.db.store.Rejected(ctx, store.Filter{Requeued: true, MaxData: r.cfg.Limits.MaxBytes})
@@ -52,7 +53,7 @@ func (r *Relay) retryRequeued(ctx context.Context) error {
 }
 
 func (r *Relay) retry(ctx context.Context, row *store.Rejected) error {
-	event, reason, err := r.judge(&row.Row)
+	event, reason, err := r.checkRow(&row.Row)
 	if err != nil {
 		return err
 	}
@@ -64,5 +65,5 @@ func (r *Relay) retry(ctx context.Context, row *store.Rejected) error {
 	if err != nil {
 		return err
 	}
-	return r.db.store.Settle(ctx, row, reason)
+	return r.db.store.FinishRequeued(ctx, row, reason)
 }

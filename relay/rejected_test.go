@@ -69,8 +69,8 @@ func setsInvalidRowsAside(t *testing.T, s site) {
 		}
 	}
 
-	const mended = `{"a": 1.10}`
-	check(t, admin.Mend(ctx, rows[0].ID, relay.Change{Column: "data", Value: mended}))
+	const edited = `{"a": 1.10}`
+	check(t, admin.Mend(ctx, rows[0].ID, relay.Change{Column: "data", Value: edited}))
 	check(t, admin.Mend(ctx, rows[1].ID, relay.Change{Column: "tenant", Value: "acme"}))
 	check(t, admin.Discard(ctx, rows[2].ID))
 	wantError(t, admin.Requeue(ctx, rows[2].ID), "no rejected row")
@@ -79,7 +79,7 @@ func setsInvalidRowsAside(t *testing.T, s site) {
 		t.Errorf("requeued %d rows, want 6", n)
 	}
 	g.wantTypes("before", "after", "json", "tenant")
-	if e := g.seen[2]; e.ID != rows[0].EventID || string(must(e.Envelope())(t).Data()) != mended {
+	if e := g.seen[2]; e.ID != rows[0].EventID || string(must(e.Envelope())(t).Data()) != edited {
 		t.Errorf("the mended row %s became %s", rows[0].EventID, e.Bytes)
 	}
 

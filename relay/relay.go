@@ -35,7 +35,7 @@ type Config struct {
 	Lease time.Duration
 	// Limits bounds an event. A row past them is rejected.
 	Limits envelope.Limits
-	// Validate, if set, judges each event. An *envelope.Error rejects its row; after any other
+	// Validate, if set, checks each event. An *envelope.Error rejects its row; after any other
 	// error the row is tried again. It is called from several goroutines.
 	Validate func(*envelope.Event) error
 	// Log defaults to slog.Default.
@@ -71,7 +71,7 @@ var (
 const (
 	// drainTime is how long rows already read get to finish once reading has stopped.
 	drainTime = 5 * time.Second
-	// probation is how long a relay that failed while active must run before it counts as mended.
+	// probation is how long a relay that failed while active must run before it counts as healthy again.
 	probation = 2 * time.Second
 )
 
@@ -99,7 +99,8 @@ func New(b *broker.Broker, cfg Config) (*Relay, error) {
 		process: fmt.Sprintf("%s/%d", host, os.Getpid()),
 	}
 	r.holder = r.process + "/" + rand.Text()[:6]
-	if r.metrics, err = newMetrics(cfg.Metrics, db.name); err != nil {
+	r.metrics, err = newMetrics(cfg.Metrics, db.name)
+	if err != nil {
 		return nil, errors.Join(err, db.store.Close())
 	}
 	return r, nil
@@ -135,7 +136,8 @@ func (r *Relay) Run(ctx context.Context) error {
 			r.metrics.failures.Inc()
 			r.setTrouble(err)
 			r.db.store.Disconnect()
-			if pause = min(max(2*pause, shortest), longest); time.Since(began) > store.Timeout {
+			pause = min(max(2*pause, shortest), longest)
+			if time.Since(began) > store.Timeout {
 				pause = shortest
 			}
 		}
@@ -167,7 +169,7 @@ func (r *Relay) renew(ctx context.Context) error {
 }
 
 // notStored marks a failure of NATS, so that it is not taken for one of the database.
-func notStored(err error) error { return store.Cure(err, "rows wait in the outbox meanwhile") }
+func notStored(err error) error { return store.WithHint(err, "rows wait in the outbox meanwhile") }
 
 // lead relays until something fails, the lease is lost or ctx ends, and gives up the lease.
 func (r *Relay) lead(ctx context.Context, table *store.Table, doubt time.Duration) error {
@@ -233,7 +235,8 @@ func (r *Relay) setTrouble(err error) {
 	err = r.db.store.Explain(err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.trouble = err; err == nil {
+	r.trouble = err
+	if err == nil {
 		r.said = ""
 		return
 	}

@@ -37,7 +37,7 @@ func TestNameHoldsNoSecret(t *testing.T) {
 	}
 }
 
-func TestBadSettingsNameTheCure(t *testing.T) {
+func TestBadSettingsGiveAHint(t *testing.T) {
 	on := func(url string) relay.Config { return relay.Config{Outbox: relay.Outbox{URL: url}} }
 	file := relay.Outbox{URL: "sqlite:a.db"}
 	for _, c := range []struct {
@@ -70,7 +70,8 @@ func TestBadSettingsNameTheCure(t *testing.T) {
 		{relay.Config{Outbox: file, Lease: time.Hour}, "between"},
 	} {
 		_, err := relay.New(nil, c.cfg)
-		if wantError(t, err, c.want); strings.Contains(fmt.Sprint(err), "hunter2") {
+		wantError(t, err, c.want)
+		if strings.Contains(fmt.Sprint(err), "hunter2") {
 			t.Errorf("the error shows the password: %v", err)
 		}
 	}
@@ -81,7 +82,7 @@ func TestBadSettingsNameTheCure(t *testing.T) {
 	wantError(t, err, "given twice")
 }
 
-func TestUnreachableDatabaseNamesTheCure(t *testing.T) {
+func TestUnreachableDatabaseGivesAHint(t *testing.T) {
 	t.Parallel()
 	g := sqliteTarget.start(t).bare(t)
 	l := must(net.Listen("tcp", "127.0.0.1:0"))(t)
@@ -95,7 +96,8 @@ func TestUnreachableDatabaseNamesTheCure(t *testing.T) {
 		g.outbox.URL = fmt.Sprintf("%s://u:hunter2@%s/shop", scheme, l.Addr())
 		r := g.run()
 		r.complains("check that it is running")
-		if r.stop(); strings.Contains(r.log.String(), "hunter2") || !strings.Contains(r.log.String(), "cannot reach the database") {
+		r.stop()
+		if strings.Contains(r.log.String(), "hunter2") || !strings.Contains(r.log.String(), "cannot reach the database") {
 			t.Errorf("the log is %s", r.log)
 		}
 	}

@@ -59,8 +59,8 @@ func newMetrics(registerer prometheus.Registerer, outbox string) (*metrics, erro
 	return m, nil
 }
 
-// report keeps the gauges and the hub's view of this relay current. While the database is away, its
-// last figures stand.
+// report keeps the gauges and the hub's view of this relay current. While the database is unreachable, it
+// repeats the last figures.
 func (r *Relay) report(ctx context.Context) {
 	report := model.OutboxReport{Outbox: r.db.name, Relay: r.process, Mode: string(r.db.mode)}
 	var oldest, warned time.Time

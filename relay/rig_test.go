@@ -183,7 +183,8 @@ func (g *rig) events(n int) []*model.Event {
 	testenv.Eventually(g.t, fmt.Sprint(n, " events"), func() bool {
 		for {
 			more, err := g.broker.Events.From(context.Background(), uint64(len(g.seen)+1), 256)
-			if g.seen = append(g.seen, more...); len(more) == 0 {
+			g.seen = append(g.seen, more...)
+			if len(more) == 0 {
 				return err == nil && len(g.seen) >= n
 			}
 		}
@@ -230,7 +231,8 @@ func (g *rig) runOn(b *broker.Broker, tune ...func(*relay.Config)) *running {
 		}
 	})
 	g.t.Cleanup(func() {
-		if r.stop(); g.t.Failed() {
+		r.stop()
+		if g.t.Failed() {
 			g.t.Log(r.log)
 		}
 	})

@@ -256,7 +256,8 @@ func handsOver(t *testing.T, s site) {
 	}
 	first.stop()
 	if g.dialect != outbox.SQLite {
-		if check(t, g.db.QueryRow(holder).Scan(&after)); after == before {
+		check(t, g.db.QueryRow(holder).Scan(&after))
+		if after == before {
 			t.Error("a clean stop kept the lease")
 		}
 	}

@@ -18,8 +18,8 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream/embedded"
 )
 
-// connectPatience is how long a command that someone waits for tries to reach NATS.
-const connectPatience = 10 * time.Second
+// connectTimeout is how long a command that someone waits for tries to reach NATS.
+const connectTimeout = 10 * time.Second
 
 // storeFlags name the streams of a NATS server, or those of a stopped `outrider serve`.
 type storeFlags struct {
@@ -50,12 +50,13 @@ func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, us
 		return err
 	}
 	defer b.Close()
-	for deadline := time.Now().Add(connectPatience); b.Connected() != nil; {
+	for deadline := time.Now().Add(connectTimeout); b.Connected() != nil; {
 		if time.Now().After(deadline) || !retry.Sleep(ctx, 50*time.Millisecond) {
 			return b.Connected()
 		}
 	}
-	if err = use(b); err != nil && ctx.Err() != nil { // unlike a server's, this exit is no success
+	// The error does not wrap context.Canceled, which main would report as a clean exit.
+	if err = use(b); err != nil && ctx.Err() != nil {
 		return fmt.Errorf("interrupted: %s", err.Error())
 	}
 	return err
@@ -110,7 +111,8 @@ func (c restoreCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer)
 func describeBackup(m backup.Manifest) string {
 	var events, queued uint64
 	for _, p := range m.Streams {
-		if queued += p.Deliveries; stream.Name(p.Config.Name) == broker.EventsStream {
+		queued += p.Deliveries
+		if stream.Name(p.Config.Name) == broker.EventsStream {
 			events = p.State.Msgs
 		}
 	}

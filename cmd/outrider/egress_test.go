@@ -147,7 +147,8 @@ func TestEgressCommand(t *testing.T) {
 		t.Helper()
 		testenv.Eventually(t, "the expected answer for "+hostport, func() bool {
 			c, err := d.DialContext(t.Context(), "tcp", hostport)
-			if conn = c; err == nil && want != nil {
+			conn = c
+			if err == nil && want != nil {
 				c.Close()
 			}
 			return errors.Is(err, want)

@@ -126,7 +126,7 @@ func (h *hub) start(nats broker.Config) (err error) {
 	if err := p.retry("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, model.ErrNewerFormat); err != nil {
 		return err
 	}
-	index, err := history.New(h.broker, history.Config{Dir: h.dir.File("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
+	index, err := history.New(history.DepsFrom(h.broker), history.Config{Dir: h.dir.File("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
 	if err != nil {
 		return err
 	}

@@ -42,7 +42,7 @@ type HubFlags struct {
 	StandardsFlags
 }
 
-// threeYears is the shortest spelling of the default that needs no confirmation.
+// threeYears is the shortest --attempt-retention that needs no confirmation.
 const threeYears = 3 * 365 * 24 * time.Hour
 
 func (f HubFlags) check() error {
@@ -74,7 +74,8 @@ func (f HubFlags) retention() broker.Retention {
 	}
 }
 
-// payloads is the router's retention. An event must go well before the record that it was routed does.
+// payloads is how long the router keeps events. It is at most half the attempt retention, because an event
+// that outlived the record of its route would be routed again.
 func (f HubFlags) payloads() time.Duration {
 	if !f.StorePayloads {
 		return -1

@@ -10,7 +10,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
-// keyring parses the value of a key flag and of its spare twin.
+// keyring parses the values of a key flag and of its --spare- counterpart.
 func keyring(flag, key, spare string) (registry.Keyring, error) {
 	first, err := registry.ParseSealKey(key)
 	if err != nil {

@@ -28,7 +28,8 @@ func (f EventFlags) limits() (envelope.Limits, error) {
 	return envelope.Limits{MaxBytes: int(f.MaxEventSize), MaxDepth: f.MaxJSONDepth}, nil
 }
 
-// validator puts the catalogue's verdict in the terms of the relay and the router.
+// validator turns the catalogue's *SchemaError into the *envelope.Error by which the relay and the router
+// recognise an invalid event.
 func validator(validate registry.Validator) func(*envelope.Event) error {
 	return func(ev *envelope.Event) error {
 		err := validate(context.Background(), ev)

@@ -58,7 +58,8 @@ func (f NATSFlags) tls() (*tls.Config, error) {
 	cfg := &tls.Config{MinVersion: tls.VersionTLS12}
 	if f.NATSCA != "" {
 		var err error
-		if cfg.RootCAs, err = config.ReadCertPool(f.NATSCA); err != nil {
+		cfg.RootCAs, err = config.ReadCertPool(f.NATSCA)
+		if err != nil {
 			return nil, config.Usagef("--nats-ca: %w", err)
 		}
 	}

@@ -59,10 +59,12 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		if h.AdminToken, err = h.dir.AdminToken(c.AdminToken, log); err != nil {
+		h.AdminToken, err = h.dir.AdminToken(c.AdminToken, log)
+		if err != nil {
 			return err
 		}
-		if h.MasterKey, err = h.dir.MasterKey(c.MasterKey, log); err != nil {
+		h.MasterKey, err = h.dir.MasterKey(c.MasterKey, log)
+		if err != nil {
 			return err
 		}
 		nats, err := c.nats(p, h.dir)
@@ -95,7 +97,8 @@ func (c serveCmd) nats(p *process, dir *datadir.Dir) (broker.Config, error) {
 	}
 	cfg := embedded.Config{Dir: dir.File("nats"), SyncEvery: time.Duration(c.Fsync), MinFree: uint64(c.MinFreeDisk), Log: p.log}
 	if c.NATSListen != "" {
-		// The server would only log that it cannot listen.
+		// The address is tried here first, because the embedded server would only log that it cannot
+		// listen.
 		trial, err := httpserver.ListenFlag("--nats-listen", c.NATSListen)
 		if err != nil {
 			return broker.Config{}, err
@@ -108,7 +111,8 @@ func (c serveCmd) nats(p *process, dir *datadir.Dir) (broker.Config, error) {
 		}
 		cfg.Users = []embedded.User{{Name: c.user(), Password: password}}
 	}
-	// A goroutine keeps its processor for the first part of a sync, and some sync is always under way.
+	// A goroutine in fsync holds its processor until the runtime notices that it is blocked. With --fsync
+	// always some sync is always under way, so one more processor makes up for it.
 	if c.Fsync == 0 && os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 1)
 	}

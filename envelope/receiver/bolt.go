@@ -82,7 +82,8 @@ func (s *boltStore) add(ctx context.Context, id string, record []byte, now time.
 	go func() {
 		done <- s.db.Update(func(tx *bbolt.Tx) error {
 			// A duplicate is looked for under the write lock: its first copy is then known to be on disk.
-			if added = bucket(tx, bucketIDs).Get([]byte(id)) == nil; !added || ctx.Err() != nil {
+			added = bucket(tx, bucketIDs).Get([]byte(id)) == nil
+			if !added || ctx.Err() != nil {
 				return ctx.Err()
 			}
 			if err := bucket(tx, bucketRecords).Put([]byte(id), record); err != nil {
@@ -113,7 +114,8 @@ func (s *boltStore) due(_ context.Context, now time.Time, limit int) (tickets []
 
 func (s *boltStore) postpone(_ context.Context, t ticket, tries int, until time.Time) (current bool, err error) {
 	err = s.db.Update(func(tx *bbolt.Tx) error {
-		if current = bytes.Equal(bucket(tx, bucketWaiting).Get(waitingKey(tx, t.id)), encodeTries(t.tries)); !current {
+		current = bytes.Equal(bucket(tx, bucketWaiting).Get(waitingKey(tx, t.id)), encodeTries(t.tries))
+		if !current {
 			return nil
 		}
 		return enter(tx, bucketWaiting, t.id, until, encodeTries(tries))
@@ -155,8 +157,9 @@ func (s *boltStore) unlessStale(ctx context.Context, _ *sql.Tx, key, sequence st
 	if err != nil || highest != nil && isBefore(sequence, string(highest[timeBytes:])) {
 		return err
 	}
-	// Recorded first: were it the other way, a crash between the two would let an older event undo
-	// this one's effect. If fn fails this event is retried, and is not stale against itself.
+	// The sequence is recorded before fn runs. In the other order, a crash between the two would let an
+	// older event undo this one's effect. If fn fails, the retry has an equal sequence and so is not
+	// stale.
 	err = s.db.Update(func(tx *bbolt.Tx) error {
 		return bucket(tx, bucketSequences).Put([]byte(key), stamp(time.Now(), sequence))
 	})
@@ -207,31 +210,32 @@ func (s *boltStore) forget(ctx context.Context, before time.Time) error {
 	})
 }
 
-// sweep walks a bucket in short transactions and removes what judge picks.
-func (s *boltStore) sweep(ctx context.Context, name []byte, judge func(tx *bbolt.Tx, k, v []byte) (remove, more bool, err error)) error {
+// sweep walks a bucket in short transactions, and removes the keys for which decide says so.
+func (s *boltStore) sweep(ctx context.Context, name []byte, decide func(tx *bbolt.Tx, k, v []byte) (remove, more bool, err error)) error {
 	for from := []byte{}; from != nil; {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		err := s.db.Update(func(tx *bbolt.Tx) error {
 			b := bucket(tx, name)
-			var doomed [][]byte // deleting under a cursor makes it skip keys
+			var expired [][]byte // deleting under a cursor makes it skip keys
 			c := b.Cursor()
 			k, v := c.Seek(from)
 			for n := 0; k != nil && n < forgetBatch; n++ {
-				remove, more, err := judge(tx, k, v)
+				remove, more, err := decide(tx, k, v)
 				if err != nil {
 					return err
 				}
 				if remove {
-					doomed = append(doomed, k)
+					expired = append(expired, k)
 				}
-				if k, v = c.Next(); !more {
+				k, v = c.Next()
+				if !more {
 					k = nil
 				}
 			}
 			from = bytes.Clone(k)
-			for _, k := range doomed {
+			for _, k := range expired {
 				if err := b.Delete(k); err != nil {
 					return err
 				}

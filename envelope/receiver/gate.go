@@ -36,7 +36,7 @@ func Middleware(cfg Config) (func(next http.Handler) http.Handler, error) {
 	}, nil
 }
 
-// gate stands between strangers and everything else: nothing parses a body that it has not passed.
+// gate verifies each request's signature. No body is parsed until it has passed the gate.
 type gate struct {
 	cfg      Config
 	verifier *signature.Verifier // nil when Unverified
@@ -58,10 +58,10 @@ func newGate(cfg Config) (*gate, error) {
 func (g *gate) admit(w http.ResponseWriter, req *http.Request) (body []byte, ok bool) {
 	switch {
 	case req.Method == http.MethodOptions:
-		g.answerCloudEvents(w, req)
+		g.serveCloudEventsHandshake(w, req)
 		return nil, false
 	case req.Method == http.MethodGet && req.URL.Query().Has("hub.mode"):
-		g.answerWebSub(w, req)
+		g.serveWebSubVerification(w, req)
 		return nil, false
 	case req.Method != http.MethodPost:
 		w.Header().Set("Allow", allowedMethods)

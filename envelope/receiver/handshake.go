@@ -10,9 +10,9 @@ import (
 
 const wildcard = "*"
 
-// answerCloudEvents answers the abuse-protection handshake of the CloudEvents webhook
+// serveCloudEventsHandshake answers the abuse-protection handshake of the CloudEvents webhook
 // specification. Consent is the WebHook-Allowed-Origin header, not the status.
-func (g *gate) answerCloudEvents(w http.ResponseWriter, req *http.Request) {
+func (g *gate) serveCloudEventsHandshake(w http.ResponseWriter, req *http.Request) {
 	w.Header().Set("Allow", allowedMethods)
 	origin := req.Header.Get("WebHook-Request-Origin")
 	if origin == "" {
@@ -32,9 +32,9 @@ func (g *gate) answerCloudEvents(w http.ResponseWriter, req *http.Request) {
 	g.cfg.Log.Info("gave consent to an origin", "origin", origin, "rate_per_minute", rate)
 }
 
-// answerWebSub answers a hub's verification of intent. Anyone can ask a hub to unsubscribe this
+// serveWebSubVerification answers a hub's verification of intent. Anyone can ask a hub to unsubscribe this
 // callback, so that is confirmed only for a topic that is no longer listed.
-func (g *gate) answerWebSub(w http.ResponseWriter, req *http.Request) {
+func (g *gate) serveWebSubVerification(w http.ResponseWriter, req *http.Request) {
 	query := req.URL.Query()
 	// A hub adds its parameters after those that the callback URL already has.
 	last := func(name string) string {
@@ -53,7 +53,8 @@ func (g *gate) answerWebSub(w http.ResponseWriter, req *http.Request) {
 		http.Error(w, "hub.topic and hub.challenge are required", http.StatusBadRequest)
 	case mode == "subscribe" && (listed || open), mode == "unsubscribe" && !listed:
 		g.cfg.Log.Info("confirmed a request to a hub", "mode", mode, "topic", topic, "lease_seconds", last("hub.lease_seconds"))
-		// The challenge is a stranger's text: no browser may take it for a page or a script.
+		// Anyone can choose the challenge, so these headers keep a browser from running it as a page or a
+		// script.
 		w.Header().Set("Content-Type", "application/octet-stream")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		if _, err := io.WriteString(w, challenge); err != nil {

@@ -165,7 +165,8 @@ func TestWebSub(t *testing.T) {
 	wantStatus(t, r, fromHub("a", "application/json"), 202)
 	wantStatus(t, r, fromHub("b", envelope.MediaType), 400)
 	drain(t, r)
-	if c.want(t, "a"); c.got[0].Event != nil || string(c.got[0].Body) != `{"order":42}` {
+	c.want(t, "a")
+	if c.got[0].Event != nil || string(c.got[0].Body) != `{"order":42}` {
 		t.Errorf("got %+v", c.got[0])
 	}
 }

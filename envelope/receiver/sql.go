@@ -45,8 +45,8 @@ func NewSQLStore(ctx context.Context, db *sql.DB, cfg SQLConfig) (Store, error) 
 	if cfg.Dialect == SQLite {
 		s.turn = make(chan struct{}, 1)
 	}
-	// Looking first lets an account that may not create tables use existing ones. Looking again
-	// covers losing a race to create them.
+	// Checking for the tables first lets an account that may not create tables use existing ones. The
+	// second check covers another process creating them at the same time.
 	if s.probe(ctx) != nil {
 		err := s.create(ctx)
 		if missing := s.probe(ctx); missing != nil {
@@ -112,12 +112,14 @@ func (s *sqlStore) add(ctx context.Context, id string, record []byte, now time.T
 		return s.db.QueryRowContext(ctx, s.sql("SELECT 1 FROM {inbox} WHERE id = ?"), id).Scan(&one) == nil
 	}
 	err = s.inTurn(ctx, func() error {
-		// Looking first keeps a duplicate from waiting for the row lock that its handler holds.
+		// A SELECT comes first because an INSERT of a duplicate would wait for the row lock that the first
+		// copy's handler holds.
 		if known() {
 			return nil
 		}
 		_, err := s.db.ExecContext(ctx, s.sql("INSERT INTO {inbox} (id, tries, due_at, record) VALUES (?, 0, ?, ?)"), id, now.UnixMicro(), record)
-		if added = err == nil; added || known() {
+		added = err == nil
+		if added || known() {
 			return nil
 		}
 		return err

@@ -30,7 +30,8 @@ func DropStale(key func(*Delivery) string, next Handler) Handler {
 		if name == "" || sequence == "" {
 			return next(ctx, d)
 		}
-		// No part but the last can hold a line break.
+		// Only the last part can contain a line break, so joining the parts with line breaks is
+		// unambiguous.
 		sum := sha256.Sum256([]byte(strings.Join([]string{kind, d.Header.Get("Outrider-Tenant"), d.Event.Source(), name}, "\n")))
 		return d.store.unlessStale(ctx, d.Tx, hex.EncodeToString(sum[:]), sequence, func() error { return next(ctx, d) })
 	}
@@ -40,7 +41,8 @@ func DropStale(key func(*Delivery) string, next Handler) Handler {
 // numbers whether or not they are padded with zeros.
 func isBefore(a, b string) bool {
 	if isNumber(a) && isNumber(b) {
-		if a, b = strings.TrimLeft(a, "0"), strings.TrimLeft(b, "0"); len(a) != len(b) {
+		a, b = strings.TrimLeft(a, "0"), strings.TrimLeft(b, "0")
+		if len(a) != len(b) {
 			return len(a) < len(b)
 		}
 	}

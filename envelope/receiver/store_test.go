@@ -133,7 +133,8 @@ func testConcurrentCopies(t *testing.T, store Store, _ io.Closer) {
 	stop()
 	wantStatus(t, r, signed("a", event("a", "")), 200)
 	drain(t, r)
-	if c.want(t, ids...); accepted.Load() != 3 {
+	c.want(t, ids...)
+	if accepted.Load() != 3 {
 		t.Errorf("%d copies were answered as new", accepted.Load())
 	}
 }
@@ -158,7 +159,8 @@ func testRetries(t *testing.T, store Store, _ io.Closer) {
 	wantStatus(t, r, signed("flaky", event("2", "")), 202)
 	testenv.Eventually(t, "the fourth try", func() bool { return len(c.ids()) > 0 })
 	stop()
-	if c.want(t, "flaky"); c.got[0].Try != 4 {
+	c.want(t, "flaky")
+	if c.got[0].Try != 4 {
 		t.Errorf("succeeded on try %d", c.got[0].Try)
 	}
 	if waiting := must(store.due(t.Context(), time.Now().Add(time.Hour), 10)); len(waiting) != 1 || waiting[0].id != "hopeless" {
@@ -191,7 +193,8 @@ func testDropStale(t *testing.T, store Store, _ io.Closer) {
 	} {
 		id := strconv.Itoa(i)
 		wantStatus(t, r, with(signed(id, event(id, tc.members)), tc.headers...), 202)
-		if drain(t, r); slices.Contains(c.ids(), id) == tc.stale {
+		drain(t, r)
+		if slices.Contains(c.ids(), id) == tc.stale {
 			t.Errorf("%s %v: want stale to be %t", tc.members, tc.headers, tc.stale)
 		}
 	}
@@ -304,7 +307,8 @@ func testSharedTable(t *testing.T, dialect Dialect, db *sql.DB) {
 	cfg.RetryDelay = time.Millisecond // shorter than the handler, so that the two do collide
 	handler := func(ctx context.Context, d *Delivery) error {
 		err := applyEffect(ctx, dialect, d)
-		if time.Sleep(5 * time.Millisecond); err == nil && d.Try == 1 {
+		time.Sleep(5 * time.Millisecond)
+		if err == nil && d.Try == 1 {
 			return errors.New("failed after its write")
 		}
 		return err

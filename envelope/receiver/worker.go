@@ -87,7 +87,8 @@ func (r *Receiver) startDue(ctx context.Context, p *pool) (started int) {
 		p.done.Go(func() {
 			if err := r.try(ctx, t); err != nil && ctx.Err() == nil {
 				r.cfg.Log.Error("could not schedule a stored webhook", "webhook_id", t.id, "error", err)
-				sleep(ctx, pollInterval) // it is still due, and would come straight back
+				// The delivery is still due, so without a pause it would be tried again at once.
+				sleep(ctx, pollInterval)
 			}
 			p.running.Delete(t.id)
 			<-p.slots

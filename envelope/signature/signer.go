@@ -17,9 +17,9 @@ type Signer struct {
 	keys   []ed25519.PrivateKey
 }
 
-// NewSigner takes the live secrets, newest first. Each adds a signature, so that subscribers can
-// change over at their own pace; GitHub has room for one, and uses the first. Malformed secrets are
-// refused but weak ones are not: see [CheckSecret].
+// NewSigner takes the live secrets, newest first. Each adds a signature, so that subscribers can change
+// over at their own pace. The GitHub scheme carries only one signature, and uses the first secret.
+// Malformed secrets are refused but weak ones are not: see [CheckSecret].
 func NewSigner(scheme Scheme, secrets ...string) (*Signer, error) {
 	if err := scheme.check(); err != nil {
 		return nil, err

@@ -87,7 +87,7 @@ func newHub(t testing.TB, nats *brokertest.Server, options ...func(*setup)) *rig
 	r := &rig{t: t, nats: nats, token: adminToken, deps: service.Deps{
 		Broker:   b,
 		Registry: must(registry.New(b, registry.Config{Master: master, Log: quiet})),
-		History:  must(history.New(b, history.Config{Dir: t.TempDir(), Log: quiet})),
+		History:  must(history.New(history.DepsFrom(b), history.Config{Dir: t.TempDir(), Log: quiet})),
 		Policy: must(egress.NewPolicy(egress.PolicyConfig{
 			Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}, AllowHTTP: true, Resolver: names{}})),
 	}}

@@ -16,7 +16,7 @@ func call[T any](ctx context.Context, s *session, r client.Request) (T, []byte, 
 	return value, raw, explain(err)
 }
 
-// show makes a call, and prints its answer: as it came with --json, and otherwise through view.
+// show makes a call, and prints its response: as it came with --json, and otherwise through view.
 func show[T any](ctx context.Context, s *session, r client.Request, view func(T)) error {
 	value, raw, err := call[T](ctx, s, r)
 	if err != nil {
@@ -30,7 +30,7 @@ func show[T any](ctx context.Context, s *session, r client.Request, view func(T)
 	return s.err
 }
 
-// remove deletes something. The API's answer has no body, so --json prints nothing.
+// remove deletes something. The API's response has no body, so --json prints nothing.
 func (s *session) remove(ctx context.Context, path, done string) error {
 	if _, err := s.api.Bytes(ctx, client.Request{Method: http.MethodDelete, Path: path}); err != nil {
 		return explain(err)

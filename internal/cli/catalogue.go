@@ -55,13 +55,16 @@ func (c *typeSet) Run(ctx context.Context, s *session) error {
 	if c.Deprecation != nil {
 		t.Deprecation, t.Deprecated = *c.Deprecation, *c.Deprecation != ""
 	}
-	if t.Translations, err = withPairs(t.Translations, "--translation", c.Translation); err != nil {
+	t.Translations, err = withPairs(t.Translations, "--translation", c.Translation)
+	if err != nil {
 		return err
 	}
-	if t.Example, err = replaceJSON(t.Example, "--example", c.Example); err != nil {
+	t.Example, err = replaceJSON(t.Example, "--example", c.Example)
+	if err != nil {
 		return err
 	}
-	if t.Schema, err = replaceJSON(t.Schema, "--schema", c.Schema); err != nil {
+	t.Schema, err = replaceJSON(t.Schema, "--schema", c.Schema)
+	if err != nil {
 		return err
 	}
 	for _, text := range c.VersionSchema {
@@ -72,7 +75,8 @@ func (c *typeSet) Run(ctx context.Context, s *session) error {
 		if t.Schemas == nil {
 			t.Schemas = map[string]json.RawMessage{}
 		}
-		if t.Schemas[version], err = replaceJSON(nil, "--version-schema", &file); err != nil {
+		t.Schemas[version], err = replaceJSON(nil, "--version-schema", &file)
+		if err != nil {
 			return err
 		} else if file == "" {
 			delete(t.Schemas, version)

@@ -82,7 +82,8 @@ func flagOffers(node *kong.Node) (offers []offer) {
 			// Capitals stand for a value, as in always|DURATION.
 			o.values = slices.DeleteFunc(strings.Split(flag.PlaceHolder, "|"), func(v string) bool { return v != strings.ToLower(v) })
 		}
-		if offers = append(offers, o); flag.Tag.Negatable != "" {
+		offers = append(offers, o)
+		if flag.Tag.Negatable != "" {
 			offers = append(offers, offer{word: "--no-" + flag.Name, help: "The opposite of --" + flag.Name + "."})
 		}
 	}

@@ -71,7 +71,7 @@ func whyOf(d wire.Delivery) string {
 	return d.Reason
 }
 
-func answerOf(a wire.Attempt) string {
+func responseSummary(a wire.Attempt) string {
 	if a.StatusCode == 0 {
 		return cmp.Or(a.Error, "no answer")
 	}
@@ -79,7 +79,7 @@ func answerOf(a wire.Attempt) string {
 }
 
 var attemptListing = listing[wire.Attempt]{"ATTEMPT|AT|TOOK|ANSWER|RESPONSE", func(a wire.Attempt) []string {
-	return []string{number(a.Number), when(a.At), number(a.DurationMS) + "ms", brief(answerOf(a), 100), brief(a.ResponseBody, 60)}
+	return []string{number(a.Number), when(a.At), number(a.DurationMS) + "ms", brief(responseSummary(a), 100), brief(a.ResponseBody, 60)}
 }}
 
 type deliveryAttempts struct {

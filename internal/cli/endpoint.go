@@ -79,7 +79,8 @@ type endpointUpdate struct {
 	EndpointFlags
 }
 
-// Run makes no call until it knows that --url was not meant for the subscriber, who would get the token.
+// Run first checks that --url, which names the hub, was not given the subscriber's URL by mistake. A call
+// would then send the API token to the subscriber.
 func (c *endpointUpdate) Run(ctx context.Context, session *session) error {
 	const mixUp = "to change where webhooks go use --endpoint-url, since --url is the hub"
 	if strings.Count(session.URL, "/") > 2 && c.EndpointURL == "" && slices.Contains(session.typed, "url") {
@@ -132,7 +133,7 @@ func (c *endpointPing) Run(ctx context.Context, s tenantSession) error {
 	if s.json {
 		s.raw(raw)
 	} else {
-		s.field("answer", fmt.Sprintf("%s, after %dms", answerOf(attempt), attempt.DurationMS))
+		s.field("answer", fmt.Sprintf("%s, after %dms", responseSummary(attempt), attempt.DurationMS))
 		s.field("response", attempt.ResponseBody)
 	}
 	if attempt.StatusCode/100 != 2 {
@@ -196,7 +197,8 @@ func (s *session) showEndpoint(e wire.Endpoint) {
 }
 
 func (s *session) showSecret(secret string, warnings []string) {
-	if s.field("secret", secret); secret != "" {
+	s.field("secret", secret)
+	if secret != "" {
 		s.note("Give the secret to the subscriber now: it is not shown again.")
 	}
 	for _, warning := range warnings {
@@ -204,7 +206,8 @@ func (s *session) showSecret(secret string, warnings []string) {
 	}
 }
 
-// unblock is what gets an endpoint's deliveries moving, if its state holds them. flags go after each command.
+// unblock returns the commands that release an endpoint's deliveries, if its state holds them back. flags
+// are appended to each command.
 func (s *session) unblock(id, state, flags string) []step {
 	ping := step{"Test the endpoint", s.suggest("endpoint ping %s%s", id, flags)}
 	resume := step{"Let its deliveries flow", s.suggest("endpoint resume %s%s", id, flags)}

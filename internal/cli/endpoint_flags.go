@@ -107,7 +107,8 @@ func (f EndpointFlags) addSchedule(in *wire.EndpointInput, _ wire.Endpoint) erro
 	return nil
 }
 
-// addHeaders sends the other headers back masked, which keeps them.
+// addHeaders adds header changes to a request. The endpoint's other headers are sent back with their
+// masked values, which the API reads as unchanged.
 func (f EndpointFlags) addHeaders(in *wire.EndpointInput, current wire.Endpoint) error {
 	headers := map[string]string{}
 	maps.Copy(headers, current.Headers)
@@ -117,7 +118,8 @@ func (f EndpointFlags) addHeaders(in *wire.EndpointInput, current wire.Endpoint)
 			return err
 		}
 		maps.DeleteFunc(headers, func(other, _ string) bool { return strings.EqualFold(other, name) })
-		if value = strings.TrimSpace(value); value != "" {
+		value = strings.TrimSpace(value)
+		if value != "" {
 			headers[name] = value
 		}
 		in.Headers = wire.Set(headers)

@@ -71,7 +71,7 @@ var routeCommands = []struct {
 	{regexp.MustCompile(`GET /v1/rejected-events`), `"outrider event rejected"`},
 }
 
-// inCommands rewrites the routes that a cure names as the commands that call them.
+// inCommands rewrites the routes that a hint names as the commands that call them.
 func inCommands(text string) string {
 	for _, r := range routeCommands {
 		text = r.route.ReplaceAllString(text, r.command)
@@ -84,8 +84,8 @@ func missing(err error) bool {
 	return ok && f.Code == exitNotFound
 }
 
-// passing reports whether trying again may cure err.
-func passing(err error) bool {
+// isTemporary reports whether trying again may succeed.
+func isTemporary(err error) bool {
 	f, ok := errors.AsType[*Failure](err)
 	return ok && f.Code == exitUnavailable
 }

@@ -109,7 +109,7 @@ func jsonArgument(flag, argument string) (json.RawMessage, error) {
 	return values[0], nil
 }
 
-// members is a JSON object that is passed on as the user wrote it, for the hub to judge.
+// members is a JSON object that is passed on as the user wrote it, for the hub to check.
 type members map[string]json.RawMessage
 
 func readMembers(flag, argument string) (members, error) {
@@ -142,7 +142,8 @@ func withPairs(m map[string]string, flag string, changes []string) (map[string]s
 		if err != nil {
 			return nil, err
 		}
-		if changed[name] = value; value == "" {
+		changed[name] = value
+		if value == "" {
 			delete(changed, name)
 		}
 	}
@@ -154,7 +155,8 @@ func withPairs(m map[string]string, flag string, changes []string) (map[string]s
 type identifier string
 
 func (id *identifier) UnmarshalText(text []byte) error {
-	if *id = identifier(strings.TrimSpace(string(text))); *id == "" {
+	*id = identifier(strings.TrimSpace(string(text)))
+	if *id == "" {
 		return errors.New("is empty")
 	}
 	return nil

@@ -41,7 +41,7 @@ type listing[T any] struct {
 	row    func(T) []string
 }
 
-// page prints one page, or else the sentence none.
+// page prints one page of a list, or the text none if the list is empty.
 func (l listing[T]) page(ctx context.Context, s *session, r client.Request, page PageFlags, none string) error {
 	if page.Limit < 1 || page.Limit > maxPage {
 		return config.Usagef("--limit must be from 1 to %d; go on with --cursor, or use export for events and deliveries", maxPage)
@@ -69,7 +69,8 @@ func every[T any](ctx context.Context, s *session, path string, filter url.Value
 	var items []T
 	for {
 		list, _, err := call[wire.List[T]](ctx, s, client.Get(path, query))
-		if items = append(items, list.Items...); err != nil || list.NextCursor == "" {
+		items = append(items, list.Items...)
+		if err != nil || list.NextCursor == "" {
 			return items, err
 		}
 		query.Set("cursor", list.NextCursor)

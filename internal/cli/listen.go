@@ -75,7 +75,8 @@ func (c *Listen) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) (e
 	if err != nil {
 		return err
 	}
-	if url := "http://" + listener.Addr().String() + "/"; verified {
+	url := "http://" + listener.Addr().String() + "/"
+	if verified {
 		log.Info("listening, and verifying signatures", "url", url, "scheme", scheme)
 	} else {
 		log.Warn("listening, but not verifying signatures: pass --secret to verify", "url", url)

@@ -84,7 +84,8 @@ func formatHeardJSON(d *receiver.Delivery, verified bool) (string, error) {
 	}
 	text := string(encoded)
 	if d.Event != nil {
-		// The event goes in as it came. In valid JSON these three can only be layout.
+		// The event is copied without being re-encoded. In valid JSON these three characters occur only
+		// between tokens, so they can be removed.
 		text = strings.TrimSuffix(text, "}") + `,"event":` + strings.NewReplacer("\n", "", "\r", "", "\t", "").Replace(string(d.Event.Bytes())) + "}"
 	}
 	return escapeUnprintable(text) + "\n", nil

@@ -68,7 +68,8 @@ func postToListen(t *testing.T, url, body string, want int, headers ...string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if resp.Body.Close(); resp.StatusCode != want {
+	resp.Body.Close()
+	if resp.StatusCode != want {
 		t.Errorf("%v: status %d, want %d", headers, resp.StatusCode, want)
 	}
 }

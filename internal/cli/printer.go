@@ -12,10 +12,10 @@ import (
 	"golang.org/x/term"
 )
 
-// printer is the only way from a client command to the terminal. It escapes whatever could steer
-// one, since most of what is shown was written by producers and subscribers.
+// printer writes all the output of a client command. It escapes control characters, which a terminal would
+// obey, because most of what is shown was written by producers and subscribers.
 type printer struct {
-	// out takes the answer, and notes what only a person needs.
+	// out receives the command's result. notes receives remarks that are meant only for a person.
 	out, notes io.Writer
 	json       bool
 	// err is the first failure to write to out.
@@ -32,7 +32,7 @@ func (p *printer) line(format string, args ...any) {
 	p.write(escapeUnprintable(fmt.Sprintf(format, args...)) + "\n")
 }
 
-// note is silent with --json.
+// note writes a remark for a person, unless --json is set.
 func (p *printer) note(format string, args ...any) {
 	if !p.json {
 		p.warn(format, args...)
@@ -59,7 +59,7 @@ func isTerminal(w io.Writer) bool {
 	return ok && term.IsTerminal(int(f.Fd()))
 }
 
-// table aligns rows under a header, which is words between bars.
+// table aligns rows under a header, whose column names are separated by |.
 func (p *printer) table(header string, rows [][]string) {
 	var text strings.Builder
 	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)

@@ -113,7 +113,7 @@ func (s tenantSession) follow(ctx context.Context, job wire.Replay) (wire.Replay
 		latest, raw, err := call[wire.Replay](ctx, s.session, client.Get(s.path("replays", job.ID), nil))
 		if err == nil {
 			job, answered = latest, time.Now()
-		} else if !passing(err) || time.Since(answered) > outage {
+		} else if !isTemporary(err) || time.Since(answered) > outage {
 			return job, nil, err
 		}
 		if live {

@@ -76,7 +76,7 @@ func (c *eventSend) Run(ctx context.Context, s *session) error {
 	return s.sendBatches(ctx, r, events)
 }
 
-// unlimited leaves the limits to the hub, whose settings they are.
+// unlimited is wide enough that the command refuses no event itself. The hub applies its own limits.
 var unlimited = envelope.Limits{MaxBytes: int(maxInput), MaxDepth: 10_000}
 
 func (c *eventSend) build() (event *envelope.Event, data []byte, err error) {
@@ -136,8 +136,8 @@ func (s *session) sendBatches(ctx context.Context, r client.Request, events []js
 			r.Body = append(append(r.Body, ','), events[sent+n]...)
 		}
 		r.Body = append(r.Body, ']')
-		err := show(ctx, s, r, func(answer wire.List[wire.Accepted]) {
-			duplicates += len(slices.DeleteFunc(answer.Items, func(a wire.Accepted) bool { return !a.Duplicate }))
+		err := show(ctx, s, r, func(response wire.List[wire.Accepted]) {
+			duplicates += len(slices.DeleteFunc(response.Items, func(a wire.Accepted) bool { return !a.Duplicate }))
 		})
 		if err != nil && sent > 0 {
 			return fmt.Errorf("the first %d events were accepted, but not the batch that follows them: %w", sent, err)

@@ -77,7 +77,8 @@ func (c *Connection) ProvideSession(command *kong.Context) (*session, error) {
 
 // hubURL takes an address as people paste it: without a scheme, or with a final slash or /v1.
 func hubURL(text string) (*url.URL, error) {
-	if text = strings.TrimSpace(text); !strings.Contains(text, "://") {
+	text = strings.TrimSpace(text)
+	if !strings.Contains(text, "://") {
 		text = "http://" + text
 	}
 	u, err := url.Parse(text)
@@ -112,7 +113,8 @@ func (c *Connection) token(hub *url.URL) (string, error) {
 	return strings.TrimPrefix(token, "Bearer "), nil
 }
 
-// needTenant is for commands that add something, which never guess whose it is.
+// needTenant requires the tenant to be named. Commands that create something use it, so that they never
+// guess the owner.
 func (s *session) needTenant() error {
 	if s.Tenant == "" {
 		return config.Usagef("say whose it is with --tenant NAME or OUTRIDER_TENANT; a tenant needs no creating")
@@ -123,7 +125,7 @@ func (s *session) needTenant() error {
 	return nil
 }
 
-// findTenant settles on the tenant that was named, or else on the only one there is.
+// findTenant uses the tenant that was named, or else the only one that exists.
 func (s *session) findTenant(ctx context.Context) error {
 	if s.Tenant != "" {
 		return s.needTenant()

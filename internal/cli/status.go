@@ -37,7 +37,8 @@ func waiting[N int64 | uint64](n N, what string, oldest wire.Duration) string {
 	return number(n) + " " + what + only(n > 0 && oldest > 0, " (the oldest for "+roughly(oldest)+")")
 }
 
-// showStatus follows the way of an event, and ends with what needs attention.
+// showStatus prints each stage in the order that an event passes through them, and then what needs
+// attention.
 func (s *session) showStatus(status wire.Status) {
 	s.field("hub", s.URL+", version "+status.Version)
 	for _, o := range status.Outboxes {
@@ -68,7 +69,7 @@ func (s *session) showStatus(status wire.Status) {
 		s.line("  %s: %s", joined(", ", only(t.State != "active", t.State), only(t.Backlog > 0, waiting(t.Backlog, "queued", t.OldestAge)),
 			only(t.DeadLetters > 0, number(t.DeadLetters)+" dead")), brief(t.Reason, 200))
 		unserved := slices.ContainsFunc(status.Regions, func(r wire.Region) bool { return r.Name == t.Region && r.Unserved })
-		for _, step := range s.mend(t, unserved) {
+		for _, step := range s.hints(t, unserved) {
 			s.line("  %-26s %s", step.what+":", step.command)
 		}
 	}
@@ -78,8 +79,8 @@ func (s *session) showStatus(status wire.Status) {
 	}
 }
 
-// mend is what to do about an endpoint's trouble.
-func (s *session) mend(t wire.Trouble, unserved bool) []step {
+// hints returns the commands that would fix an endpoint's trouble.
+func (s *session) hints(t wire.Trouble, unserved bool) []step {
 	tenant := " --tenant " + t.Tenant
 	steps := s.unblock(t.EndpointID, t.State, tenant)
 	switch {

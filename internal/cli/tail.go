@@ -46,7 +46,8 @@ func (c *eventTail) Run(ctx context.Context, s tenantSession) error {
 	s.note("Following the events of %s. Ctrl-C stops.", s.Tenant)
 	for events, away := first.Items[:min(c.Last, len(first.Items))], false; s.err == nil; {
 		for _, e := range slices.Backward(events) {
-			if seen = max(seen, e.Sequence); s.json {
+			seen = max(seen, e.Sequence)
+			if s.json {
 				s.raw(append(e.raw, '\n'))
 			} else {
 				s.line("%s", joined("  ", when(e.AcceptedAt), e.Type, e.ID, e.Subject, "to "+counted(len(e.EndpointIDs), "endpoint", "endpoints")))
@@ -58,7 +59,7 @@ func (c *eventTail) Run(ctx context.Context, s tenantSession) error {
 		switch {
 		case ctx.Err() != nil:
 			return nil
-		case err != nil && !passing(err):
+		case err != nil && !isTemporary(err):
 			return err
 		case err != nil && !away:
 			s.warn("Waiting for the hub: %v", err)
@@ -83,7 +84,8 @@ func (c *eventTail) after(ctx context.Context, s tenantSession, sequence uint64)
 			}
 			events = append(events, e)
 		}
-		if query.Set("cursor", page.NextCursor); page.NextCursor == "" {
+		query.Set("cursor", page.NextCursor)
+		if page.NextCursor == "" {
 			return events, nil
 		}
 	}

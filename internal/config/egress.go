@@ -11,7 +11,7 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 )
 
-// PolicyFlags are embedded by every command that judges or dials a subscriber's address.
+// PolicyFlags are embedded by every command that checks or dials a subscriber's address.
 type PolicyFlags struct {
 	AllowCIDR   []netip.Prefix     `name:"allow-cidr" group:"Egress policy" placeholder:"CIDR" help:"Open a range of addresses, on any port. Repeatable."`
 	DenyCIDR    []netip.Prefix     `name:"deny-cidr" group:"Egress policy" placeholder:"CIDR" help:"Close a range of addresses; beats --allow-cidr. Repeatable."`
@@ -82,7 +82,8 @@ func (f EgressFlags) tlsConfig() (*tls.Config, error) {
 	cfg := &tls.Config{}
 	if f.EgressCA != "" {
 		var err error
-		if cfg.RootCAs, err = ReadCertPool(f.EgressCA); err != nil {
+		cfg.RootCAs, err = ReadCertPool(f.EgressCA)
+		if err != nil {
 			return nil, Usagef("--egress-ca: %w", err)
 		}
 	}

@@ -116,7 +116,8 @@ func settingFrom(value *yaml.Node, origin string) (*setting, error) {
 	}
 	found := &setting{list: true, origin: origin}
 	for _, item := range value.Content {
-		if item = followAlias(item); item.Kind == yaml.ScalarNode {
+		item = followAlias(item)
+		if item.Kind == yaml.ScalarNode {
 			found.values = append(found.values, item.Value)
 		}
 	}

@@ -35,7 +35,8 @@ func (l *logLevel) UnmarshalText(text []byte) error {
 type logFormat string
 
 func (f *logFormat) UnmarshalText(text []byte) error {
-	if *f = logFormat(strings.ToLower(string(text))); *f != "text" && *f != "json" {
+	*f = logFormat(strings.ToLower(string(text)))
+	if *f != "text" && *f != "json" {
 		return fmt.Errorf("%q is not text or json", text)
 	}
 	return nil

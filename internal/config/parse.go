@@ -67,8 +67,9 @@ func mapper[T any](what string, parse func(string) (T, error)) kong.MapperFunc {
 
 const twinSuffix = "-file"
 
-// prepareFlags names each flag's variable and adds the twins of secrets. It takes the variables
-// out of kong's hands, because kong lets a file beat them and prints their values in errors.
+// prepareFlags names each flag's environment variable, and adds a -file flag for each secret. Variables
+// are read by this package and not by kong, because kong ranks a file above them and prints their values
+// in errors.
 func prepareFlags(node *kong.Node) error {
 	var flags []*kong.Flag
 	for _, flag := range node.Flags {

@@ -85,11 +85,13 @@ func (f *PolicyFile) readClients(clients *yaml.Node) error {
 					return fmt.Errorf("line %d: report_only is true or false", value.Line)
 				}
 			case "max_tunnels":
-				if client.MaxTunnels, err = strconv.Atoi(value.Value); err != nil || client.MaxTunnels < 1 {
+				client.MaxTunnels, err = strconv.Atoi(value.Value)
+				if err != nil || client.MaxTunnels < 1 {
 					return fmt.Errorf("line %d: max_tunnels is a whole number above 0", value.Line)
 				}
 			case "token_file":
-				if f.TokenFiles[client.Name] = value.Value; value.Value == "" {
+				f.TokenFiles[client.Name] = value.Value
+				if value.Value == "" {
 					return fmt.Errorf("line %d: token_file is the path of one file", value.Line)
 				}
 			}

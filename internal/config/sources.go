@@ -35,7 +35,7 @@ func (s *sources) Resolve(ctx *kong.Context, _ *kong.Path, flag *kong.Flag) (any
 	}
 	value, err := found.token(flag)
 	if err == nil {
-		// kong parses it again, but could not say where a bad value came from.
+		// kong parses the value again later, but its error would not say where a bad value came from.
 		scan := kong.Scan().PushTyped(value, kong.FlagValueToken)
 		target := reflect.New(flag.Target.Type()).Elem()
 		if target.Kind() == reflect.Pointer {

@@ -44,7 +44,8 @@ func ReadSecrets(path string) ([]string, error) {
 	}
 	var secrets []string
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			secrets = append(secrets, line)
 		}
 	}

@@ -19,7 +19,8 @@ func ParseDuration(text string) (time.Duration, error) {
 		if err != nil || !isDecimal(number) || hours > math.MaxInt64/24 {
 			return 0, bad
 		}
-		if days, rest = 24*hours, after; rest == "" {
+		days, rest = 24*hours, after
+		if rest == "" {
 			return days, nil
 		}
 	}

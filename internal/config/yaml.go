@@ -9,8 +9,9 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// parseYAML returns the mapping that text holds, which is empty if text has only comments. An error
-// also names what pasting leaves behind, since that is hard to see and the parser does not say.
+// parseYAML returns the mapping that text holds, which is empty if text has only comments. An error also
+// points out characters that pasting often introduces, since they are hard to see and the parser does not
+// name them.
 func parseYAML(text string) (*yaml.Node, error) {
 	root, err := decodeYAML(text)
 	if err == nil {

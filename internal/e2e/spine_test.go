@@ -84,7 +84,8 @@ func TestCommittedRowBecomesSignedWebhookThroughProxy(t *testing.T) {
 	var ids []string
 	for _, r := range sub.Requests() {
 		event := verified(t, ep.Secret, r)
-		if ids = append(ids, event.ID()); string(event.Data()) != awkward {
+		ids = append(ids, event.ID())
+		if string(event.Data()) != awkward {
 			t.Errorf("data arrived as %s", event.Data())
 		}
 	}
@@ -158,7 +159,8 @@ func TestBytesSurviveEveryWayIn(t *testing.T) {
 		}
 	}
 	for _, r := range binary.Wait(ways) {
-		if id := verified(t, epBinary.Secret, r).ID(); string(r.Body) != awkward {
+		id := verified(t, epBinary.Secret, r).ID()
+		if string(r.Body) != awkward {
 			t.Errorf("%s arrived as %s", id, r.Body)
 		}
 	}
@@ -300,10 +302,10 @@ func TestStartUpSaysWhatToDo(t *testing.T) {
 			t.Errorf("%s has mode %v, or the log does not say where it is", name, info.Mode())
 		}
 	}
-	fails := func(cure string, args ...string) {
+	fails := func(hint string, args ...string) {
 		t.Helper()
-		if out, code := rig.Run(t, append([]string{"serve"}, args...)...); code == 0 || !strings.Contains(out, cure) {
-			t.Errorf("%v: exit %d, want a failure that says %q:\n%s", args, code, cure, out)
+		if out, code := rig.Run(t, append([]string{"serve"}, args...)...); code == 0 || !strings.Contains(out, hint) {
+			t.Errorf("%v: exit %d, want a failure that says %q:\n%s", args, code, hint, out)
 		}
 	}
 	fails("choose another port with --listen", "--listen", strings.TrimPrefix(first.URL, "http://"))

@@ -71,7 +71,8 @@ func (b *batch) addOutcomes(page *model.Page[model.Outcome], cutoff int64) {
 	}
 }
 
-// recall moves the early outcomes of the events that b routes into b, ahead of its own.
+// recall adds to b the outcomes that were stored before their event's route was read, if b has that route.
+// They go ahead of b's own outcomes, which are later.
 func (b *batch) recall(early table) {
 	found := map[*work][]*update{}
 	c := early.Cursor()
@@ -92,7 +93,7 @@ func (b *batch) recall(early table) {
 	}
 }
 
-// write applies b to the spans, and to next, which it leaves to the caller to store.
+// write applies b to the span files and updates the catalog next. The caller stores next.
 func (b *batch) write(w *writer, f *files, t catalogTx, next *catalog) error {
 	b.recall(t.early)
 	if err := b.writeCancels(f, t, next); err != nil {
@@ -106,7 +107,8 @@ func (b *batch) write(w *writer, f *files, t catalogTx, next *catalog) error {
 	for len(queue) > 0 {
 		number := queue[0].block / spanBlocks
 		if _, exists := next.span(number); !exists && queue[0].routed == 0 {
-			w.early, queue = append(w.early, queue[0].updates...), queue[1:] // an outcome alone makes no file
+			// Only a route may create a span's file, so these outcomes wait for theirs.
+			w.early, queue = append(w.early, queue[0].updates...), queue[1:]
 			continue
 		}
 		if err := f.writeSpan(next, number, func(s *spanTx) bool { queue = w.write(s, queue); return true }); err != nil {
@@ -124,18 +126,18 @@ func (b *batch) writeCancels(f *files, t catalogTx, next *catalog) error {
 	if len(b.cancels) == 0 {
 		return nil
 	}
-	gone, prints := cancels{}, map[uint32]bool{}
+	gone, fingerprints := cancels{}, map[uint32]bool{}
 	maps.Copy(gone, next.cancels)
 	for _, u := range b.cancels {
 		if gone.add(u) {
 			t.cancels.put(u.key(), u.encode())
-			prints[byEndpoint.of(u.endpoint).print()] = true
+			fingerprints[byEndpoint.of(u.endpoint).fingerprint()] = true
 		}
 	}
 	next.cancels = gone
 	w := &writer{gone: gone}
 	for _, info := range next.Spans {
-		if err := f.writeSpan(next, info.Number, func(s *spanTx) bool { return w.remark(s, prints) }); err != nil {
+		if err := f.writeSpan(next, info.Number, func(s *spanTx) bool { return w.rewriteMarks(s, fingerprints) }); err != nil {
 			return err
 		}
 	}

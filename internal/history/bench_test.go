@@ -46,7 +46,8 @@ func (l *load) record(r *rig) {
 			e.Type = "order.refunded"
 			l.oldest = e
 		}
-		if routes = append(routes, e); len(outcomes) >= 200 {
+		routes = append(routes, e)
+		if len(outcomes) >= 200 {
 			r.route(routes...)
 			r.record(outcomes...)
 			routes, outcomes = routes[:0], outcomes[:0]

@@ -16,8 +16,8 @@ const (
 	spanEvents  = spanBlocks * blockEvents
 )
 
-// block is the part of 64 consecutive events that changes. What does not is kept apart, as
-// details, so that an outcome has little to rewrite.
+// block holds the fields of 64 consecutive events that outcomes change. The fields that never change are
+// stored apart, as details, so that applying an outcome rewrites few bytes.
 type block [blockEvents]event
 
 type event struct {
@@ -32,14 +32,15 @@ type delivery struct {
 	endpoint string
 	// routed is false if only a replay sent the event here.
 	routed bool
-	standing
+	deliveryState
 	// mostAttempts is the highest count that any outcome gave.
 	mostAttempts int
 	// lastSent and lastCode describe the latest attempt.
 	lastSent int64
 	lastCode int
-	// facts lists what has been counted, so that nothing is counted twice: each attempt, with
-	// the page that holds it, and each round's death, with none.
+	// facts lists what has been added to the tallies, so that a record that is read twice is counted once.
+	// Each attempt is a fact, with the number of the page that holds it. So is becoming a dead letter,
+	// once in each round, with page 0.
 	facts string
 }
 
@@ -51,7 +52,7 @@ func (e *event) find(endpoint string) (int, bool) {
 func (e *event) delivery(endpoint string) (d *delivery, added bool) {
 	i, found := e.find(endpoint)
 	if !found {
-		e.deliveries = slices.Insert(e.deliveries, i, delivery{endpoint: endpoint, standing: standing{rank: pending, at: e.at}})
+		e.deliveries = slices.Insert(e.deliveries, i, delivery{endpoint: endpoint, deliveryState: deliveryState{rank: pending, at: e.at}})
 	}
 	return &e.deliveries[i], !found
 }
@@ -91,18 +92,20 @@ func (d *delivery) pages() (pages []uint64) {
 
 // merge applies an outcome, and reports what in it has not been counted before.
 func (d *delivery) merge(u *update) (attempt, death bool) {
-	if u.outranks(&d.standing) {
-		d.standing = u.standing
+	if u.outranks(&d.deliveryState) {
+		d.deliveryState = u.deliveryState
 	}
 	d.mostAttempts = max(d.mostAttempts, u.attempts)
 	attempt = u.attempt != 0 && d.learn(u.attempt, u.page)
 	if attempt && u.sent >= d.lastSent {
 		d.lastSent, d.lastCode = u.sent, u.code
 	}
-	return attempt, u.rank == dead && d.learn(u.round<<1, 0) // the ids of attempts are odd
+	// The ids of attempts are odd, so an even id cannot be mistaken for one.
+	return attempt, u.rank == dead && d.learn(u.round<<1, 0)
 }
 
-// Flags share a byte with a delivery's rank, and spare the fields that most deliveries lack.
+// These flags are stored in one byte with a delivery's rank. They say which optional fields follow, so
+// that the fields that most deliveries lack take no space.
 const (
 	rankMask   = 7
 	flagRouted = 1 << 3

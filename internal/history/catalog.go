@@ -62,7 +62,7 @@ func (p position) holds(s stream.Span) bool {
 	return p.Created.Equal(s.Created) && (p.Seq >= s.Last || s.Messages == 0)
 }
 
-// follows returns errDamaged if the streams cannot be those that c was made from.
+// follows returns errDamaged if the streams are not the ones that c was built from, as after a restore.
 func (c *catalog) follows(streams [2]stream.Span) error {
 	for i, s := range streams {
 		if p := c.Streams[i]; !p.Created.Equal(s.Created) || p.Seq > s.Last {
@@ -95,7 +95,8 @@ func (c *catalog) next() *catalog {
 // catalogTx is a transaction on the catalog's file.
 type catalogTx struct {
 	head table
-	// early holds outcomes until their event's route comes, without which they cannot be checked.
+	// early holds the outcomes that were read before their event's route. An outcome can be checked only
+	// against that route.
 	early   table
 	cancels table
 }
@@ -150,7 +151,8 @@ func (f *files) createCatalog(streams [2]stream.Span) (*catalog, error) {
 	if err := f.remove(catalogFile); err != nil {
 		return nil, err
 	}
-	_ = f.sweep(c) // makes room on a full disk; the indexer sweeps again and reports what is left
+	// This frees space on a full disk. The indexer sweeps again, and reports any error then.
+	_ = f.sweep(c)
 	return c, f.transact(catalogFile, creating, func(tx *bbolt.Tx) error { return openCatalog(tx, creating).store(c) })
 }
 

@@ -28,7 +28,8 @@ func (e *encoder) string(s string) {
 // word writes a string that tends to recur: in full the first time, and then as a number.
 func (e *encoder) word(s string) {
 	n := e.words[s]
-	if e.uint(n); n == 0 {
+	e.uint(n)
+	if n == 0 {
 		if e.words == nil {
 			e.words = map[string]uint64{}
 		}
@@ -54,7 +55,8 @@ func (d *decoder) take(n int) string {
 func (d *decoder) uint() (v uint64) {
 	for i := 0; ; i++ {
 		c := d.rest[i]
-		if v |= uint64(c&0x7f) << (7 * i); c < 0x80 {
+		v |= uint64(c&0x7f) << (7 * i)
+		if c < 0x80 {
 			d.rest = d.rest[i+1:]
 			return v
 		}

@@ -23,7 +23,7 @@ const (
 	spanPrefix  = "span-"
 )
 
-// errDamaged marks the faults that only building the index again can cure.
+// errDamaged marks a fault that can be repaired only by rebuilding the index.
 var errDamaged = errors.New("the index cannot be used")
 
 func damagef(format string, args ...any) error {
@@ -39,7 +39,8 @@ type files struct {
 	dir string
 	// maxSize, if not zero, makes writes fail that would grow a file beyond it.
 	maxSize int
-	// spanLocks lets a span have one writer or many readers. bbolt's own file lock polls.
+	// spanLocks lets a span have one writer or many readers. bbolt's own file lock would do the same, but
+	// it waits by polling.
 	spanLocks [16]sync.RWMutex
 }
 
@@ -75,8 +76,8 @@ func (f *files) transact(name string, mode access, fn func(*bbolt.Tx) error) err
 	})
 }
 
-// guard opens a file for use, and turns the ways in which bbolt meets a damaged one (errors,
-// panics and memory faults) into errDamaged.
+// guard opens a file and uses it. bbolt may report a damaged file with an error, a panic or a memory
+// fault; guard turns all three into errDamaged.
 func (f *files) guard(name string, mode access, use func(db *bbolt.DB, size int64) error) (err error) {
 	var (
 		db   *bbolt.DB
@@ -130,10 +131,12 @@ func (f *files) locked(fn func() error) error {
 		return err
 	}
 	held, release, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
-	go func() { // apart from fn, whose panics are no sign of damage
+	// This has its own goroutine so that guard does not catch a panic of fn and report it as damage.
+	go func() {
 		hold := func(*bbolt.DB, int64) error { close(held); <-release; return nil }
 		err := f.guard(lockFile, creating, hold)
-		if errors.Is(err, errDamaged) { // it has no content to lose
+		// The lock file holds no data, so a damaged one can be replaced.
+		if errors.Is(err, errDamaged) {
 			if err = f.remove(lockFile); err == nil {
 				err = f.guard(lockFile, creating, hold)
 			}

@@ -1,6 +1,6 @@
-// Package history is each hub's searchable index of events, deliveries and attempts. It is made
-// from the Routes and Attempts streams and holds nothing else, so whatever goes wrong with its
-// files is cured by making them again.
+// Package history is each hub's searchable index of events, deliveries and attempts. It is built from the
+// Routes and Attempts streams and holds nothing else, so any damage to its files is repaired by rebuilding
+// them.
 //
 // Events are kept in order of sequence: 64 to a block, which is the unit of reading and writing,
 // and 4,096 blocks to a span, which is one bbolt file. Postings (which blocks have this id, type or
@@ -28,8 +28,35 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// buildPatience is how long a query waits for an index that is being opened or built.
-const buildPatience = 5 * time.Second
+// buildTimeout is how long a query waits for an index that is being opened or built.
+const buildTimeout = 5 * time.Second
+
+// Deps are the parts of the broker that the index reads. It writes to none of them.
+type Deps struct {
+	// Events tells how far the router has to go.
+	Events *broker.Events
+	// Log gives the records that are indexed, and Routes and Attempts are the streams that hold them.
+	Log              broker.Log
+	Routes, Attempts stream.Stream
+	// Dropped returns a channel that is closed the next time the connection drops.
+	Dropped func() <-chan struct{}
+}
+
+// DepsFrom picks the index's handles from a broker.
+func DepsFrom(b *broker.Broker) Deps {
+	return Deps{
+		Events:   b.Events,
+		Log:      b.Log,
+		Routes:   b.Stream(broker.RoutesStream),
+		Attempts: b.Stream(broker.AttemptsStream),
+		Dropped:  b.Dropped,
+	}
+}
+
+// streams returns the indexed streams, in the order of the constants routes and attempts.
+func (d Deps) streams() [2]stream.Stream {
+	return [2]stream.Stream{routes: d.Routes, attempts: d.Attempts}
+}
 
 // Config says where the index lives and how far back it goes.
 type Config struct {
@@ -45,7 +72,7 @@ type Config struct {
 
 // History is one hub's index. It is safe for concurrent use.
 type History struct {
-	b       *broker.Broker
+	deps    Deps
 	cfg     Config
 	now     func() time.Time
 	files   files
@@ -65,10 +92,10 @@ type History struct {
 var errNotRunning = errors.New("the indexer is not running")
 
 // New checks cfg and starts nothing.
-func New(b *broker.Broker, cfg Config) (*History, error) {
+func New(deps Deps, cfg Config) (*History, error) {
 	switch {
-	case b == nil:
-		return nil, errors.New("history: a broker is required")
+	case deps.Events == nil || deps.Dropped == nil:
+		return nil, errors.New("history: the broker's handles are required")
 	case cfg.Dir == "":
 		return nil, errors.New("history: a directory for the index is required")
 	case cfg.Retention < 0:
@@ -80,7 +107,7 @@ func New(b *broker.Broker, cfg Config) (*History, error) {
 	if err != nil {
 		return nil, fmt.Errorf("history: %w", err)
 	}
-	return &History{b: b, cfg: cfg, now: time.Now, files: files{dir: cfg.Dir}, metrics: m,
+	return &History{deps: deps, cfg: cfg, now: time.Now, files: files{dir: cfg.Dir}, metrics: m,
 		wake: make(chan struct{}, 1), trouble: errNotRunning, changed: make(chan struct{})}, nil
 }
 
@@ -105,7 +132,9 @@ func (h *History) Ready(context.Context) error {
 // Sync returns once the index holds what the streams held at the call. While it waits, the
 // indexer writes without its usual delay.
 func (h *History) Sync(ctx context.Context) error {
-	before, _ := h.current() // taken first, it cannot be ahead of the streams that it was made from
+	// The catalog is read before the streams are measured, so that it is never ahead of those
+	// measurements.
+	before, _ := h.current()
 	ends, err := h.streamSpans(ctx)
 	if err != nil {
 		return err
@@ -127,27 +156,30 @@ func (h *History) Sync(ctx context.Context) error {
 	return err
 }
 
-// Freshen lets the index catch up with the events accepted so far. It waits at most patience for the
-// router, and as long again for the indexer: a late answer is worse than one that is a moment old.
-func (h *History) Freshen(ctx context.Context, patience time.Duration) {
-	routing, cancel := context.WithTimeout(ctx, patience)
+// Freshen lets the index catch up with the events accepted so far. It waits at most timeout for the
+// router, and as long again for the indexer. It then gives up, because slightly stale results are better
+// than a slow query.
+func (h *History) Freshen(ctx context.Context, timeout time.Duration) {
+	routing, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	span, err := h.b.Events.Span(routing)
+	span, err := h.deps.Events.Span(routing)
 	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
 		var routed uint64
-		if routed, err = h.b.Log.LastRouted(routing); routed >= span.Last || !retry.Sleep(routing, pause) {
+		routed, err = h.deps.Log.LastRouted(routing)
+		if routed >= span.Last || !retry.Sleep(routing, pause) {
 			break
 		}
 	}
-	indexing, cancel := context.WithTimeout(ctx, patience)
+	indexing, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	_ = h.Sync(indexing) // the query that follows reports an index that cannot be used
 }
 
 func (h *History) streamSpans(ctx context.Context) (spans [2]stream.Span, err error) {
-	for i, s := range streamNames {
-		if spans[i], err = h.b.Stream(s).Span(ctx); err != nil {
-			return spans, fmt.Errorf("ask for the end of %s: %w", s, err)
+	for i, s := range h.deps.streams() {
+		spans[i], err = s.Span(ctx)
+		if err != nil {
+			return spans, fmt.Errorf("ask for the end of %s: %w", streamNames[i], err)
 		}
 	}
 	return spans, nil
@@ -170,7 +202,8 @@ func (h *History) current() (*catalog, <-chan struct{}) {
 func (h *History) update(change func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if change(); h.damage != nil {
+	change()
+	if h.damage != nil {
 		h.catalog = nil
 	}
 	close(h.changed)
@@ -183,8 +216,8 @@ func (h *History) damaged() error {
 	return h.damage
 }
 
-// await waits for a complete index that is good enough. Half an index is never shown: it would
-// deny events that were accepted, and call pending what was delivered.
+// await waits for a complete index for which enough returns true. Queries never see a partly built index,
+// which would lack accepted events and show delivered ones as pending.
 func (h *History) await(ctx context.Context, enough func(*catalog) bool) (*catalog, error) {
 	for {
 		c, changed := h.current()
@@ -202,10 +235,10 @@ func (h *History) await(ctx context.Context, enough func(*catalog) bool) (*catal
 
 // read runs a query. If that meets damage, the index is built again and the query starts over.
 func (h *History) read(ctx context.Context, query func(*catalog) error) error {
-	patience, cancel := context.WithTimeout(ctx, buildPatience)
+	timeout, cancel := context.WithTimeout(ctx, buildTimeout)
 	defer cancel()
 	for {
-		c, err := h.await(patience, func(*catalog) bool { return true })
+		c, err := h.await(timeout, func(*catalog) bool { return true })
 		if err != nil {
 			return err
 		}
@@ -219,7 +252,8 @@ func (h *History) read(ctx context.Context, query func(*catalog) error) error {
 		}
 		h.update(func() {
 			if now := h.catalog; now != nil && now.ID == c.ID {
-				if _, kept := now.span(bad.number); kept { // else it expired during the query
+				// A span that is no longer listed expired during the query, which is no damage.
+				if _, kept := now.span(bad.number); kept {
 					h.damage = err
 				}
 			}

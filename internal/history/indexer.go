@@ -26,20 +26,21 @@ const (
 type indexer struct {
 	h      *History
 	stored *catalog
-	// read is how far batch goes, and ends how far the streams went when last asked.
+	// read is the position in each stream up to which records are stored or in batch. ends is what each
+	// stream held when it was last measured.
 	read   [2]position
 	ends   [2]stream.Span
 	batch  *batch
 	writer writer
 	// opened is when batch got its first page, or zero.
 	opened time.Time
-	// rested is when the next write for Sync may start. It keeps a client that polls from making
-	// the indexer write all the time.
-	rested  time.Time
-	expired time.Time
+	// nextSyncWrite is the earliest time for the next write that Sync asks for. It keeps a client that
+	// polls from making the indexer write all the time.
+	nextSyncWrite time.Time
+	expired       time.Time
 }
 
-// feed is a stream's pages, with the next one in view.
+// feed is a channel of a stream's pages, with a look-ahead of one page.
 type feed[T model.Route | model.Outcome] struct {
 	pages chan *model.Page[T]
 	next  *model.Page[T]
@@ -49,7 +50,9 @@ func (f *feed[T]) handler(ctx context.Context) func([]model.Page[T]) error {
 	return func(pages []model.Page[T]) error {
 		for i := range pages {
 			page := pages[i]
-			pages[i].Records = nil // freed when indexed, not when the last of these is
+			// Without this, the slice would keep every page's records in memory until its last page is
+			// indexed.
+			pages[i].Records = nil
 			select {
 			case f.pages <- &page:
 			case <-ctx.Done():
@@ -60,7 +63,8 @@ func (f *feed[T]) handler(ctx context.Context) func([]model.Page[T]) error {
 	}
 }
 
-// wanted is nil, which blocks, while a page is in view.
+// wanted returns the channel to receive the next page from. While the look-ahead is full it returns nil,
+// which blocks in a select.
 func (f *feed[T]) wanted() <-chan *model.Page[T] {
 	if f.next != nil {
 		return nil
@@ -76,8 +80,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 	h, from := x.h, x.read
 	r := &feed[model.Route]{pages: make(chan *model.Page[model.Route], 4)}
 	o := &feed[model.Outcome]{pages: make(chan *model.Page[model.Outcome], 4)}
-	followers.Go(func() { stop(h.b.Log.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
-	followers.Go(func() { stop(h.b.Log.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
+	followers.Go(func() { stop(h.deps.Log.FollowRoutes(ctx, from[routes].Seq+1, r.handler(ctx))) })
+	followers.Go(func() { stop(h.deps.Log.FollowOutcomes(ctx, from[attempts].Seq+1, o.handler(ctx))) })
 
 	check := time.NewTicker(checkEvery)
 	defer check.Stop()
@@ -88,7 +92,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 	for err == nil {
 		x.take(r, o)
 		if at := x.writeAt(); at != armed {
-			if armed = at; !at.IsZero() {
+			armed = at
+			if !at.IsZero() {
 				due.Reset(time.Until(at))
 			}
 		}
@@ -100,7 +105,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 		case r.next = <-r.wanted():
 		case o.next = <-o.wanted():
 		case <-due.C:
-			if armed = (time.Time{}); !x.opened.IsZero() {
+			armed = (time.Time{})
+			if !x.opened.IsZero() {
 				err = x.write()
 			}
 		case <-check.C:
@@ -118,8 +124,8 @@ func (x *indexer) run(ctx context.Context, dropped <-chan struct{}) error {
 	return err
 }
 
-// take moves the pages in view to the batch. While a stream is known to have more, the two are
-// read in order of time, so that a route and its outcomes mostly meet in memory.
+// take moves the look-ahead pages to the batch. While a stream is known to have more, the two streams are
+// merged in order of time, so that a route and its outcomes are usually in the same batch.
 func (x *indexer) take(r *feed[model.Route], o *feed[model.Outcome]) {
 	for {
 		switch {
@@ -150,13 +156,13 @@ func (x *indexer) writeAt() time.Time {
 	if !awaited && x.batch.bytes < smallBytes {
 		return x.opened.Add(smallDelay)
 	}
-	if late := x.opened.Add(batchDelay); !awaited || !x.caughtUp() || late.Before(x.rested) {
+	if late := x.opened.Add(batchDelay); !awaited || !x.caughtUp() || late.Before(x.nextSyncWrite) {
 		return late
 	}
-	return x.rested
+	return x.nextSyncWrite
 }
 
-// aim notes how far the streams go.
+// aim records where each stream ends now, and updates the backlog metric.
 func (x *indexer) aim(ends [2]stream.Span) {
 	x.ends = ends
 	for i, end := range ends {
@@ -182,7 +188,8 @@ func (x *indexer) check(ctx context.Context) error {
 		return err
 	}
 	x.aim(ends)
-	x.writer = writer{} // lets go of what a burst made it grow to
+	// This frees the buffers that grew during a burst.
+	x.writer = writer{}
 	if x.expiryDue() {
 		return x.write()
 	}
@@ -220,7 +227,7 @@ func (x *indexer) write() error {
 		}
 	}
 	took := time.Since(began)
-	x.stored, x.batch, x.opened, x.rested = next, newBatch(), time.Time{}, time.Now().Add(took)
+	x.stored, x.batch, x.opened, x.nextSyncWrite = next, newBatch(), time.Time{}, time.Now().Add(took)
 	h.metrics.writes.Observe(took.Seconds())
 	x.reportBacklog()
 	return nil

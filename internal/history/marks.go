@@ -7,17 +7,18 @@ import (
 	"slices"
 )
 
-// Marks sum up a block, and are rewritten with it. For each status that occurs in it, a mark lists
-// the prints of the tenants and endpoints concerned. The mark of noRank, which every block has,
-// holds the period in which its events were accepted.
+// A mark is a summary of a block that lets a search skip it, and is rewritten with the block. There is one
+// for each status that occurs in the block, and it lists the fingerprints (32-bit hashes) of the tenants
+// and endpoints that have a delivery with that status. Every block also has a mark for noRank, which holds
+// the period in which its events were accepted.
 
 func blockKey(block int) []byte        { return []byte{byte(block >> 8), byte(block)} }
 func markKey(r rank, block int) []byte { return []byte{byte(r), byte(block >> 8), byte(block)} }
 
 // marker holds the memory that marking reuses.
 type marker struct {
-	prints [ranks][]uint32
-	out    encoder
+	fingerprints [ranks][]uint32
+	out          encoder
 }
 
 func (m *marker) mark(t table, number int, b *block, gone cancels) {
@@ -28,13 +29,14 @@ func (m *marker) mark(t table, number int, b *block, gone cancels) {
 			continue
 		}
 		accepted.include(e.at)
-		tenant := byTenant.of(e.tenant).print()
+		tenant := byTenant.of(e.tenant).fingerprint()
 		var seen [ranks]bool
 		for i := range e.deliveries {
 			d := &e.deliveries[i]
 			r := gone.apply(e.tenant, d).rank
-			if m.prints[r] = append(m.prints[r], byEndpoint.of(d.endpoint).print()); !seen[r] {
-				m.prints[r], seen[r] = append(m.prints[r], tenant), true
+			m.fingerprints[r] = append(m.fingerprints[r], byEndpoint.of(d.endpoint).fingerprint())
+			if !seen[r] {
+				m.fingerprints[r], seen[r] = append(m.fingerprints[r], tenant), true
 			}
 		}
 	}
@@ -44,11 +46,11 @@ func (m *marker) mark(t table, number int, b *block, gone cancels) {
 			m.out.int(accepted.From)
 			m.out.int(accepted.To)
 		}
-		slices.Sort(m.prints[r])
-		for _, p := range slices.Compact(m.prints[r]) {
+		slices.Sort(m.fingerprints[r])
+		for _, p := range slices.Compact(m.fingerprints[r]) {
 			m.out.buf = binary.BigEndian.AppendUint32(m.out.buf, p)
 		}
-		m.prints[r] = m.prints[r][:0]
+		m.fingerprints[r] = m.fingerprints[r][:0]
 		switch key := markKey(r, number); {
 		case bytes.Equal(t.get(key), m.out.buf):
 		case len(m.out.buf) == 0:
@@ -94,7 +96,7 @@ func marksAll(mark []byte, terms []term) bool {
 	missing := len(terms)
 	for p := range eachPrint(mark) {
 		for _, t := range terms {
-			if p == t.print() {
+			if p == t.fingerprint() {
 				missing--
 			}
 		}

@@ -247,7 +247,8 @@ func everyPage[T Event | Delivery](s *simulation, limit int, list func(cursor st
 		if n := len(page.Items); n > limit || page.Next != "" && n < limit || cursor != "" && n == 0 || page.Items == nil {
 			s.t.Fatalf("a page of %d items, with limit %d and next cursor %q", n, limit, page.Next)
 		}
-		if all, cursor = append(all, page.Items...), page.Next; cursor == "" {
+		all, cursor = append(all, page.Items...), page.Next
+		if cursor == "" {
 			return all
 		}
 	}

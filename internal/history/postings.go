@@ -24,7 +24,7 @@ const (
 
 func (kind term) of(s string) term { return term(xxhash.Sum64String(s)).within(kind) }
 
-// within narrows t to one tenant, so that what a busy tenant posts costs another nothing.
+// within makes t specific to one tenant, so that one tenant's many events do not slow another's search.
 func (t term) within(tenant term) term {
 	x := (t ^ tenant*0x9e3779b97f4a7c15) * 0xbf58476d1ce4e5b9
 	return x ^ x>>32
@@ -39,13 +39,13 @@ const (
 	runBytes = 3 << 10
 )
 
-func (t term) partition() byte { return byte(t >> 32 % partitions) }
-func (t term) print() uint32   { return uint32(t) }
+func (t term) partition() byte     { return byte(t >> 32 % partitions) }
+func (t term) fingerprint() uint32 { return uint32(t) }
 
 // postings collects the additions of one transaction.
 type postings struct {
 	lists [partitions][]byte
-	// recent drops most repeats. The rest do no harm.
+	// recent filters out most repeated postings. Those that get through only take space.
 	recent [1024]term
 }
 
@@ -66,7 +66,8 @@ func (p *postings) store(t table) {
 		}
 		number, run := uint32(math.MaxUint32), []byte(nil)
 		if k, v := t.Cursor().Seek([]byte{byte(partition)}); k != nil && k[0] == byte(partition) {
-			if run, number = checked(k, v), binary.BigEndian.Uint32(k[1:]); len(run) >= runBytes {
+			run, number = checked(k, v), binary.BigEndian.Uint32(k[1:])
+			if len(run) >= runBytes {
 				run, number = nil, number-1
 			}
 		}
@@ -90,7 +91,7 @@ func candidates(t table, terms []term) (all blockSet) {
 		c := t.Cursor()
 		for k, v := c.Seek([]byte{want.partition()}); k != nil && k[0] == want.partition(); k, v = c.Next() {
 			for run := checked(k, v); len(run) >= 4; run = run[4:] {
-				if entry := binary.BigEndian.Uint32(run); entry>>blockBits == want.print()>>blockBits {
+				if entry := binary.BigEndian.Uint32(run); entry>>blockBits == want.fingerprint()>>blockBits {
 					found.add(int(entry % spanBlocks))
 				}
 			}

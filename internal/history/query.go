@@ -44,7 +44,7 @@ func searchSeq(seq uint64) search {
 	return search{first: seq, last: seq, accepted: period{0, math.MaxInt64}}
 }
 
-// only returns the item of a search for one.
+// only returns the first item of a search, or ErrNotFound if it found none.
 func only[T Event | Delivery | attemptPages](items []T, err error) (item T, _ error) {
 	if err != nil || len(items) == 0 {
 		return item, cmp.Or(err, ErrNotFound)
@@ -104,7 +104,8 @@ func (h *History) Event(ctx context.Context, tenant, webhookID string) (Event, e
 
 func (q *DeliveryQuery) search() (search, error) {
 	s := newSearch(q.Tenant, q.EventID, q.Since, q.Until)
-	if s.status = rankOf(q.Status); s.status == noRank && q.Status != "" {
+	s.status = rankOf(q.Status)
+	if s.status == noRank && q.Status != "" {
 		return s, fmt.Errorf("%w: %q is no status; use pending, retrying, delivered, dead or cancelled", ErrBadQuery, q.Status)
 	}
 	switch tenant, endpoint := byTenant.of(q.Tenant), byEndpoint.of(q.Endpoint); {
@@ -184,15 +185,17 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 	}
 	found, seen := []model.Attempt{}, map[string]bool{"": true}
 	for _, number := range slices.Compact(where.pages) {
-		page, err := h.b.Log.OutcomePage(ctx, number)
-		if err != nil && !errors.Is(err, stream.ErrNotFound) { // else its retention has passed
+		page, err := h.deps.Log.OutcomePage(ctx, number)
+		// ErrNotFound means that the page has passed its retention, so its attempts are left out.
+		if err != nil && !errors.Is(err, stream.ErrNotFound) {
 			return nil, fmt.Errorf("read the attempts of %s: %w", model.DeliveryID(seq, endpoint), err)
 		}
 		for i := range page.Records {
 			o := &page.Records[i]
 			if o.Seq == seq && o.Endpoint == endpoint && o.Tenant == where.tenant && rankOf(o.Status) != noRank && !seen[o.Attempt.ID] {
 				seen[o.Attempt.ID] = true
-				o.Attempt.Response = slices.Clone(o.Attempt.Response) // lets go of the page
+				// The copy lets the rest of the page be garbage collected.
+				o.Attempt.Response = slices.Clone(o.Attempt.Response)
 				found = append(found, o.Attempt)
 			}
 		}

@@ -135,12 +135,12 @@ func TestBadInput(t *testing.T) {
 		}
 	}
 	for _, cfg := range []Config{{}, {Dir: "d", Retention: -1}} {
-		if _, err := New(r.b, cfg); err == nil {
+		if _, err := New(DepsFrom(r.b), cfg); err == nil {
 			t.Errorf("%+v was accepted", cfg)
 		}
 	}
 	reg := prometheus.NewPedanticRegistry()
-	must(New(r.b, Config{Dir: "d", Metrics: reg}))
+	must(New(DepsFrom(r.b), Config{Dir: "d", Metrics: reg}))
 	if n := len(must(reg.Gather())); n != 4 {
 		t.Errorf("%d metrics are registered", n)
 	}

@@ -54,7 +54,7 @@ func (r *rig) ok(err error) {
 // start starts a new History on the same directory, in place of any that runs.
 func (r *rig) start() {
 	r.stop()
-	h := must(New(r.b, Config{Dir: r.dir, Retention: 30 * 24 * time.Hour, Log: slog.New(slog.DiscardHandler)}))
+	h := must(New(DepsFrom(r.b), Config{Dir: r.dir, Retention: 30 * 24 * time.Hour, Log: slog.New(slog.DiscardHandler)}))
 	h.now = func() time.Time { return time.Now().Add(time.Duration(r.ahead.Load())) }
 	h.files.maxSize = r.maxSize
 	ctx, cancel := context.WithCancel(context.Background())
@@ -154,7 +154,8 @@ func (r *rig) delivered() (n int) {
 				r.t.Fatalf("wrong delivery: %+v", d)
 			}
 		}
-		if n, q.Cursor = n+len(page.Items), page.Next; q.Cursor == "" {
+		n, q.Cursor = n+len(page.Items), page.Next
+		if q.Cursor == "" {
 			return n
 		}
 	}

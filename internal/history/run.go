@@ -50,7 +50,7 @@ func (h *History) Run(ctx context.Context) error {
 // index opens the index and follows the streams until anything fails. What was read and not
 // written is then simply read again.
 func (h *History) index(ctx context.Context) error {
-	dropped := h.b.Dropped()
+	dropped := h.deps.Dropped()
 	ends, err := h.streamSpans(ctx)
 	if err != nil {
 		return err
@@ -65,8 +65,8 @@ func (h *History) index(ctx context.Context) error {
 	return x.run(ctx, dropped)
 }
 
-// open returns the stored catalog if it can be trusted, or a new one if there is none or the old
-// one has been condemned.
+// open returns the stored catalog if it matches the streams. It returns a new, empty one if there is none
+// or the index has been found damaged.
 func (h *History) open(ctx context.Context, ends [2]stream.Span) (c *catalog, err error) {
 	if h.damaged() == nil {
 		if c, err = h.files.loadCatalog(); err != nil {
@@ -93,16 +93,19 @@ func (h *History) open(ctx context.Context, ends [2]stream.Span) (c *catalog, er
 			return nil, err
 		}
 	}
-	return c, h.files.sweep(c) // a span that was begun just before a crash is begun again
+	// A span file that was created just before a crash is not in the catalog. It is removed and written
+	// again.
+	return c, h.files.sweep(c)
 }
 
-// verify checks that the last message read is still the same one. A stream that lost its end, to
-// a power cut or a restore, may have grown past that place again.
+// verify checks that the last message indexed is still in the stream unchanged. Comparing sequences is not
+// enough: a stream that lost its last messages to a power cut or a restore may have reused their
+// sequences.
 func (h *History) verify(ctx context.Context, which int, p position, end stream.Span) error {
 	if p.Seq == 0 || p.Seq < end.First || end.Messages == 0 {
 		return nil
 	}
-	m, err := h.b.Stream(streamNames[which]).Get(ctx, p.Seq)
+	m, err := h.deps.streams()[which].Get(ctx, p.Seq)
 	if errors.Is(err, stream.ErrNotFound) {
 		return errOtherStream(which)
 	}

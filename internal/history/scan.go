@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// search says which events to visit. The terms, status and owners only rule blocks out: whoever
-// visits still compares.
+// search says which events to visit. The terms, status and owners only skip blocks that cannot match, so
+// the visitor must still compare each event with the query.
 type search struct {
 	// first and last bound the sequences, inclusively.
 	first, last uint64
@@ -45,7 +45,7 @@ func (at *hit) named(id string) bool {
 	return id == "" || at.detail().id == id || at.detail().webhookID == id
 }
 
-// The strings of an answer are copies, so that one item does not hold on to its whole block.
+// The strings of a result are copied, so that one item does not keep its whole block in memory.
 var own = strings.Clone
 
 func (at *hit) asEvent() Event {

@@ -80,14 +80,15 @@ func (t *total) addSlot(tallies table, width, slot int64, q *SeriesQuery) {
 	want := row{slot: slot, scope: everything}
 	if q.Tenant != "" {
 		want.scope = byTenant.of(q.Tenant)
-		want.tenant = want.scope.print()
+		want.tenant = want.scope.fingerprint()
 	}
 	if q.Endpoint != "" {
 		want.scope = byEndpoint.of(q.Endpoint)
 	}
 	for sheet := tallies.get(want.sheetKey(width)); len(sheet) > 0; {
 		r, whole, rest := firstRow(sheet, slot)
-		if sheet = rest; r.scope != want.scope || q.Tenant != "" && r.tenant != want.tenant {
+		sheet = rest
+		if r.scope != want.scope || q.Tenant != "" && r.tenant != want.tenant {
 			continue
 		}
 		found := decodeTally(whole[rowHeader:])
@@ -101,14 +102,15 @@ func (t *total) addSlot(tallies table, width, slot int64, q *SeriesQuery) {
 func (t *total) bucket(start time.Time) Bucket {
 	b := Bucket{Start: start, Events: t.counts[countEvents], Successes: t.counts[countSuccesses],
 		Failures: t.counts[countFailures], Dead: t.counts[countDead]}
-	if b.Attempts = b.Successes + b.Failures; b.Attempts > 0 {
+	b.Attempts = b.Successes + b.Failures
+	if b.Attempts > 0 {
 		b.Mean = time.Duration(t.took/uint64(b.Attempts)) * time.Microsecond
 		b.P50, b.P95 = t.percentile(0.50, b.Attempts), t.percentile(0.95, b.Attempts)
 	}
 	return b
 }
 
-// percentile takes the attempts of a bin to be spread evenly over it.
+// percentile estimates a percentile, assuming that the attempts in a bin are spread evenly over it.
 func (t *total) percentile(share float64, attempts int) time.Duration {
 	left, lower := share*float64(attempts), int64(0)
 	for i, upper := range latencyBounds {

@@ -68,7 +68,9 @@ func (f *files) withSpan(c *catalog, listed spanInfo, mode access, fn func(*span
 		head := open("head")
 		s := &spanTx{listed, open("blocks"), open("details"), open("marks"), open("postings"), open("tallies")}
 		if mode != creating {
-			err := json.Unmarshal(head.get([]byte(name)), &s.info) // under its name, so no other file can pass for it
+			// The key is the file's name, so a file that was copied or renamed into this place is not
+			// accepted.
+			err := json.Unmarshal(head.get([]byte(name)), &s.info)
 			if err != nil || s.info.Revision < listed.Revision {
 				return damagef("%s is not the file that was last written", name)
 			}

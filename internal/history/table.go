@@ -57,7 +57,8 @@ func (t table) put(key []byte, parts ...[]byte) {
 		value = append(value, p...)
 	}
 	if err := t.Put(key, binary.BigEndian.AppendUint32(value, checksum(key, value))); err != nil {
-		panic(err) // there is no I/O before the commit
+		// Put does no I/O before the commit, so it fails only on a damaged file.
+		panic(err)
 	}
 }
 

@@ -86,7 +86,8 @@ func decodeTally(value []byte) (t tally) {
 	return t
 }
 
-// row names a tally. The tenant's print keeps an endpoint's figures from anybody but its owner.
+// row names a tally. It includes the tenant's fingerprint, so that a query by another tenant cannot read
+// an endpoint's figures.
 type row struct {
 	// slot is the number of the minute or hour.
 	slot   int64
@@ -137,7 +138,7 @@ type tallies struct {
 
 // of returns a tally that is valid until the next call.
 func (ts *tallies) of(scope, tenant term, at int64) *tally {
-	r := row{at / minute, scope, tenant.print()}
+	r := row{at / minute, scope, tenant.fingerprint()}
 	i, found := ts.index[r]
 	if !found {
 		if ts.index == nil {
@@ -183,7 +184,8 @@ func storeSheets(t table, width int64, adds []addition) {
 				if stored.compare(r) > 0 {
 					break
 				}
-				if old = rest; stored == r {
+				old = rest
+				if stored == r {
 					sum = decodeTally(whole[rowHeader:])
 				} else {
 					out.buf = append(out.buf, whole...)

@@ -14,7 +14,7 @@ var (
 	ErrBadCursor = errors.New("the cursor is not one that this list gave out; start again without it")
 	// ErrBadQuery reports a query that cannot be answered as it stands. The text says why.
 	ErrBadQuery = errors.New("bad query")
-	// ErrUnavailable reports that the index cannot be read now. It mends itself: ask again.
+	// ErrUnavailable reports that the index cannot be read now. It recovers by itself, so try again later.
 	ErrUnavailable = errors.New("the history index is not available")
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// rank is a status. Within a round, the higher stands.
+// rank is a status as a number. Of two outcomes in the same round, the one with the higher rank wins.
 type rank uint8
 
 const (
@@ -27,8 +27,8 @@ var statuses = [ranks]model.Status{"", model.StatusPending, model.StatusRetrying
 // rankOf returns noRank for an unknown status.
 func rankOf(s model.Status) rank { return rank(max(slices.Index(statuses[:], s), 0)) }
 
-// standing is a delivery's status according to one outcome.
-type standing struct {
+// deliveryState is a delivery's status according to one outcome.
+type deliveryState struct {
 	round    uint64
 	rank     rank
 	attempts int
@@ -36,8 +36,9 @@ type standing struct {
 	at, next int64
 }
 
-// outranks is the order of model.Outcome. Between equals, the one stored first stands.
-func (s *standing) outranks(old *standing) bool {
+// outranks reports whether s replaces old, by the order that model.Outcome defines. Of two equal outcomes,
+// the one stored first is kept.
+func (s *deliveryState) outranks(old *deliveryState) bool {
 	if order := cmp.Or(cmp.Compare(s.round, old.round), cmp.Compare(s.rank, old.rank)); order != 0 {
 		return order > 0
 	}
@@ -48,7 +49,7 @@ func (s *standing) outranks(old *standing) bool {
 type update struct {
 	tenant, endpoint string
 	seq              uint64
-	standing
+	deliveryState
 	// page, line and stored are the outcome's place in its stream.
 	page   uint64
 	line   int
@@ -62,7 +63,7 @@ type update struct {
 func newUpdate(page *model.Page[model.Outcome], line int) *update {
 	o := &page.Records[line]
 	u := &update{tenant: o.Tenant, endpoint: o.Endpoint, seq: o.Seq, page: page.Seq, line: line, stored: micros(page.At),
-		standing: standing{round: o.Round, rank: rankOf(o.Status), attempts: o.Attempts, reason: o.Reason, at: micros(o.At), next: micros(o.NextAttempt)}}
+		deliveryState: deliveryState{round: o.Round, rank: rankOf(o.Status), attempts: o.Attempts, reason: o.Reason, at: micros(o.At), next: micros(o.NextAttempt)}}
 	if u.at <= 0 {
 		u.at = u.stored
 	}
@@ -127,9 +128,9 @@ func (c cancels) add(u *update) bool {
 	return !known
 }
 
-// apply returns where d stands.
-func (c cancels) apply(tenant string, d *delivery) standing {
-	s := d.standing
+// apply returns the state of d, taking into account the deletion of its endpoint.
+func (c cancels) apply(tenant string, d *delivery) deliveryState {
+	s := d.deliveryState
 	if s.rank <= retrying {
 		if x, ok := c[owner{tenant, d.endpoint}]; ok {
 			s.rank, s.reason, s.at, s.next = cancelled, x.reason, max(s.at, x.at), 0

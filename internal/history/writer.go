@@ -123,9 +123,9 @@ func (w *writer) outcome(number int, u *update) {
 	}
 }
 
-// remark marks again the blocks with an open delivery to one of the endpoints, and reports
+// rewriteMarks marks again the blocks with an open delivery to one of the endpoints, and reports
 // whether there were any.
-func (w *writer) remark(s *spanTx, endpoints map[uint32]bool) bool {
+func (w *writer) rewriteMarks(s *spanTx, endpoints map[uint32]bool) bool {
 	var stale []int
 	for _, r := range [...]rank{pending, retrying} {
 		for number, mark := range eachMark(s.marks, r, spanBlocks-1, nil) {

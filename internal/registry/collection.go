@@ -48,7 +48,8 @@ func (c *Collection[T]) decode(e stream.Entry) (*T, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(c.decoded) > 2*c.Len()+64 { // most are of deleted records
+	// Most of the cached entries are for deleted records by now.
+	if len(c.decoded) > 2*c.Len()+64 {
 		clear(c.decoded)
 	}
 	c.decoded[e.Key] = decoded[T]{e.Revision, &record}
@@ -82,7 +83,8 @@ func (c *Collection[T]) List() ([]*T, error) {
 	records := make([]*T, len(entries))
 	for i, e := range entries {
 		var err error
-		if records[i], err = c.decode(e); err != nil {
+		records[i], err = c.decode(e)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -106,8 +108,10 @@ func (c *Collection[T]) Change(ctx context.Context, name string, change func(*T)
 		if record, err = change(record); err != nil || record == nil && len(e.Value) == 0 {
 			return nil, err
 		}
-		if e.Value = nil; record != nil {
-			if e.Value, err = model.Marshal(record); err != nil {
+		e.Value = nil
+		if record != nil {
+			e.Value, err = model.Marshal(record)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -22,7 +22,8 @@ type EventType struct {
 	Example     string `json:"example,omitempty"`
 	Deprecated  bool   `json:"deprecated,omitempty"`
 	Deprecation string `json:"deprecation,omitempty"`
-	// Schemas holds a JSON Schema for each apiversion. That of "" is for events of any other, or none.
+	// Schemas holds a JSON Schema for each apiversion. The one under "" applies to events whose apiversion
+	// is absent or has no schema.
 	Schemas map[string]string `json:"schemas,omitempty"`
 	// Validate refuses events whose data does not fit.
 	Validate  bool      `json:"validate,omitempty"`

@@ -56,14 +56,14 @@ func CompileFilter(source string) (*Filter, error) {
 	}
 	if issues.Err() != nil {
 		first := issues.Errors()[0]
-		cure := ""
+		hint := ""
 		if strings.Contains(first.Message, "undeclared reference") {
-			cure = `; use data.NAME for the payload, type, source, subject or id, or attributes["NAME"] for an extension`
+			hint = `; use data.NAME for the payload, type, source, subject or id, or attributes["NAME"] for an extension`
 		}
 		if strings.Contains(first.Message, "recursion") {
 			return nil, fmt.Errorf("it is nested over %d levels deep; simplify it", maxFilterDepth)
 		}
-		return nil, fmt.Errorf("%s, at column %d%s", strings.TrimSuffix(first.Message, " (in container '')"), first.Location.Column()+1, cure)
+		return nil, fmt.Errorf("%s, at column %d%s", strings.TrimSuffix(first.Message, " (in container '')"), first.Location.Column()+1, hint)
 	}
 	if out := tree.OutputType(); !out.IsExactType(cel.BoolType) && !out.IsExactType(cel.DynType) {
 		return nil, fmt.Errorf("it gives a %s, not true or false; write a comparison such as data.amount > 100", out)

@@ -19,7 +19,7 @@ const (
 	// endpoints' events. A variable, a field or a simple call costs 1.
 	maxFilterCost = 10_000
 
-	// What else a cost of 1 pays for.
+	// How much of other kinds of work counts as a cost of 1.
 	bytesPerCost        = 256
 	itemsPerCost        = 8
 	patternStepsPerCost = 64
@@ -58,7 +58,8 @@ func addTolls(tree *ast.AST) {
 		switch name, args := e.AsCall().FunctionName(), e.AsCall().Args(); {
 		case e.Kind() == ast.ComprehensionKind:
 			wrap(e.AsComprehension().IterRange(), tollLoop)
-			if goOn := e.AsComprehension().LoopCondition(); goOn.Kind() == ast.LiteralKind { // or a turn could be free
+			// A constant loop condition costs nothing, so without this an iteration could be free.
+			if goOn := e.AsComprehension().LoopCondition(); goOn.Kind() == ast.LiteralKind {
 				wrap(goOn, tollLoop)
 			}
 		case name == operators.In:
@@ -83,7 +84,8 @@ func (prices) CallCost(function, _ string, args []ref.Val, _ ref.Val) *uint64 {
 	case tollCompare:
 		cost = weight(args[0], maxFilterCost*bytesPerCost) / bytesPerCost
 	case tollSearch:
-		if cost = 0; args[0].Type() == types.ListType {
+		cost = 0
+		if args[0].Type() == types.ListType {
 			cost = weight(args[0], maxFilterCost*bytesPerCost) / bytesPerCost
 		}
 	case tollLoop: // a map's keys are all listed before the first turn
@@ -128,7 +130,8 @@ func weight(v ref.Val, limit int) int {
 		m, isMap := v.(traits.Mapper)
 		for items := v.Iterator(); total <= limit+bytesPerCost && items.HasNext() == types.True; {
 			item := items.Next()
-			if total += weight(item, limit-total); isMap {
+			total += weight(item, limit-total)
+			if isMap {
 				total += weight(m.Get(item), limit-total)
 			}
 		}

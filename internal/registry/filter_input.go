@@ -35,7 +35,8 @@ func NewFilterInput(event FilterEvent) *FilterInput {
 		}
 		var v any
 		d := json.NewDecoder(bytes.NewReader(event.Data()))
-		if d.UseNumber(); d.Decode(&v) != nil || v == nil {
+		d.UseNumber()
+		if d.Decode(&v) != nil || v == nil {
 			return types.NullValue
 		}
 		return exactNumbers(v)

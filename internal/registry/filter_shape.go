@@ -36,7 +36,8 @@ func checkShape(root ast.Expr) error {
 		case pattern != nil:
 			var size int
 			size, fault = patternSize(pattern)
-			if patterns += size; patterns > maxPatternSize {
+			patterns += size
+			if patterns > maxPatternSize {
 				fault = fmt.Errorf("its regular expressions compile to over %d steps; use fewer, or lower counts in { }", maxPatternSize)
 			}
 		}

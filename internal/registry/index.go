@@ -47,7 +47,8 @@ func (r *Registry) unlist(ep *model.Endpoint) {
 	if i, found := t.find(ep.ID); found {
 		t.endpoints = slices.Delete(t.endpoints, i, i+1)
 	}
-	if t.index.Store(nil); len(t.endpoints) == 0 {
+	t.index.Store(nil)
+	if len(t.endpoints) == 0 {
 		delete(r.tenants, ep.Tenant)
 	}
 }

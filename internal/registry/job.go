@@ -43,7 +43,8 @@ type Job struct {
 	Total    uint64 `json:"total"`
 	Scanned  uint64 `json:"scanned"`
 	Replayed uint64 `json:"replayed"`
-	// Round is that of the deliveries it queues. Next and Last bound what is left of its stream.
+	// Round is the round of the deliveries that the job queues. Next and Last are the first and last
+	// stream positions that it has yet to scan.
 	Round uint64 `json:"round,omitempty"`
 	Next  uint64 `json:"next,omitempty"`
 	Last  uint64 `json:"last,omitempty"`

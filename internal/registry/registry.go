@@ -20,7 +20,7 @@ var ErrNotFound = errors.New("not found")
 
 // Config holds the registry's settings.
 type Config struct {
-	// Master seals secrets with its first key, and opens them with any.
+	// Master encrypts secrets with its first key, and decrypts them with any.
 	Master Keyring
 	// MaxEndpoints is the limit for each tenant, WebSub subscriptions aside. Default: 1,000.
 	MaxEndpoints int
@@ -65,7 +65,8 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 
 // Run follows the table until ctx ends. It fails only on a record that it cannot read.
 func (r *Registry) Run(ctx context.Context) error {
-	if err := r.table.Follow(ctx, r.apply); ctx.Err() == nil {
+	err := r.table.Follow(ctx, r.apply)
+	if ctx.Err() == nil {
 		return err
 	}
 	return nil
@@ -128,7 +129,7 @@ func (r *Registry) reach(ctx context.Context, revision uint64) error {
 	}
 }
 
-// swap writes entries and waits to see them.
+// swap writes entries by compare-and-swap, and waits until this view shows them.
 func (r *Registry) swap(ctx context.Context, entries ...stream.Entry) (uint64, error) {
 	revision, err := r.table.Swap(ctx, entries...)
 	if err != nil {

@@ -165,7 +165,8 @@ func TestMoveAndDelete(t *testing.T) {
 	if _, ok := r.Endpoint(ep.ID); ok || must(r.Secrets(gone)).URL != "" || len(r.Endpoints(ep.Tenant)) != 0 {
 		t.Error("a deleted endpoint is listed, or has its secrets")
 	}
-	if check(r.Forget(ctx, gone)); len(r.Unsettled()) != 0 {
+	check(r.Forget(ctx, gone))
+	if len(r.Unsettled()) != 0 {
 		t.Error("it is not forgotten")
 	}
 }

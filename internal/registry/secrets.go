@@ -71,7 +71,7 @@ func (k SealKey) aead() (cipher.AEAD, error) {
 	return cipher.NewGCMWithRandomNonce(block)
 }
 
-// Keyring is a key to seal with, followed by others that still open.
+// Keyring is a list of keys. The first is used to encrypt, and any of them to decrypt.
 type Keyring []SealKey
 
 // ForRegion derives the region's keyring from the master keyring.
@@ -93,7 +93,8 @@ func (r Keyring) Find(id string) (SealKey, bool) {
 	return SealKey{}, false
 }
 
-// binding ties a box to its endpoint, so it cannot be copied to another's record.
+// binding is the additional data that ties encrypted secrets to their endpoint, so that they cannot be
+// decrypted in another endpoint's record.
 func binding(e *model.Endpoint) []byte { return []byte(e.ID + "\x00" + e.Tenant) }
 
 func (r Keyring) seal(e *model.Endpoint, s model.Secrets) (model.Sealed, error) {

@@ -12,7 +12,8 @@ const TokenPrefix = "tok_"
 // TokenKind says what a token may be presented for.
 type TokenKind string
 
-// The kinds of token. A link can only be exchanged for a session, which is a tenant's stay in the portal.
+// The kinds of token. A link can only be exchanged for a session, which keeps a tenant signed in to the
+// portal.
 const (
 	TokenAPI     TokenKind = "api"
 	TokenLink    TokenKind = "link"

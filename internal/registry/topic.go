@@ -6,7 +6,7 @@ import "time"
 type Topic struct {
 	Tenant string `json:"tenant"`
 	Name   string `json:"name"`
-	// EventTypes is as an endpoint's.
+	// EventTypes selects events by the same patterns as an endpoint's EventTypes.
 	EventTypes []string `json:"event_types,omitempty"`
 	// Public lets anyone read and subscribe, without the tenant's token.
 	Public    bool      `json:"public,omitempty"`

@@ -11,11 +11,11 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// Validator judges an event's data by the catalogue. A *SchemaError refuses the event. Any other
+// Validator checks an event's data by the catalogue. A *SchemaError refuses the event. Any other
 // error means that the catalogue cannot be read now, and says nothing about the event.
 type Validator func(ctx context.Context, event TypedEvent) error
 
-// Validator judges by this view of the catalogue, without I/O.
+// Validator checks by this view of the catalogue, without I/O.
 func (r *Registry) Validator() Validator {
 	types := EventTypes(r)
 	return func(_ context.Context, event TypedEvent) error {
@@ -65,7 +65,8 @@ func PeekValidator(b *broker.Broker) Validator {
 		if time.Since(p.at) > peekFresh {
 			e, err := b.Registry.Peek(ctx, recordKey(typeKind, name))
 			if err == nil && e.Revision != p.revision {
-				if p.record = nil; len(e.Value) > 0 {
+				p.record = nil
+				if len(e.Value) > 0 {
 					p.record, err = model.Unmarshal[*EventType](e.Value)
 				}
 			}

@@ -50,8 +50,8 @@ func Eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-// Drains waits until left reports that nothing is. Its patience starts again each time less is left
-// than ever before, so it fails on a stall and not on a slow machine.
+// Drains waits until left returns 0. Its timeout starts again each time left returns a new minimum, so it
+// fails on a stall and not on a slow machine.
 func Drains(t testing.TB, what string, left func() int) {
 	t.Helper()
 	for least := left(); least > 0; {
@@ -60,6 +60,7 @@ func Drains(t testing.TB, what string, left func() int) {
 			least = min(least, left())
 			return least < before
 		})
-		time.Sleep(min(time.Duration(least), 50) * time.Millisecond) // asking must not take the CPU from the work
+		// Polling in a tight loop would take the CPU from the work that is being waited for.
+		time.Sleep(min(time.Duration(least), 50) * time.Millisecond)
 	}
 }

@@ -63,7 +63,8 @@ func (o Outbox) insert(events []Event, exec func(statement string, args []any) e
 	}
 	rows := make([][]any, len(events))
 	for i, e := range events {
-		if rows[i], err = e.values(o.Limits); err != nil {
+		rows[i], err = e.values(o.Limits)
+		if err != nil {
 			return fmt.Errorf("outbox: event %d of %d: %w", i+1, len(events), err)
 		}
 	}

@@ -86,7 +86,8 @@ func TestAddRefusesWhatTheRelayWould(t *testing.T) {
 	}
 	check(t, box.Add(t.Context(), tx, good))
 	var n int
-	if check(t, tx.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n)); n != 1 {
+	check(t, tx.QueryRow("SELECT count(*) FROM outrider_outbox").Scan(&n))
+	if n != 1 {
 		t.Errorf("%d rows were inserted, want 1", n)
 	}
 }

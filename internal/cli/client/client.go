@@ -1,4 +1,4 @@
-// Package client calls the HTTP API. It hands back each answer's own bytes beside the decoded
+// Package client calls the HTTP API. It hands back each response's own bytes beside the decoded
 // value, so that a command can print them untouched.
 package client
 
@@ -21,10 +21,10 @@ import (
 )
 
 const (
-	// answerTime outlasts the slowest route, which is a ping of an endpoint with the longest timeout.
-	answerTime = 100 * time.Second
-	maxAnswer  = 256 << 20
-	maxProblem = 64 << 10
+	// responseTimeout outlasts the slowest route, which is a ping of an endpoint with the longest timeout.
+	responseTimeout  = 100 * time.Second
+	maxResponseBytes = 256 << 20
+	maxProblem       = 64 << 10
 )
 
 // Client calls one hub with one token.
@@ -41,9 +41,9 @@ func New(base, token string, secure *tls.Config) *Client {
 			DialContext:           (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
 			TLSClientConfig:       secure,
 			TLSHandshakeTimeout:   10 * time.Second,
-			ResponseHeaderTimeout: answerTime,
+			ResponseHeaderTimeout: responseTimeout,
 		},
-		// Following one would turn a POST into a GET, and report the GET's success.
+		// Redirects are not followed: that would turn a POST into a GET, and report the GET's success.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 }
@@ -85,13 +85,13 @@ func Path(segments ...string) string {
 	return path
 }
 
-// UnreachableError means that no answer came from a hub.
+// UnreachableError means that no response came from a hub.
 type UnreachableError struct{ error }
 
 // Unwrap returns the cause.
 func (e UnreachableError) Unwrap() error { return e.error }
 
-// Open makes a call and returns the body of a successful answer. A refusal is a *wire.Problem.
+// Open makes a call and returns the body of a successful response. A refusal is a *wire.Problem.
 func (c *Client) Open(ctx context.Context, r Request) (io.ReadCloser, error) {
 	if r.err != nil {
 		return nil, r.err
@@ -126,39 +126,39 @@ func (c *Client) Open(ctx context.Context, r Request) (io.ReadCloser, error) {
 	return nil, c.notAHub(resp.Status)
 }
 
-func (c *Client) notAHub(answer string) error {
-	return UnreachableError{fmt.Errorf("%s answered with %s, and not as a hub does; check --url, and its http or https", c.base, answer)}
+func (c *Client) notAHub(response string) error {
+	return UnreachableError{fmt.Errorf("%s answered with %s, and not as a hub does; check --url, and its http or https", c.base, response)}
 }
 
 func (c *Client) unreachable(ctx context.Context, cause error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	cure := `start "outrider serve", or name the hub with --url`
+	hint := `start "outrider serve", or name the hub with --url`
 	if errors.As(cause, new(*tls.CertificateVerificationError)) {
-		cure = "name the certificate's authority with --hub-ca"
+		hint = "name the certificate's authority with --hub-ca"
 	}
-	return UnreachableError{fmt.Errorf("no answer from %s: %w; %s", c.base, cause, cure)}
+	return UnreachableError{fmt.Errorf("no answer from %s: %w; %s", c.base, cause, hint)}
 }
 
-// Bytes makes a call and returns the whole answer.
+// Bytes makes a call and returns the whole response.
 func (c *Client) Bytes(ctx context.Context, r Request) ([]byte, error) {
 	body, err := c.Open(ctx, r)
 	if err != nil {
 		return nil, err
 	}
 	defer body.Close()
-	raw, err := io.ReadAll(io.LimitReader(body, maxAnswer+1))
+	raw, err := io.ReadAll(io.LimitReader(body, maxResponseBytes+1))
 	switch {
 	case err != nil:
 		return nil, c.unreachable(ctx, err)
-	case len(raw) > maxAnswer:
+	case len(raw) > maxResponseBytes:
 		return nil, c.notAHub("an endless body")
 	}
 	return raw, nil
 }
 
-// Call makes a call and returns the answer, decoded and as it came.
+// Call makes a call and returns the response, decoded and as it came.
 func Call[T any](ctx context.Context, c *Client, r Request) (value T, raw []byte, err error) {
 	if raw, err = c.Bytes(ctx, r); err == nil && json.Unmarshal(raw, &value) != nil {
 		err = c.notAHub("something other than the API's JSON")

@@ -12,7 +12,7 @@ import (
 type character struct {
 	name, trait, tenant string
 	endpoint            wire.EndpointInput
-	answer              func(order, attempt int) reply
+	respond             func(order, attempt int) reply
 }
 
 type reply struct {
@@ -35,14 +35,14 @@ func waits(all ...time.Duration) wire.Opt[[]wire.Duration] {
 var cast = []character{{
 	name: "healthy", trait: "answers 200", tenant: tenant,
 	endpoint: wire.EndpointInput{Description: wire.Set("Warehouse: picks and packs orders")},
-	answer:   func(int, int) reply { return thanks },
+	respond:  func(int, int) reply { return thanks },
 }, {
 	name: "flaky", trait: "often fails", tenant: tenant,
 	endpoint: wire.EndpointInput{
 		Description: wire.Set("Accounting: often fails at first"), EventTypes: wire.Set([]string{"order.*"}),
 		RetrySchedule: waits(700*time.Millisecond, 1500*time.Millisecond, 5*time.Second, 30*time.Second),
 	},
-	answer: func(order, attempt int) reply {
+	respond: func(order, attempt int) reply {
 		if attempt <= [...]int{0, 1, 0, 2}[order%4] {
 			return reply{status: http.StatusInternalServerError, body: `{"error":"the ledger is locked, try again"}`}
 		}
@@ -53,14 +53,15 @@ var cast = []character{{
 	endpoint: wire.EndpointInput{
 		Description: wire.Set("Analytics: slow, two at a time"), EventTypes: wire.Set([]string{orderPaid}), MaxConcurrency: wire.Set(2),
 	},
-	answer: func(int, int) reply { return reply{1500 * time.Millisecond, thanks.status, thanks.body} },
+	respond: func(int, int) reply { return reply{1500 * time.Millisecond, thanks.status, thanks.body} },
 }}
 
-// extras join for the live traffic, so that the portal has trouble to show and to mend.
+// extras are the subscribers that are added for the live traffic, so that the portal has failures to show
+// and to fix.
 var extras = []character{{
 	name: "loyalty", tenant: tenant,
 	endpoint: wire.EndpointInput{Description: wire.Set("Loyalty points: rejects some orders, until they are replayed"), EventTypes: wire.Set([]string{orderPaid})},
-	answer: func(order, attempt int) reply {
+	respond: func(order, attempt int) reply {
 		if order%7 == 0 && attempt == 1 {
 			return reply{status: http.StatusUnprocessableEntity, body: `{"error":"this customer has no loyalty card yet"}`}
 		}
@@ -69,11 +70,11 @@ var extras = []character{{
 }, {
 	name: "helpdesk", tenant: tenant,
 	endpoint: wire.EndpointInput{Description: wire.Set("Help desk: has moved, and answers 404"), EventTypes: wire.Set([]string{orderRefunded})},
-	answer:   func(int, int) reply { return reply{status: http.StatusNotFound, body: "no such page"} },
+	respond:  func(int, int) reply { return reply{status: http.StatusNotFound, body: "no such page"} },
 }, {
 	name: "erp", tenant: otherTenant,
 	endpoint: wire.EndpointInput{Description: wire.Set("ERP: another tenant's endpoint")},
-	answer: func(order, _ int) reply {
+	respond: func(order, _ int) reply {
 		return reply{time.Duration(20+order%9*15) * time.Millisecond, thanks.status, thanks.body}
 	},
 }}

@@ -33,8 +33,8 @@ const (
 	// declinedOrder is rolled back. Orders follow it, so its event would have had time to arrive.
 	declinedOrder = 1004
 	orderGap      = 500 * time.Millisecond
-	// patience bounds each wait. Only a machine that is far overloaded comes near it.
-	patience = 90 * time.Second
+	// waitTimeout bounds each wait. Only a machine that is far overloaded comes near it.
+	waitTimeout = 90 * time.Second
 )
 
 // stage is everything that the demo has running.
@@ -53,7 +53,8 @@ func Run(ctx context.Context, cfg Config, out io.Writer) (err error) {
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 
 	var s stage
-	if s.shop, err = openShop(ctx, filepath.Join(dir, "shop.db")); err != nil {
+	s.shop, err = openShop(ctx, filepath.Join(dir, "shop.db"))
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.shop.db.Close()) }()
@@ -62,7 +63,8 @@ func Run(ctx context.Context, cfg Config, out io.Writer) (err error) {
 			sub.stop()
 		}
 	}()
-	if s.server, err = startServer(ctx, cfg, filepath.Join(dir, "data"), s.shop.url); err != nil {
+	s.server, err = startServer(ctx, cfg, filepath.Join(dir, "data"), s.shop.url)
+	if err != nil {
 		return err
 	}
 	defer s.server.stop()
@@ -111,7 +113,7 @@ func (s *stage) subscribe(ctx context.Context, c character) error {
 	return nil
 }
 
-// play places the orders, and draws their way until every one has arrived or patience runs out.
+// play places the orders, and shows their progress until all have arrived or waitTimeout has passed.
 func (s *stage) play(ctx context.Context, view *screen) error {
 	frames := time.NewTicker(50 * time.Millisecond)
 	defer frames.Stop()
@@ -125,16 +127,17 @@ func (s *stage) play(ctx context.Context, view *screen) error {
 			}
 			orders = append(orders, o)
 		}
-		rows, settled := make([]row, len(orders)), len(orders) == orderCount
+		rows, finished := make([]row, len(orders)), len(orders) == orderCount
 		for i, o := range orders {
 			rows[i] = row{order: o}
 			for _, sub := range s.subscribers {
 				rows[i].visits = append(rows[i].visits, sub.visitsOf(o.number))
 			}
-			settled = settled && rows[i].settled()
+			finished = finished && rows[i].finished()
 		}
-		last := settled || time.Since(start) > patience
-		if view.showRows(rows, last); last {
+		last := finished || time.Since(start) > waitTimeout
+		view.showRows(rows, last)
+		if last {
 			return nil
 		}
 		select {

@@ -20,12 +20,12 @@ type row struct {
 	visits [][]visit
 }
 
-// settled reports whether nothing more is expected.
-func (r row) settled() bool {
+// finished reports whether nothing more is expected.
+func (r row) finished() bool {
 	return r.rolledBack || !slices.ContainsFunc(r.visits, func(visits []visit) bool { return !slices.ContainsFunc(visits, visit.taken) })
 }
 
-// screen draws the story. A terminal sees each row change; anything else gets each row once, when it has settled.
+// screen draws the story. A terminal sees each row change; anything else gets each row once, when it has finished.
 type screen struct {
 	out          io.Writer
 	live, colour bool
@@ -73,12 +73,12 @@ var columnWidths = [...]int{20, 13, 13, 18, 15}
 func (s *screen) line(cells []cell) string {
 	var line strings.Builder
 	for i, c := range cells {
-		room := columnWidths[i]
+		padding := columnWidths[i]
 		for _, word := range c {
 			line.WriteString(s.paint(word.style, word.text) + " ")
-			room -= utf8.RuneCountInString(word.text) + 1
+			padding -= utf8.RuneCountInString(word.text) + 1
 		}
-		line.WriteString(strings.Repeat(" ", max(room, 0)))
+		line.WriteString(strings.Repeat(" ", max(padding, 0)))
 	}
 	return strings.TrimRight(line.String(), " ")
 }
@@ -123,7 +123,7 @@ func elapsed(d time.Duration) string {
 func (s *screen) showRows(rows []row, last bool) {
 	if !s.live {
 		for _, r := range rows[len(s.drawn):] {
-			if !r.settled() && !last {
+			if !r.finished() && !last {
 				return
 			}
 			s.drawn = append(s.drawn, s.line(r.cells()))

@@ -49,8 +49,8 @@ func startServer(ctx context.Context, cfg Config, dataDir, outbox string) (*serv
 		s.token, err = config.ReadText(s.tokenFile)
 	case <-s.exited:
 		err = s.failure(ctx)
-	case <-time.After(patience):
-		err = fmt.Errorf("the server was not ready after %s; its log ends:\n%s", patience, s.log.tail())
+	case <-time.After(waitTimeout):
+		err = fmt.Errorf("the server was not ready after %s; its log ends:\n%s", waitTimeout, s.log.tail())
 	case <-ctx.Done():
 		err = ctx.Err()
 	}

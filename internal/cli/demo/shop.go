@@ -44,7 +44,8 @@ func openShop(ctx context.Context, path string) (*shop, error) {
 		return nil, fmt.Errorf("create the shop's outbox: %w", err)
 	}
 	file := url.URL{Path: filepath.ToSlash(path)}
-	if s.db, err = sql.Open("sqlite", "file:"+file.EscapedPath()+"?_pragma=busy_timeout(30000)&_txlock=immediate"); err != nil {
+	s.db, err = sql.Open("sqlite", "file:"+file.EscapedPath()+"?_pragma=busy_timeout(30000)&_txlock=immediate")
+	if err != nil {
 		return nil, err
 	}
 	if _, err := s.db.ExecContext(ctx, `CREATE TABLE orders (number INTEGER PRIMARY KEY, data TEXT NOT NULL)`); err != nil {

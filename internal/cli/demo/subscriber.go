@@ -43,10 +43,12 @@ const maxVisits = 1000
 func startSubscriber(c character) (*subscriber, error) {
 	s := &subscriber{character: c}
 	var err error
-	if s.secret, err = signature.Generate(signature.Standard); err != nil {
+	s.secret, err = signature.Generate(signature.Standard)
+	if err != nil {
 		return nil, err
 	}
-	if s.verifier, err = signature.NewVerifier(signature.Standard, s.secret); err != nil {
+	s.verifier, err = signature.NewVerifier(signature.Standard, s.secret)
+	if err != nil {
 		return nil, err
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -80,21 +82,21 @@ func (s *subscriber) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	s.mu.Unlock()
 
-	answer := reply{status: http.StatusUnauthorized, body: `{"error":"the signature does not match"}`}
+	response := reply{status: http.StatusUnauthorized, body: `{"error":"the signature does not match"}`}
 	if v.verified {
 		attempt, _ := strconv.Atoi(r.Header.Get("Outrider-Attempt"))
-		answer = s.answer(v.order, attempt)
+		response = s.respond(v.order, attempt)
 	}
 	select {
-	case <-time.After(answer.after):
+	case <-time.After(response.after):
 	case <-r.Context().Done():
-		answer.status = http.StatusRequestTimeout
+		response.status = http.StatusRequestTimeout
 	}
 	s.mu.Lock()
-	v.status, v.answeredAt = answer.status, time.Now()
+	v.status, v.answeredAt = response.status, time.Now()
 	s.mu.Unlock()
-	w.WriteHeader(answer.status)
-	_, _ = io.WriteString(w, answer.body) // it fails only if the sender has gone
+	w.WriteHeader(response.status)
+	_, _ = io.WriteString(w, response.body) // it fails only if the sender has gone
 }
 
 func (s *subscriber) allVisits() []visit {

@@ -41,7 +41,8 @@ func count(placed int, committed map[int]string, subscribers [][]visit) tally {
 			case !v.taken():
 				t.failed++
 			case taken[v.order]:
-				t.repeated++ // which delivery at least once allows
+				// At-least-once delivery allows a repeat, so it is counted and is no error.
+				t.repeated++
 			default:
 				taken[v.order] = true
 				t.delivered++

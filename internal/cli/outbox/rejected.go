@@ -35,7 +35,8 @@ func (c *rejectedCmd) Run(ctx context.Context, stdout io.Writer) error {
 			if err != nil {
 				return err
 			}
-			if list.More = len(list.Items) == c.Limit; list.More {
+			list.More = len(list.Items) == c.Limit
+			if list.More {
 				break
 			}
 			list.Items = append(list.Items, row)

@@ -22,7 +22,7 @@ func rejectOld(w http.ResponseWriter, r *http.Request) {
 }
 
 // After the first, each command is the one that the output before it suggests.
-func TestFindAFailureMendItAndReplay(t *testing.T) {
+func TestFindAFailureFixItAndReplay(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	server := rig.Start(t, append([]string{"serve", "--data-dir", dir}, rig.Loopback...)...)

@@ -116,7 +116,8 @@ func balanced(t testing.TB, dispatchers ...*rig.Process) {
 		total := 0.0
 		for _, d := range dispatchers {
 			owned := d.Metric("outrider_shards_owned")
-			if total += owned; owned < 5 {
+			total += owned
+			if owned < 5 {
 				return false
 			}
 		}

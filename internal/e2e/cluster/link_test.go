@@ -22,7 +22,7 @@ func newLink(t testing.TB, target string) *link {
 	l := &link{listener: listener}
 	t.Cleanup(func() {
 		listener.Close()
-		l.mend()
+		l.reconnect()
 	})
 	go func() {
 		for {
@@ -64,8 +64,8 @@ func (l *link) addr() string { return l.listener.Addr().String() }
 
 func (l *link) cut() { l.down.Store(true) }
 
-// mend lets new connections through, and resets the old ones.
-func (l *link) mend() {
+// reconnect lets new connections through, and resets the old ones.
+func (l *link) reconnect() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, conn := range l.conns {

@@ -122,7 +122,7 @@ func TestCutEdgeJournalsItsResultsAndSendsNothingAgain(t *testing.T) {
 			e.flow.send(hub, 4)
 		}
 		for _, e := range edges {
-			e.via.link.mend()
+			e.via.link.reconnect()
 		}
 		for _, e := range edges {
 			e.flow.arrivedOnce(hub)

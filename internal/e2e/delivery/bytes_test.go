@@ -100,7 +100,8 @@ func TestWhatArrives(t *testing.T) {
 		s.contains("User-Agent", r[0].Header.Get("User-Agent"), "Outrider/")
 		var first, second int
 		_, err := fmt.Sscan(strings.Join(headers(r, "Outrider-Sequence"), " "), &first, &second)
-		if check(s, err); first <= 0 || second <= first {
+		check(s, err)
+		if first <= 0 || second <= first {
 			s.Errorf("sequences %d and %d", first, second)
 		}
 	})

@@ -168,7 +168,8 @@ func TestHeldDeliveriesExpire(t *testing.T) {
 			s.burst(100, nil)
 			expired, recorded := 0, 0
 			for _, d := range s.waitAll(ep, "dead", 100) {
-				if recorded += d.Int("attempts"); d.String("reason") == "expired" {
+				recorded += d.Int("attempts")
+				if d.String("reason") == "expired" {
 					expired++
 					s.atLeast("the time held", s.moment(d, "updated_at").Sub(began), time.Second)
 				}

@@ -24,8 +24,8 @@ import (
 // restart removes them all.
 const outage = 31 * time.Second
 
-// door is one part's way to NATS. While it is shut it keeps its port, which another test's server
-// might otherwise get, and counts the connections that it turns away.
+// door is a TCP proxy between one process and NATS. While it is shut it refuses and counts connections. It
+// keeps its port meanwhile, which another test's server might otherwise get.
 type door struct {
 	url     string
 	shut    atomic.Bool

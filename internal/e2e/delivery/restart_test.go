@@ -92,7 +92,8 @@ func TestOrderAndCapHoldWhileOwnersChange(t *testing.T) {
 	for i, sub := range subs {
 		a.waitAll(eps[i], "delivered", len(sent))
 		a.equal("requests", sub.Count(), len(sent))
-		if a.equal("peak", sub.Peak(), 1+i%2); i%2 == 0 {
+		a.equal("peak", sub.Peak(), 1+i%2)
+		if i%2 == 0 {
 			a.equal("order", ids(sub.Requests()), sent)
 		}
 	}

@@ -57,7 +57,8 @@ func (a apart) copies(text string) (streams string) {
 			if errors.Is(err, jetstream.ErrMsgNotFound) {
 				continue
 			}
-			if check(a, err); bytes.Contains(m.Data, []byte(text)) {
+			check(a, err)
+			if bytes.Contains(m.Data, []byte(text)) {
 				streams += info.Config.Name + " "
 			}
 		}

@@ -130,7 +130,8 @@ func TestWhatProducersSend(t *testing.T) {
 		hub.Send(tenant, nil)
 		for _, r := range sub.Wait(len(want)) {
 			written, err := url.QueryUnescape(r.Header.Get("X-Written")[1:])
-			if check(t, err); r.URI != want[written] {
+			check(t, err)
+			if r.URI != want[written] {
 				t.Errorf("%q was requested as %q, want %q", written, r.URI, want[written])
 			}
 		}
@@ -202,7 +203,8 @@ func TestCopiesThatRaceAreOneEvent(t *testing.T) {
 			t.Errorf("%d copies of event %d were answered as new", n, id)
 		}
 	}
-	if hub.WaitDelivery(ep, hub.Send("acme", nil), "delivered"); sub.Count() != events+1 {
+	hub.WaitDelivery(ep, hub.Send("acme", nil), "delivered")
+	if sub.Count() != events+1 {
 		t.Errorf("the subscriber got %d requests, want %d", sub.Count(), events+1)
 	}
 }

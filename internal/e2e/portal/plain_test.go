@@ -149,7 +149,8 @@ func TestWithoutScripts(t *testing.T) {
 		hub.Post("deliveries", event)
 		page := base + "/deliveries/" + hub.WaitDelivery(ep, "one", "retrying").String("id")
 		c.get(200, page, "Next retry in ", "503 Service Unavailable", "12345678901234567890.10")
-		if c.get(200, page+"/payload"); c.body != event {
+		c.get(200, page+"/payload")
+		if c.body != event {
 			t.Errorf("the download is %s", c.body)
 		}
 		subscriber.Answer(rig.Status(400))
@@ -255,7 +256,8 @@ func TestWithoutScripts(t *testing.T) {
 		c.post(200, hub.URL+"/portal/login", "token="+rig.AdminToken, "Region mars has 1 endpoint", "Unserved", "Disabled", "/portal/t/eu:shop@1/endpoints/"+ep.ID)
 		address, _ := url.Parse(hub.URL)
 		session := c.http.Jar.Cookies(address)[0].Value
-		if hub.Secret(session); strings.Contains(session, rig.AdminToken) {
+		hub.Secret(session)
+		if strings.Contains(session, rig.AdminToken) {
 			t.Error("the cookie holds the admin token")
 		}
 		c.get(200, hub.URL+"/portal/operator/rejected", "Nothing has been rejected")

@@ -16,7 +16,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 )
 
-func TestATenantMendsAnEndpointAndReplays(t *testing.T) {
+func TestATenantFixesAnEndpointAndReplays(t *testing.T) {
 	t.Parallel()
 	b, hub := newBrowser(t), rig.Serve(t)
 	wrong := rig.NewSubscriber(t, func(w http.ResponseWriter, _ *http.Request) {
@@ -151,7 +151,8 @@ func TestThePortalWorksInAnotherSitesFrame(t *testing.T) {
 	front := httptest.NewTLSServer(&httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) {
 		r.SetURL(target)
 		r.SetXForwarded()
-		if r.Out.Host = r.In.Host; r.In.Header.Get("Sec-Fetch-Site") == "cross-site" {
+		r.Out.Host = r.In.Host
+		if r.In.Header.Get("Sec-Fetch-Site") == "cross-site" {
 			crossed.Store(true)
 		}
 	}})

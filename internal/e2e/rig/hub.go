@@ -163,7 +163,8 @@ func (h *Hub) List(path string) []Object {
 	var items []Object
 	for cursor := ""; ; {
 		page := h.Do(http.StatusOK, http.MethodGet, path+separator+"limit=1000"+cursor, nil)
-		if items = append(items, page.List("items")...); page.String("next_cursor") == "" {
+		items = append(items, page.List("items")...)
+		if page.String("next_cursor") == "" {
 			return items
 		}
 		cursor = "&cursor=" + url.QueryEscape(page.String("next_cursor"))

@@ -151,9 +151,9 @@ func (c *callback) ask(mode, more string, headers ...string) url.Values {
 	return c.get(before + 1)
 }
 
-// settled returns once the hub has acted on the earlier requests. It verifies those of one topic and
+// awaitVerifications returns once the hub has acted on the earlier requests. It verifies those of one topic and
 // callback in turn, so that is when it asks about one more, which is refused.
-func (c *callback) settled() {
+func (c *callback) awaitVerifications() {
 	c.s.Helper()
 	refused := make(chan struct{})
 	c.Answer(func(w http.ResponseWriter, r *http.Request) {
@@ -174,6 +174,6 @@ func (c *callback) subscribe(more string, headers ...string) url.Values {
 	c.s.Helper()
 	query := c.ask("subscribe", more, headers...)
 	c.s.same("mode", query.Get("hub.mode"), "subscribe")
-	c.settled()
+	c.awaitVerifications()
 	return query
 }

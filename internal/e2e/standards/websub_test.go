@@ -179,7 +179,7 @@ func verificationRules(run func(string, func(scene))) {
 				s.Errorf("the challenge %q is weak or used", challenge)
 			}
 			challenges[challenge] = true
-			c.settled()
+			c.awaitVerifications()
 			s.same(fmt.Sprint("subscriptions after answer ", i), len(s.subscriptions()), 0)
 		}
 		s.same("redirects followed", elsewhere.Count(), 0)
@@ -193,7 +193,7 @@ func verificationRules(run func(string, func(scene))) {
 		c.Answer(rig.Status(404))
 		c.ask("subscribe", "&hub.secret=new&hub.lease_seconds=1")
 		c.ask("unsubscribe", "")
-		c.settled()
+		c.awaitVerifications()
 		s.publish(nil)
 		c.distributed(1, jsonType, firstBody, "old")
 	})

@@ -59,14 +59,16 @@ func TestProgramsAcceptOnlyWhatIsWellSigned(t *testing.T) {
 				req.Header.Set("webhook-id", tc.id)
 				req.Header.Set("webhook-timestamp", strconv.FormatInt(at, 10))
 				req.Header.Set("webhook-signature", string(signer.Append(nil, tc.id, at, []byte(body))))
-				if req.Header.Del(tc.header); tc.value != "" {
+				req.Header.Del(tc.header)
+				if tc.value != "" {
 					req.Header.Set(tc.header, tc.value)
 				}
 				resp, err := http.DefaultClient.Do(req)
 				if err != nil {
 					t.Fatalf("%s: %v", tc.id, err)
 				}
-				if resp.Body.Close(); resp.StatusCode != tc.want {
+				resp.Body.Close()
+				if resp.StatusCode != tc.want {
 					t.Fatalf("%s: status %d, want %d", tc.id, resp.StatusCode, tc.want)
 				}
 				if tc.want == http.StatusAccepted {

@@ -21,7 +21,7 @@ func (db *DB) Listen(ctx context.Context, table *store.Table, sink store.Sink, i
 		return fmt.Errorf("look for the trigger: %w", err)
 	}
 	if !triggered {
-		return store.Cure(errors.New("the table has no trigger to announce new rows"), "run `outrider outbox init --outbox-mode notify` with the same outbox flags")
+		return store.WithHint(errors.New("the table has no trigger to announce new rows"), "run `outrider outbox init --outbox-mode notify` with the same outbox flags")
 	}
 
 	wake := make(chan struct{}, 1)

@@ -90,7 +90,8 @@ func (db *DB) Init(ctx context.Context) error {
 	return db.DB.Init(ctx)
 }
 
-// Inspect is store's, and also checks that the log carries each column that is to be read from it.
+// Inspect calls [store.DB.Inspect], and also checks that the log carries each column that is to be read
+// from it.
 func (db *DB) Inspect(ctx context.Context, maxData int) (*store.Table, error) {
 	table, err := db.DB.Inspect(ctx, maxData)
 	if err != nil || !db.options.WAL {
@@ -107,7 +108,7 @@ func (db *DB) Inspect(ctx context.Context, maxData int) (*store.Table, error) {
 		return nil, fmt.Errorf("look for generated columns: %w", err)
 	}
 	if generated != "" {
-		return nil, store.Cure(fmt.Errorf("the log does not carry the generated column %s", generated), "map an ordinary column, or use --outbox-mode poll")
+		return nil, store.WithHint(fmt.Errorf("the log does not carry the generated column %s", generated), "map an ordinary column, or use --outbox-mode poll")
 	}
 	return table, nil
 }

@@ -70,7 +70,7 @@ func (db *DB) checkWALLevel(ctx context.Context) error {
 		return fmt.Errorf("read wal_level: %w", err)
 	}
 	if level != "logical" {
-		return store.Cure(fmt.Errorf("log tailing needs wal_level = logical, and the server has %s", level),
+		return store.WithHint(fmt.Errorf("log tailing needs wal_level = logical, and the server has %s", level),
 			"run `ALTER SYSTEM SET wal_level = logical` as a superuser and restart PostgreSQL (on RDS, set rds.logical_replication = 1), or use --outbox-mode poll")
 	}
 	return nil
@@ -86,7 +86,7 @@ func (db *DB) ensurePublished(ctx context.Context, s Slot) error {
 		err = db.exec(ctx, fmt.Sprintf(publish, name, db.Names.Outbox))
 	}
 	if code(err) == denied {
-		return store.Cure(fmt.Errorf("there is no publication %s of the table, and this user may not make it", name),
+		return store.WithHint(fmt.Errorf("there is no publication %s of the table, and this user may not make it", name),
 			"as the table's owner, run `outrider outbox init --outbox-mode wal` with the same outbox flags")
 	}
 	if err != nil {
@@ -108,18 +108,18 @@ func (db *DB) connectForReplication(ctx context.Context) (*pgconn.PgConn, error)
 	switch code(err) {
 	case denied:
 		role := pgx.Identifier{config.User}.Sanitize()
-		return nil, store.Cure(err, fmt.Sprintf("run `ALTER ROLE %[1]s REPLICATION` as a superuser (on RDS, `GRANT rds_replication TO %[1]s`)", role))
+		return nil, store.WithHint(err, fmt.Sprintf("run `ALTER ROLE %[1]s REPLICATION` as a superuser (on RDS, `GRANT rds_replication TO %[1]s`)", role))
 	case tooManyClients:
-		return nil, store.Cure(err, "raise max_wal_senders and restart PostgreSQL")
+		return nil, store.WithHint(err, "raise max_wal_senders and restart PostgreSQL")
 	case protocolError:
-		return nil, store.Cure(err, "log tailing cannot pass through a pooler such as PgBouncer, so give the address of PostgreSQL itself, or use --outbox-mode poll")
+		return nil, store.WithHint(err, "log tailing cannot pass through a pooler such as PgBouncer, so give the address of PostgreSQL itself, or use --outbox-mode poll")
 	default:
 		return nil, err
 	}
 }
 
-// ensureSlot makes the slot if it is missing or useless. Starting afresh is safe because a row stays
-// in the table until JetStream has it.
+// ensureSlot creates the slot if it is missing, or if the server has removed log that it needs. A new slot
+// loses nothing, because a row stays in the table until JetStream has it.
 func (db *DB) ensureSlot(ctx context.Context, conn *pgconn.PgConn, s Slot, log *slog.Logger) error {
 	if s.Active {
 		// We hold the lease, so the reader is a relay that has frozen or been cut off.
@@ -152,11 +152,11 @@ func (db *DB) ensureSlot(ctx context.Context, conn *pgconn.PgConn, s Slot, log *
 func explainSlot(err error, s Slot) error {
 	switch code(err) {
 	case limitReached:
-		return store.Cure(err, "raise max_replication_slots and restart PostgreSQL, or drop an unused slot")
+		return store.WithHint(err, "raise max_replication_slots and restart PostgreSQL, or drop an unused slot")
 	case objectInUse:
-		return store.Cure(err, "after a takeover this clears within 15 seconds; otherwise stop whatever else reads the slot")
+		return store.WithHint(err, "after a takeover this clears within 15 seconds; otherwise stop whatever else reads the slot")
 	case undefinedObject:
-		return store.Cure(err, "if the publication was dropped, run `SELECT pg_drop_replication_slot('"+s.Name+"')`: the relay then starts afresh from the rows in the table")
+		return store.WithHint(err, "if the publication was dropped, run `SELECT pg_drop_replication_slot('"+s.Name+"')`: the relay then starts afresh from the rows in the table")
 	default:
 		return err
 	}

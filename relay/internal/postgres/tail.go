@@ -46,15 +46,18 @@ func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, sta
 	if err := db.checkWALLevel(ctx); err != nil {
 		return err
 	}
-	if t.slot, err = db.Slot(ctx); err != nil {
+	t.slot, err = db.Slot(ctx)
+	if err != nil {
 		return err
 	}
 	t.decoder = decoder{table: table, slot: t.slot, columns: map[uint32][]column{}}
-	if t.conn, err = db.connectForReplication(ctx); err != nil {
+	t.conn, err = db.connectForReplication(ctx)
+	if err != nil {
 		return err
 	}
 	defer hangUp(t.conn)
-	// In this order: a slot cannot be read with a publication that is younger than it.
+	// The publication is created before the slot, because a slot cannot be read with a publication that is
+	// newer than it.
 	if err := db.ensurePublished(ctx, t.slot); err != nil {
 		return err
 	}
@@ -67,7 +70,7 @@ func (db *DB) Tail(ctx context.Context, table *store.Table, sink store.Sink, sta
 	}
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error { return t.receive(running) })
-	group.Go(func() error { return t.keepHouse(running) })
+	group.Go(func() error { return t.checkpoint(running) })
 	err = group.Wait()
 	if ctx.Err() != nil {
 		t.finish(context.WithoutCancel(ctx), log)
@@ -81,7 +84,8 @@ func (t *tail) start(ctx context.Context) error {
 		return err
 	}
 	if !known {
-		// The slot exists by now, so a row is in this reading, in the log, or harmlessly in both.
+		// The slot exists by now, so each row is found by this query or arrives through the log. JetStream
+		// drops the second copy of one that does both.
 		if err := t.table.Drain(ctx, t.sink); err != nil {
 			return err
 		}
@@ -205,7 +209,8 @@ func (t *tail) confirm(ctx context.Context) error {
 	return nil
 }
 
-// finish records the last position, which spares the next relay some duplicates and nothing more.
+// finish saves the last position. That only spares the next relay some duplicates, so a failure loses
+// nothing.
 func (t *tail) finish(ctx context.Context, log *slog.Logger) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
@@ -214,10 +219,10 @@ func (t *tail) finish(ctx context.Context, log *slog.Logger) {
 	}
 }
 
-// keepHouse saves the position and looks for strays: rows that are still in the table when the log has
+// checkpoint saves the position and looks for strays: rows that are still in the table when the log has
 // been relayed past them. A row is one if the relay deleted it before it became visible, as it can
 // with synchronous replication, or if it was inserted while the table was not published.
-func (t *tail) keepHouse(ctx context.Context) error {
+func (t *tail) checkpoint(ctx context.Context) error {
 	var saved, seenAt pglogrepl.LSN
 	var seen string // the first row of the table when the log was at seenAt
 	tick := time.NewTicker(time.Second)
@@ -235,7 +240,8 @@ func (t *tail) keepHouse(ctx context.Context) error {
 		if err := t.db.savePosition(ctx, position); err != nil {
 			return err
 		}
-		if saved = position; position < seenAt {
+		saved = position
+		if position < seenAt {
 			continue
 		}
 		first, err := t.table.First(ctx, t.table.Columns.ID)

@@ -61,13 +61,13 @@ func (db *DB) Init(ctx context.Context) error {
 		}
 		_, err = fresh.ExecContext(ctx, "PRAGMA journal_mode = WAL")
 		if err := errors.Join(err, fresh.Close()); err != nil {
-			return store.Cure(fmt.Errorf("create %s: %w", db.path, err), "check that its directory exists and can be written")
+			return store.WithHint(fmt.Errorf("create %s: %w", db.path, err), "check that its directory exists and can be written")
 		}
 	}
 	return db.DB.Init(ctx)
 }
 
-// Inspect is store's, on whichever file is at the path now.
+// Inspect calls [store.DB.Inspect], after reconnecting if the file at the path has been replaced.
 func (db *DB) Inspect(ctx context.Context, maxData int) (*store.Table, error) {
 	if db.replaced() {
 		db.Disconnect()
@@ -82,7 +82,7 @@ func (db *DB) Inspect(ctx context.Context, maxData int) (*store.Table, error) {
 		WHERE s.name = ? COLLATE NOCASE AND c.name = ? COLLATE NOCASE AND c.type = 'INTEGER' COLLATE NOCASE AND s.sql NOT LIKE '%AUTOINCREMENT%'`,
 		db.Layout.Table, table.Columns.ID).Scan(&reused)
 	if err == nil && reused {
-		err = store.Cure(fmt.Errorf("SQLite reuses the ids of %s, so a new row could be taken for one already relayed", db.Layout.Table),
+		err = store.WithHint(fmt.Errorf("SQLite reuses the ids of %s, so a new row could be taken for one already relayed", db.Layout.Table),
 			"declare its key INTEGER PRIMARY KEY AUTOINCREMENT, or map a unique column with --outbox-column event_id=COLUMN")
 	}
 	return table, err
@@ -115,7 +115,7 @@ func (db *DB) Lead(ctx context.Context, _ string, _ time.Duration) (bool, error)
 	if code(err) == codes.SQLITE_BUSY {
 		return false, lock.Close()
 	}
-	return false, store.Cure(fmt.Errorf("lock %s: %w", path, errors.Join(err, lock.Close())), "let the relay write to that directory")
+	return false, store.WithHint(fmt.Errorf("lock %s: %w", path, errors.Join(err, lock.Close())), "let the relay write to that directory")
 }
 
 // Resign lets another relay lead.

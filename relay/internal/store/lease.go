@@ -6,14 +6,16 @@ import (
 	"time"
 )
 
-// MaxLease is the longest lease. One that ends later was taken before the server's clock went back.
+// MaxLease is the longest lease. A lease that seems to end much later than this was taken before the
+// database's clock was set back, and Lead treats it as expired.
 const MaxLease = time.Minute
 
 // Lead takes or renews the lease, and reports whether holder has it.
 //
-// The lease only saves work. Two relays that both think they hold it each store the rows of a key in
-// order, starting no later than the first row not yet stored, and JetStream drops the second copy.
-// It is a row and not a lock so that it works through a pooler and lapses when its holder freezes.
+// The lease only avoids duplicate work; correctness does not depend on it. Two relays that both think they
+// hold it each store the rows of a key in order, starting no later than the first row not yet stored, and
+// JetStream drops the second copy. It is a row and not a lock so that it works through a pooler and
+// expires when its holder freezes.
 func (db *DB) Lead(ctx context.Context, holder string, lease time.Duration) (bool, error) {
 	n, err := db.exec(ctx, fmt.Sprintf(
 		"UPDATE %[1]s SET holder = ?, held_until = %[2]s + %[3]d WHERE holder = ? OR held_until NOT BETWEEN %[2]s AND %[2]s + %[4]d",

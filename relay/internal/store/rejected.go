@@ -147,8 +147,8 @@ type Change struct {
 	Value  string
 }
 
-// Mend changes a rejected row, and reports whether there is one.
-func (db *DB) Mend(ctx context.Context, id int64, changes []Change) (bool, error) {
+// Edit changes a rejected row, and reports whether there is one.
+func (db *DB) Edit(ctx context.Context, id int64, changes []Change) (bool, error) {
 	set, args := "revision = revision + 1", []any{}
 	for _, c := range changes {
 		set += ", " + c.Column + " = ?"
@@ -182,9 +182,10 @@ func only(id int64) string {
 	return fmt.Sprintf(" WHERE id = %d", id)
 }
 
-// Settle records what became of a requeued row: it was relayed if reason is empty, and otherwise
-// rejected again. A row that has been changed meanwhile stays requeued.
-func (db *DB) Settle(ctx context.Context, r *Rejected, reason string) (err error) {
+// FinishRequeued records the result of retrying a requeued row. If reason is empty the row was relayed,
+// and is deleted; otherwise it is rejected again. A row that has been edited since it was read stays
+// requeued.
+func (db *DB) FinishRequeued(ctx context.Context, r *Rejected, reason string) (err error) {
 	id, _ := integer(r.ID)
 	where := fmt.Sprintf(" WHERE id = %d AND revision = %d", id, r.Revision)
 	if reason == "" {

@@ -105,7 +105,8 @@ func (t *Table) Complete(r *Row) {
 	}
 }
 
-// fingerprint stands in for row_uid. The content goes in because a key can come round again.
+// fingerprint replaces row_uid in a table that has no such column. It hashes the row's content as well as
+// its key, because a key may be reused.
 func (t *Table) fingerprint(r *Row) string {
 	text := []byte(t.source)
 	for _, value := range r.All() {

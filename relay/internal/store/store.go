@@ -29,7 +29,7 @@ type Dialect interface {
 	Diagnose(error) Fault
 }
 
-// Syntax holds pieces of SQL. In each, %s stands for a name.
+// Syntax holds the pieces of SQL that differ between databases. In each, %s stands for a name.
 type Syntax struct {
 	Quote       string // goes round a name
 	Numbered    bool   // parameters are $1, $2…, and one may be an array
@@ -46,7 +46,7 @@ type Syntax struct {
 	ReadsBlockWrites bool
 }
 
-// Fault is a kind of error that has a known cure.
+// Fault is a kind of error for which Explain has a hint.
 type Fault int
 
 // The faults.
@@ -96,7 +96,7 @@ func (db *DB) Init(ctx context.Context) error {
 	for _, statement := range db.Schema() {
 		if _, err := db.exec(ctx, statement); err != nil {
 			if db.dialect.Diagnose(err) == Denied {
-				return Cure(err, "run this as the database's owner, or give the owner the SQL from `outrider outbox init --print`")
+				return WithHint(err, "run this as the database's owner, or give the owner the SQL from `outrider outbox init --print`")
 			}
 			return fmt.Errorf("create the outbox: %w", err)
 		}
@@ -137,20 +137,20 @@ func integer(text string) (int64, bool) {
 	return n, err == nil
 }
 
-type curedError struct {
+type hintedError struct {
 	cause error
-	cure  string
+	hint  string
 }
 
-func (e *curedError) Error() string { return e.cause.Error() + "; " + e.cure }
-func (e *curedError) Unwrap() error { return e.cause }
+func (e *hintedError) Error() string { return e.cause.Error() + "; " + e.hint }
+func (e *hintedError) Unwrap() error { return e.cause }
 
-// Cure adds what to do to an error. Explain leaves such an error alone.
-func Cure(cause error, cure string) error { return &curedError{cause, cure} }
+// WithHint adds what to do to an error. Explain leaves such an error alone.
+func WithHint(cause error, hint string) error { return &hintedError{cause, hint} }
 
-// Explain adds the cure to an error from this database, where one is known.
+// Explain adds the hint to an error from this database, where one is known.
 func (db *DB) Explain(err error) error {
-	if _, cured := errors.AsType[*curedError](err); cured || err == nil {
+	if _, hinted := errors.AsType[*hintedError](err); hinted || err == nil {
 		return err
 	}
 	fault := db.dialect.Diagnose(err)
@@ -160,24 +160,24 @@ func (db *DB) Explain(err error) error {
 	table := db.Layout.Table
 	switch fault {
 	case Unreachable:
-		return Cure(fmt.Errorf("cannot reach the database: %w", err), "check that it is running, and the host, port and TLS settings in the outbox URL")
+		return WithHint(fmt.Errorf("cannot reach the database: %w", err), "check that it is running, and the host, port and TLS settings in the outbox URL")
 	case BadLogin:
-		return Cure(err, "check the user and password in the outbox URL, and that this user may connect from this host")
+		return WithHint(err, "check the user and password in the outbox URL, and that this user may connect from this host")
 	case BadParameter:
-		return Cure(err, "take that parameter out of the outbox URL: one that the driver does not know goes to the server as a setting")
+		return WithHint(err, "take that parameter out of the outbox URL: one that the driver does not know goes to the server as a setting")
 	case NoDatabase:
-		return Cure(err, "check the database named in the outbox URL; if it is a new one, create it and run `outrider outbox init` with the same outbox flags")
+		return WithHint(err, "check the database named in the outbox URL; if it is a new one, create it and run `outrider outbox init` with the same outbox flags")
 	case NoTable:
 		if db.Layout.Mapped {
-			return Cure(err, "name your table with --outbox-table, and run `outrider outbox init` with the same outbox flags to create the two that the relay keeps beside it")
+			return WithHint(err, "name your table with --outbox-table, and run `outrider outbox init` with the same outbox flags to create the two that the relay keeps beside it")
 		}
-		return Cure(err, "run `outrider outbox init` with the same outbox flags to create the tables")
+		return WithHint(err, "run `outrider outbox init` with the same outbox flags to create the tables")
 	case NoColumn:
-		return Cure(err, "say where "+table+" keeps that field with --outbox-column FIELD=COLUMN, or give it a value with --outbox-column \"FIELD='VALUE'\"")
+		return WithHint(err, "say where "+table+" keeps that field with --outbox-column FIELD=COLUMN, or give it a value with --outbox-column \"FIELD='VALUE'\"")
 	case Denied:
-		return Cure(err, fmt.Sprintf("grant this user SELECT and DELETE on %[1]s; SELECT, INSERT, UPDATE and DELETE on %[1]s_rejected; and SELECT, INSERT and UPDATE on %[1]s_relay", table))
+		return WithHint(err, fmt.Sprintf("grant this user SELECT and DELETE on %[1]s; SELECT, INSERT, UPDATE and DELETE on %[1]s_rejected; and SELECT, INSERT and UPDATE on %[1]s_relay", table))
 	case ReadOnly:
-		return Cure(err, "the relay deletes what it has relayed, so point it at the primary database, with the right to write")
+		return WithHint(err, "the relay deletes what it has relayed, so point it at the primary database, with the right to write")
 	default:
 		return err
 	}

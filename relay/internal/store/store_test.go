@@ -105,20 +105,20 @@ func testEditDuringRetry(t *testing.T, o outbox) {
 	check(t, err)
 	stale := o.rejected(requeued)[0]
 
-	found, err := o.Mend(ctx, 1, []store.Change{{Column: "data", Value: "{}"}})
+	found, err := o.Edit(ctx, 1, []store.Change{{Column: "data", Value: "{}"}})
 	check(t, err)
 	equal(t, "the edit found its row", found, true)
-	check(t, o.Settle(ctx, &stale, "still not JSON"))
-	check(t, o.Settle(ctx, &stale, ""))
+	check(t, o.FinishRequeued(ctx, &stale, "still not JSON"))
+	check(t, o.FinishRequeued(ctx, &stale, ""))
 	current := o.rejected(requeued)
 	if len(current) != 1 || current[0].Data != "{}" {
 		t.Fatalf("after results for the older revision, the requeued rows are %+v", current)
 	}
 
-	check(t, o.Settle(ctx, &current[0], "no such type"))
+	check(t, o.FinishRequeued(ctx, &current[0], "no such type"))
 	equal(t, "rows requeued after a new rejection", len(o.rejected(requeued)), 0)
 	equal(t, "the new reason", o.rejected(store.Filter{})[0].Reason, "no such type")
-	check(t, o.Settle(ctx, &current[0], ""))
+	check(t, o.FinishRequeued(ctx, &current[0], ""))
 	equal(t, "rows rejected once it is relayed", len(o.rejected(store.Filter{})), 0)
 }
 

@@ -43,7 +43,8 @@ func (db *DB) Inspect(ctx context.Context, maxData int) (*Table, error) {
 		return nil, fmt.Errorf("the column %s is not a %s; map it as data, not as data_binary", t.Columns.DataBinary, binary)
 	}
 	t.order = t.orderBy()
-	if t.source, err = db.defaultSource(ctx); err != nil {
+	t.source, err = db.defaultSource(ctx)
+	if err != nil {
 		return nil, fmt.Errorf("read the table %s_relay: %w", db.Layout.Table, err)
 	}
 	if err := db.get(ctx, "SELECT count(*) FROM "+db.Names.Rejected+" WHERE 1 = 0", new(int)); err != nil {
@@ -90,8 +91,9 @@ func (t *Table) orderBy() string {
 	return strings.Join(slices.Compact(append(terms, t.column(t.Columns.ID))), ", ")
 }
 
-// defaultSource reads the relay's row, making it on first use. The source is random, because events
-// are deduplicated by source and id, and two services may well number their events alike.
+// defaultSource returns the source of events whose row names none. It is stored in the relay's table on
+// first use. It is random, because events are deduplicated by source and id, and two services may use the
+// same ids.
 func (db *DB) defaultSource(ctx context.Context) (source string, err error) {
 	var found int
 	query := "SELECT version, source FROM " + db.Names.Relay

@@ -22,8 +22,8 @@ import (
 )
 
 const (
-	user     = "outrider"
-	patience = 90 * time.Second
+	user        = "outrider"
+	waitTimeout = 90 * time.Second
 )
 
 // Server is one server with its data. It keeps its port and data across Stop, Kill and Start.
@@ -67,7 +67,8 @@ func launch(k kind, prepare func(*Server) error) (*Server, error) {
 		return nil, fmt.Errorf("make a directory for %s: %w", k.name, err)
 	}
 	s := &Server{kind: k, dir: dir, password: rand.Text()}
-	if s.port, err = freePort(); err == nil {
+	s.port, err = freePort()
+	if err == nil {
 		err = prepare(s)
 	}
 	if err == nil {
@@ -107,7 +108,7 @@ func (s *Server) Open(database string) (*sql.DB, error) { return s.kind.open(s, 
 // CreateDatabase makes an empty database and returns its name.
 func (s *Server) CreateDatabase() (string, error) {
 	name := "db_" + strings.ToLower(rand.Text()[:10])
-	if err := s.exec(patience, "CREATE DATABASE "+name); err != nil {
+	if err := s.exec(waitTimeout, "CREATE DATABASE "+name); err != nil {
 		return "", fmt.Errorf("create a database on %s: %w", s.kind.name, err)
 	}
 	return name, nil
@@ -129,10 +130,10 @@ func (s *Server) Start() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var err error
-	for began := time.Now(); time.Since(began) < patience; time.Sleep(25 * time.Millisecond) {
+	for began := time.Now(); time.Since(began) < waitTimeout; time.Sleep(25 * time.Millisecond) {
 		// PostgreSQL exits at once while a child of its killed predecessor is still alive.
 		if !s.running() {
-			if s.process != nil && time.Since(began) > patience/3 {
+			if s.process != nil && time.Since(began) > waitTimeout/3 {
 				break
 			}
 			if err := s.spawn(); err != nil {
@@ -202,7 +203,7 @@ func (s *Server) end(signal os.Signal) error {
 		select {
 		case <-s.exited:
 			return nil
-		case <-time.After(patience):
+		case <-time.After(waitTimeout):
 		}
 	}
 	if err := s.process.Kill(); err != nil && !errors.Is(err, os.ErrProcessDone) {
