@@ -16,7 +16,7 @@ import (
 type benchCmd struct {
 	Scenario []string `default:"standard" env:"-" placeholder:"NAME" help:"Scenarios to run: standard, all, or their names."`
 	Fsync    []string `default:"always,1s" env:"-" placeholder:"MODE" help:"Values of serve's --fsync to run each scenario with."`
-	Scale    float64  `default:"1" help:"Multiply the number of events by this."`
+	Scale    float64  `default:"1" help:"Multiply the number of events by this. Below 1, most scenarios with many endpoints also have fewer."`
 	Dir      string   `env:"-" placeholder:"DIR" help:"Make the data directories here, to measure that disk. Default: the temporary directory."`
 	ServeArg []string `env:"-" sep:"none" placeholder:"ARG" help:"Add this argument to each serve command, as in --serve-arg=--log-successes=1. Repeatable."`
 	JSON     bool     `name:"json" help:"Print the results as JSON."`
@@ -29,6 +29,9 @@ func (benchCmd) Help() string {
 }
 
 func (c benchCmd) Run(ctx context.Context, stdout io.Writer) error {
+	if settings := os.Getenv(bench.NATSServerEnv); settings != "" {
+		return bench.RunNATSServer(ctx, settings)
+	}
 	if c.Scale <= 0 || c.Scale > 100 {
 		return config.Usagef("--scale must be above 0 and at most 100")
 	}

@@ -1,58 +1,58 @@
 package bench
 
 import (
-	"errors"
-	"net"
-	"net/netip"
-	"net/url"
+	"encoding/json"
 	"strconv"
 	"strings"
-	"time"
-
-	"github.com/nats-io/nats-server/v2/server"
-
-	"github.com/outrider-webhooks/outrider/internal/config"
 )
 
-// cluster starts three NATS servers in this process and returns their URLs. Their CPU and memory
-// are not in the figures of serve, but they share its cores.
-func (t *trial) cluster() (string, error) {
-	var (
-		routes []*url.URL
-		urls   []string
-	)
+// cluster is three NATS servers, each a process of its own so that its memory can be read.
+type cluster struct {
+	servers []*process
+	// urls is the value for --nats-url.
+	urls string
+}
+
+func (t *trial) startCluster() (cluster, error) {
+	var routes []string
 	for range 3 {
 		addr, err := freeAddr()
 		if err != nil {
-			return "", err
+			return cluster{}, err
 		}
-		routes = append(routes, &url.URL{Scheme: "nats", Host: addr})
+		routes = append(routes, addr)
 	}
+	var servers []*process
+	var urls []string
 	for i, route := range routes {
-		dir, err := t.tempDir()
+		addr, err := freeAddr()
 		if err != nil {
-			return "", err
+			return cluster{}, err
 		}
-		opts := &server.Options{
-			ServerName: "bench-" + strconv.Itoa(i), Host: "127.0.0.1", Port: server.RANDOM_PORT, NoSigs: true, NoLog: true,
-			JetStream: true, StoreDir: dir, MaxPayload: 8 << 20, SyncAlways: strings.EqualFold(t.Fsync, "always"), Routes: routes,
-			Cluster: server.ClusterOpts{Name: "bench", Host: "127.0.0.1", Port: int(netip.MustParseAddrPort(route.Host).Port())},
-		}
-		if !opts.SyncAlways {
-			if opts.SyncInterval, err = config.ParseDuration(t.Fsync); err != nil {
-				return "", err
-			}
-		}
-		s, err := server.NewServer(opts)
+		p, err := t.startNATS(natsConfig{Name: "bench-" + strconv.Itoa(i), ClientAddr: addr, RouteAddr: route, Routes: routes})
 		if err != nil {
-			return "", err
+			return cluster{}, err
 		}
-		s.Start()
-		t.onClose(func() error { s.Shutdown(); s.WaitForShutdown(); return nil })
-		if !s.ReadyForConnections(time.Minute) {
-			return "", errors.New("a NATS server did not start")
-		}
-		urls = append(urls, "nats://"+s.Addr().(*net.TCPAddr).String())
+		servers = append(servers, p)
+		urls = append(urls, "nats://"+addr)
 	}
-	return strings.Join(urls, ","), nil
+	return cluster{servers: servers, urls: strings.Join(urls, ",")}, nil
+}
+
+// startNATS runs the binary again as one NATS server.
+func (t *trial) startNATS(cfg natsConfig) (*process, error) {
+	p, err := t.newProcess()
+	if err != nil {
+		return nil, err
+	}
+	cfg.MetricsAddr = p.addr()
+	cfg.Dir = p.dataDir()
+	cfg.Fsync = t.Fsync
+	settings, err := json.Marshal(cfg)
+	if err != nil {
+		return nil, err
+	}
+	p.args = []string{"bench"}
+	p.env = []string{NATSServerEnv + "=" + string(settings)}
+	return p, p.start()
 }

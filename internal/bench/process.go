@@ -2,34 +2,36 @@ package bench
 
 import (
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
-	"syscall"
 	"time"
-
-	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// process is a run of the outrider binary.
+// loopbackRange is the only range that the egress policy of a benchmarked process opens.
+const loopbackRange = "127.0.0.0/8"
+
+// process is a run of the outrider binary. The caller sets args and env.
 type process struct {
-	t    *trial
-	url  string
 	args []string
-	log  string
+	env  []string
+	// companions are the processes whose CPU and memory are counted with this one's.
+	companions []*process
+
+	t *trial
+	// url is that of the health and metrics routes, and for serve that of the API.
+	url string
+	// dir holds the log and the data directory.
+	dir  string
 	cmd  *exec.Cmd
 	done chan struct{}
 }
 
+// freeAddr returns a loopback address on which nothing listens.
 func freeAddr() (string, error) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -38,172 +40,85 @@ func freeAddr() (string, error) {
 	return l.Addr().String(), l.Close()
 }
 
-func (t *trial) tempDir() (string, error) {
-	dir, err := os.MkdirTemp(t.cfg.Dir, "outrider-bench-")
-	if err == nil {
-		t.onClose(func() error { return os.RemoveAll(dir) })
-	}
-	return dir, err
-}
-
-// start runs a command whose health routes are at the address that it gets with listenFlag.
-func (t *trial) start(dir, listenFlag string, args ...string) (*process, error) {
-	addr, err := freeAddr()
-	if err != nil {
-		return nil, err
-	}
-	p := &process{t: t, url: "http://" + addr, args: append(args, listenFlag, addr), log: filepath.Join(dir, args[0]+".log")}
-	t.onClose(func() error { p.end(os.Kill); return nil })
-	return p, p.run()
-}
-
-// serve runs with signing, history and metrics on, as they always are. It logs only failures.
-func (t *trial) serve(args ...string) (*process, error) {
+// newProcess gives a process its directory and its address, and kills it when the trial ends.
+func (t *trial) newProcess() (*process, error) {
 	dir, err := t.tempDir()
 	if err != nil {
 		return nil, err
 	}
-	return t.start(dir, "--listen", slices.Concat([]string{"serve", "--data-dir", filepath.Join(dir, "data"), "--fsync", t.Fsync,
-		"--allow-cidr", "127.0.0.0/8", "--allow-http", "--log-successes", "0"}, args, t.cfg.ServeArgs)...)
+	addr, err := freeAddr()
+	if err != nil {
+		return nil, err
+	}
+	p := &process{t: t, url: "http://" + addr, dir: dir}
+	t.onClose(func() error {
+		p.stop(os.Kill)
+		return nil
+	})
+	return p, nil
 }
 
-// run starts the process and waits until it is ready.
-func (p *process) run() error {
-	log, err := os.OpenFile(p.log, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+func (p *process) addr() string    { return strings.TrimPrefix(p.url, "http://") }
+func (p *process) dataDir() string { return filepath.Join(p.dir, "data") }
+func (p *process) logFile() string { return filepath.Join(p.dir, "log") }
+
+// command runs the binary without the OUTRIDER_ variables of the user, which would change its settings.
+func (t *trial) command(args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(t.ctx, t.cfg.Binary, args...)
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "OUTRIDER_") })
+	return cmd
+}
+
+// start starts the process, or starts it again, and waits until it is ready.
+func (p *process) start() error {
+	log, err := os.OpenFile(p.logFile(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = log.Close() }() // the process has its own handle
-	cmd, done := exec.Command(p.t.cfg.Binary, p.args...), make(chan struct{})
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "OUTRIDER_") })
-	cmd.Env, cmd.Stderr = append(cmd.Env, "OUTRIDER_ADMIN_TOKEN="+token), log
+	defer func() { _ = log.Close() }() // The process has its own handle.
+	cmd := p.t.command(p.args...)
+	cmd.Env = append(cmd.Env, p.env...)
+	cmd.Stderr = log
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	p.cmd, p.done = cmd, done
+	done := make(chan struct{})
 	go func() {
-		_ = cmd.Wait() // the log says why it ended
+		_ = cmd.Wait() // The log says why it ended.
 		close(done)
 	}()
+	p.cmd = cmd
+	p.done = done
+	return p.awaitReady()
+}
+
+func (p *process) awaitReady() error {
 	ctx, cancel := context.WithTimeout(p.t.ctx, stallTime)
 	defer cancel()
 	for {
-		if _, err = p.get(ctx, "/readyz"); err == nil {
+		_, err := get(ctx, p.url+"/readyz")
+		if err == nil {
 			return nil
 		}
 		select {
 		case <-time.After(10 * time.Millisecond):
 			continue
-		case <-done:
+		case <-p.done:
 		case <-ctx.Done():
 		}
-		text, _ := os.ReadFile(p.log) // without it, the error still stands
-		return fmt.Errorf("outrider %s did not become ready: %w\n%s", p.args[0], err, text[max(len(text)-2000, 0):])
+		log, _ := os.ReadFile(p.logFile()) // The error is worth reporting without the log.
+		return fmt.Errorf("outrider %s did not become ready: %w\n%s", p.args[0], err, log[max(len(log)-2000, 0):])
 	}
 }
 
-func (p *process) end(sig os.Signal) {
+// stop signals the process and waits for it to end.
+func (p *process) stop(sig os.Signal) {
 	if p.cmd == nil {
 		return
 	}
-	if p.cmd.Process.Signal(sig) != nil { // it has ended, or the system has no such signal
+	if err := p.cmd.Process.Signal(sig); err != nil {
+		// Either it has ended already, or the system has no such signal.
 		_ = p.cmd.Process.Kill()
 	}
 	<-p.done
-}
-
-// restart ends the process and returns how long the next took to be ready.
-func (p *process) restart(kill bool) (time.Duration, error) {
-	if kill {
-		p.end(os.Kill)
-	} else {
-		p.end(syscall.SIGTERM)
-	}
-	began := time.Now()
-	err := p.run()
-	return time.Since(began), err
-}
-
-func (p *process) get(ctx context.Context, path string) (string, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, p.url+path, nil)
-	if err != nil {
-		return "", err
-	}
-	resp, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return "", err
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	if err == nil && resp.StatusCode != http.StatusOK {
-		err = errors.New(string(body))
-	}
-	return string(body), err
-}
-
-// usage is what a process has consumed. Memory is resident, in MiB, mapped files included.
-type usage struct {
-	cpu          time.Duration
-	memory, peak float64
-	routed       int
-}
-
-// figure reads the number on the line of text that starts with name.
-func figure(text, name string) float64 {
-	_, rest, _ := strings.Cut(text, "\n"+name)
-	var v float64
-	_, _ = fmt.Sscan(rest, &v) // an absent figure is 0
-	return v
-}
-
-func (p *process) usage() (usage, error) {
-	metrics, err := p.get(p.t.ctx, "/metrics")
-	u := usage{
-		cpu:    time.Duration(figure(metrics, "process_cpu_seconds_total ") * float64(time.Second)),
-		memory: figure(metrics, "process_resident_memory_bytes ") / (1 << 20),
-		routed: int(figure(metrics, "outrider_events_routed_total ")),
-	}
-	// Only Linux keeps the peak. Elsewhere the figure at the end of the load stands for it.
-	status, _ := os.ReadFile("/proc/" + strconv.Itoa(p.cmd.Process.Pid) + "/status")
-	u.peak = max(figure(string(status), "VmHWM:")/1024, u.memory)
-	return u, err
-}
-
-// endpoint is the body of a request that creates one.
-type endpoint struct {
-	URL        string   `json:"url"`
-	EventTypes []string `json:"event_types,omitempty"`
-	Auth       struct {
-		CA string `json:"ca,omitempty"`
-	} `json:"auth,omitzero"`
-	Breaker *breaker `json:"breaker,omitempty"`
-}
-
-type breaker struct {
-	Failures int `json:"failures"`
-}
-
-func (p *process) tenantURL(tenant, rest string) string {
-	return p.url + "/v1/tenants/" + tenant + rest
-}
-
-// addEndpoints creates n endpoints. describe gives each one's tenant and settings.
-func (p *process) addEndpoints(n int, describe func(i int) (string, endpoint)) error {
-	return each(p.t.ctx, 16, n, func(ctx context.Context, c client, i int, _ *[]byte) error {
-		if i%500 == 0 {
-			p.t.step("%d of %d endpoints made", i, n)
-		}
-		tenant, ep := describe(i)
-		body, err := json.Marshal(ep)
-		if err == nil {
-			_, err = c.post(ctx, p.tenantURL(tenant, "/endpoints"), "application/json", body)
-		}
-		return err
-	})
-}
-
-// settle lets the work of setting up finish, and returns the usage after it.
-func (p *process) settle(d time.Duration) (usage, error) {
-	retry.Sleep(p.t.ctx, time.Duration(float64(d)*min(p.t.cfg.Scale, 1)))
-	return p.usage()
 }

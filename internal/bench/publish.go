@@ -1,109 +1,89 @@
 package bench
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"crypto/rand"
-	"fmt"
-	"io"
-	"net/http"
-	"strconv"
-	"strings"
-	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
 	publishers = 64
-	eventSize  = 1 << 10
-	// numberKey comes before an event's number in its data.
-	numberKey = `"bench_n":`
+	// quietRate is the events a second at which latency is measured.
+	quietRate = 100
+	// batchSize is the number of events in a batch request.
+	batchSize = 500
 )
 
-// token is the admin token of every process that this run starts.
-var token = "bench-" + rand.Text()
-
-var filler = strings.Repeat("the quick brown fox jumps over the lazy dog ", (256<<10)/44+1)
-
-// appendEvent adds an event of exactly size bytes.
-func appendEvent(dst []byte, source, kind string, n, size int) []byte {
-	start := len(dst)
-	dst = strconv.AppendInt(append(dst, `{"specversion":"1.0","id":"`...), int64(n), 10)
-	dst = append(append(append(append(dst, `","source":"`...), source...), `","type":"`...), kind...)
-	dst = strconv.AppendInt(append(dst, `","datacontenttype":"application/json","data":{`+numberKey...), int64(n), 10)
-	dst = append(dst, `,"text":"`...)
-	return append(append(dst, filler[:size-(len(dst)-start)-3]...), `"}}`...)
+// target is where an event is posted, and with which type.
+type target struct {
+	url, eventType string
 }
 
-type client struct{ *http.Client }
-
-func newClient() client {
-	return client{&http.Client{Timeout: 2 * time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: publishers}}}
+// to routes every event the same way.
+func to(url, eventType string) func(int) target {
+	return func(int) target { return target{url: url, eventType: eventType} }
 }
 
-// post requires a 2xx. It waits and tries again while the answer is 503, as a producer would.
-func (c client) post(ctx context.Context, url, contentType string, body []byte) ([]byte, error) {
-	for try := 1; ; try++ {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))
-		if err != nil {
-			return nil, err
-		}
-		req.Header.Set("Content-Type", contentType)
-		req.Header.Set("Authorization", "Bearer "+token)
-		resp, err := c.Do(req)
-		if err != nil {
-			return nil, err
-		}
-		var answer []byte
-		if resp.ContentLength != 0 {
-			answer, err = io.ReadAll(resp.Body)
-		}
-		resp.Body.Close()
-		if resp.StatusCode/100 == 2 {
-			return answer, err
-		}
-		if resp.StatusCode != http.StatusServiceUnavailable || try == 30 || !retry.Sleep(ctx, time.Second) {
-			return nil, fmt.Errorf("POST %s: %s: %s", url, resp.Status, answer)
-		}
+// load is a series of events to post.
+type load struct {
+	// tally says how many events there are, and records when each is sent.
+	tally *tally
+	// route returns the target of the load's event i.
+	route func(i int) target
+	// rate is events a second. Default: as fast as they are accepted.
+	rate int
+	// size is that of an event in bytes. Default: eventSize.
+	size int
+}
+
+// publish posts the events one to a request.
+func (l load) publish(ctx context.Context) error {
+	source := newSource()
+	size := cmp.Or(l.size, eventSize)
+	began := now()
+	return parallel(ctx, publishers, l.tally.events(), func(ctx context.Context, w *worker, i int) error {
+		target := l.route(i)
+		w.buf = appendEvent(w.buf[:0], source, target.eventType, l.tally.first+i, size)
+		l.tally.sent[i].Store(l.awaitTurn(ctx, began, i))
+		return w.post(ctx, target.url, "application/cloudevents+json", w.buf)
+	})
+}
+
+// awaitTurn sleeps until event i is due, and returns the time from which its latency counts. If every
+// publisher was busy when it fell due, that wait counts too; otherwise a stall would hide itself.
+func (l load) awaitTurn(ctx context.Context, began int64, i int) int64 {
+	if l.rate == 0 {
+		return now()
 	}
+	due := began + int64(i)*int64(time.Second)/int64(l.rate)
+	wait := time.Duration(due - now())
+	if wait < 0 {
+		return due
+	}
+	retry.Sleep(ctx, wait)
+	return now()
 }
 
-// each calls do for 0 to n-1, from a number of goroutines that each have a buffer of their own.
-func each(ctx context.Context, workers, n int, do func(ctx context.Context, c client, i int, buf *[]byte) error) error {
-	c := newClient()
-	defer c.CloseIdleConnections()
-	var next atomic.Int64
-	g, failed := errgroup.WithContext(ctx)
-	for range workers {
-		g.Go(func() error {
-			var buf []byte
-			for i := int(next.Add(1)) - 1; i < n && failed.Err() == nil; i = int(next.Add(1)) - 1 {
-				if err := do(ctx, c, i, &buf); err != nil {
-					return err
-				}
+// publishBatches posts the events in batches, as fast as they are accepted. All of a batch goes to
+// the target of its first event. With one worker, the events are accepted in order.
+func (l load) publishBatches(ctx context.Context, workers int) error {
+	source := newSource()
+	events := l.tally.events()
+	batches := (events + batchSize - 1) / batchSize
+	return parallel(ctx, workers, batches, func(ctx context.Context, w *worker, batch int) error {
+		start := batch * batchSize
+		target := l.route(start)
+		w.buf = append(w.buf[:0], '[')
+		for i := start; i < min(start+batchSize, events); i++ {
+			if i > start {
+				w.buf = append(w.buf, ',')
 			}
-			return ctx.Err()
-		})
-	}
-	return g.Wait()
-}
-
-// publish posts events one by one, as fast as they are taken or, if rate is not 0, that many a
-// second. route gives each event's URL and type.
-func publish(ctx context.Context, s *sink, events, rate, size int, route func(n int) (url, kind string)) error {
-	source, began := "/bench/"+rand.Text()[:8], time.Now()
-	return each(ctx, publishers, events, func(ctx context.Context, c client, n int, buf *[]byte) error {
-		if rate > 0 {
-			retry.Sleep(ctx, time.Until(began.Add(time.Duration(n)*time.Second/time.Duration(rate))))
+			w.buf = appendEvent(w.buf, source, target.eventType, l.tally.first+i, eventSize)
+			l.tally.sent[i].Store(now())
 		}
-		url, kind := route(n)
-		*buf = appendEvent((*buf)[:0], source, kind, n, size)
-		s.sent[n].Store(s.now())
-		_, err := c.post(ctx, url, "application/cloudevents+json", *buf)
-		return err
+		w.buf = append(w.buf, ']')
+		return w.post(ctx, target.url, "application/cloudevents-batch+json", w.buf)
 	})
 }

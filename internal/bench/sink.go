@@ -2,13 +2,12 @@ package bench
 
 import (
 	"bytes"
-	"encoding/pem"
-	"fmt"
+	"crypto/tls"
 	"io"
 	"log"
+	"net"
 	"net/http"
-	"net/http/httptest"
-	"slices"
+	"net/netip"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -17,103 +16,180 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// hangPath is never answered.
-const hangPath = "/hang"
+const (
+	// hangPath never gets a response.
+	hangPath = "/hang"
+	// failPath always gets a 500.
+	failPath = "/fail"
+)
 
-// sink is the subscriber. It knows each event by the number in its data, and each of an event's
-// copies by the number that is its path.
-type sink struct {
-	url, ca string
-	start   time.Time
-	copies  int
+// copyPath is the path of the endpoint that gets a given copy of each event. Without fan-out it is 0.
+func copyPath(copyIndex int) string { return "/" + strconv.Itoa(copyIndex) }
 
-	sent    []atomic.Int64 // by event: nanoseconds from start
-	latency []atomic.Int64 // by event and copy; 0 until it arrives
-
-	arrived, duplicates, strays atomic.Int64
-	last                        atomic.Int64 // the time of the latest arrival
+// sinkConfig says what kind of subscribers a sink stands for.
+type sinkConfig struct {
+	tls bool
+	// origins is the number of addresses to spread endpoints over. Default: 1, with which all
+	// endpoints can share a pool of connections.
+	origins int
+	// delay returns how long the response to an event takes. Default: no time.
+	delay func(number int) time.Duration
 }
 
-func (t *trial) sink(events, copies int, secure bool) (*sink, error) {
-	s := &sink{start: time.Now(), copies: copies, sent: make([]atomic.Int64, events), latency: make([]atomic.Int64, events*copies)}
-	server := httptest.NewUnstartedServer(s)
-	server.Config.ErrorLog = log.New(io.Discard, "", 0)
-	if secure {
-		server.StartTLS()
-		s.ca = string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
-	} else {
-		server.Start()
+// sink is the subscriber. It knows each event by the number in its data, and each of an event's
+// copies by its path.
+type sink struct {
+	sinkConfig
+	port uint16
+	// ca is the certificate (PEM) that signs the sink's, if it uses TLS.
+	ca string
+
+	mu      sync.RWMutex // guards tallies and numbers
+	tallies []*tally
+	numbers int // how many event numbers the tallies have taken
+
+	connections gauge
+	hanging     gauge
+	// failed counts the requests to hangPath and failPath.
+	failed atomic.Int64
+	strays atomic.Int64
+}
+
+func (t *trial) startSink(cfg sinkConfig) (*sink, error) {
+	listener, origins, err := t.listenOnOrigins(max(cfg.origins, 1))
+	if err != nil {
+		return nil, err
 	}
-	s.url = server.URL
-	t.onClose(server.Config.Close)
+	cfg.origins = origins
+	s := &sink{sinkConfig: cfg, port: listener.Addr().(*net.TCPAddr).AddrPort().Port()}
+	if cfg.tls {
+		certs, err := newCertificates(origins)
+		if err != nil {
+			listener.Close()
+			return nil, err
+		}
+		s.ca = certs.caPEM
+		listener = tls.NewListener(listener, &tls.Config{GetCertificate: certs.forConnection})
+	}
+	server := &http.Server{Handler: s, ConnState: s.countConnection, ErrorLog: log.New(io.Discard, "", 0)}
+	go func() { _ = server.Serve(listener) }() // If it ends early, the missing events fail the run.
+	t.onClose(server.Close)
 	return s, nil
 }
 
-func (s *sink) now() int64 { return int64(time.Since(s.start)) }
+// url is that of a path at the origin of a numbered endpoint.
+func (s *sink) url(endpoint int, path string) string {
+	host := netip.AddrPortFrom(originAddr(endpoint%s.origins), s.port).String()
+	if s.tls {
+		return "https://" + host + path
+	}
+	return "http://" + host + path
+}
+
+// expect starts the tally of a load.
+func (s *sink) expect(events, copies int) *tally {
+	return s.add(&tally{copies: copies}, events)
+}
+
+// expectInOrder starts the tally of a load for one ordered key.
+func (s *sink) expectInOrder(events int) *tally {
+	return s.add(&tally{copies: 1, ordered: true}, events)
+}
+
+// expectNone starts the tally of a load whose deliveries all fail.
+func (s *sink) expectNone(events int) *tally {
+	return s.expect(events, 0)
+}
+
+func (s *sink) add(t *tally, events int) *tally {
+	t.sink = s
+	t.want = events * t.copies
+	t.sent = make([]atomic.Int64, events)
+	t.latency = make([]atomic.Int64, t.want)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t.first = s.numbers
+	s.numbers += events
+	s.tallies = append(s.tallies, t)
+	return t
+}
+
+func (s *sink) countConnection(_ net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		s.connections.add(1)
+	case http.StateClosed:
+		s.connections.add(-1)
+	}
+}
 
 var bodies = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 func (s *sink) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body := bodies.Get().(*bytes.Buffer)
-	defer bodies.Put(body)
 	body.Reset()
-	if _, err := body.ReadFrom(r.Body); err != nil {
-		return
-	}
-	if r.URL.Path == hangPath {
-		<-r.Context().Done()
-		return
-	}
-	_, rest, _ := bytes.Cut(body.Bytes(), []byte(numberKey))
-	digits, _, _ := bytes.Cut(rest, []byte(","))
-	n, errN := strconv.Atoi(string(digits))
-	replica, errCopy := strconv.Atoi(r.URL.Path[1:])
-	now := s.now()
+	_, readErr := body.ReadFrom(r.Body)
+	number, numberErr := eventNumber(body.Bytes())
+	bodies.Put(body)
 	switch {
-	case errN != nil || errCopy != nil || n < 0 || n >= len(s.sent) || replica < 0 || replica >= s.copies:
-		s.strays.Add(1)
-	case s.latency[n*s.copies+replica].CompareAndSwap(0, max(now-s.sent[n].Load(), 1)):
-		s.last.Store(now)
-		s.arrived.Add(1)
+	case readErr != nil:
+		w.WriteHeader(http.StatusInternalServerError)
+	case r.URL.Path == hangPath:
+		s.failed.Add(1)
+		s.hanging.add(1)
+		<-r.Context().Done()
+		s.hanging.add(-1)
+	case r.URL.Path == failPath:
+		s.failed.Add(1)
+		w.WriteHeader(http.StatusInternalServerError)
 	default:
-		s.duplicates.Add(1)
+		if numberErr != nil || !s.record(number, r.URL.Path) {
+			s.strays.Add(1)
+		}
+		if s.delay != nil {
+			retry.Sleep(r.Context(), s.delay(number))
+		}
+		w.WriteHeader(http.StatusNoContent)
 	}
-	w.WriteHeader(http.StatusNoContent)
 }
 
-// stallTime is how long nothing may arrive before the missing events count as lost.
-const stallTime = 2 * time.Minute
-
-// await returns when every copy of every event has arrived.
-func (t *trial) await(s *sink) error {
-	want := int64(len(s.latency))
-	for seen, since := int64(-1), time.Now(); ; {
-		n := s.arrived.Load()
-		if t.step("%d of %d delivered", n, want); n == want {
-			break
-		}
-		if n != seen {
-			seen, since = n, time.Now()
-		} else if time.Since(since) > stallTime {
-			return fmt.Errorf("%d of %d deliveries did not arrive", want-n, want)
-		}
-		if !retry.Sleep(t.ctx, 100*time.Millisecond) {
-			return t.ctx.Err()
+// record returns false if no tally expects the delivery.
+func (s *sink) record(number int, path string) bool {
+	copyIndex, err := strconv.Atoi(path[1:])
+	if err != nil {
+		return false
+	}
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	for _, t := range s.tallies {
+		if t.record(number, copyIndex) {
+			return true
 		}
 	}
-	t.step("")
-	if n := s.strays.Load(); n > 0 {
-		return fmt.Errorf("%d requests held no event that was sent", n)
-	}
-	return nil
+	return false
 }
 
-// percentiles returns the median and the 99th percentile of the latency, in milliseconds.
-func (s *sink) percentiles() (p50, p99 float64) {
-	all := make([]int64, len(s.latency))
-	for i := range all {
-		all[i] = s.latency[i].Load()
-	}
-	slices.Sort(all)
-	return float64(all[len(all)/2]) / 1e6, float64(all[(len(all)*99+99)/100-1]) / 1e6
+// gauge is a count that remembers its highest value.
+type gauge struct {
+	mu             sync.Mutex // guards the rest
+	value, highest int
+}
+
+func (g *gauge) add(n int) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.value += n
+	g.highest = max(g.highest, g.value)
+}
+
+func (g *gauge) current() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.value
+}
+
+func (g *gauge) peak() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.highest
 }

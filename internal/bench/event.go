@@ -1,0 +1,47 @@
+package bench
+
+import (
+	"bytes"
+	"crypto/rand"
+	"strconv"
+	"strings"
+)
+
+const (
+	eventSize      = 1 << 10
+	largeEventSize = 256 << 10
+	// numberKey comes before an event's number in its data.
+	numberKey = `"bench_n":`
+)
+
+const fillerText = "the quick brown fox jumps over the lazy dog "
+
+var filler = strings.Repeat(fillerText, largeEventSize/len(fillerText)+1)
+
+// newSource keeps the ids of one load from being taken for duplicates of another's.
+func newSource() string { return "/bench/" + rand.Text()[:8] }
+
+// appendEvent adds an event of exactly size bytes.
+func appendEvent(dst []byte, source, eventType string, number, size int) []byte {
+	const end = `"}}`
+	start := len(dst)
+	dst = append(dst, `{"specversion":"1.0","id":"`...)
+	dst = strconv.AppendInt(dst, int64(number), 10)
+	dst = append(dst, `","source":"`...)
+	dst = append(dst, source...)
+	dst = append(dst, `","type":"`...)
+	dst = append(dst, eventType...)
+	dst = append(dst, `","datacontenttype":"application/json","data":{`+numberKey...)
+	dst = strconv.AppendInt(dst, int64(number), 10)
+	dst = append(dst, `,"text":"`...)
+	padding := size - (len(dst) - start) - len(end)
+	dst = append(dst, filler[:padding]...)
+	return append(dst, end...)
+}
+
+// eventNumber finds the number in an event's data.
+func eventNumber(event []byte) (int, error) {
+	_, rest, _ := bytes.Cut(event, []byte(numberKey))
+	digits, _, _ := bytes.Cut(rest, []byte(","))
+	return strconv.Atoi(string(digits))
+}
