@@ -168,6 +168,7 @@ func TestChaos(t *testing.T) {
 	if accepted != len(l.seen) {
 		t.Errorf("%d events were accepted, and the subscriber saw %d", accepted, len(l.seen))
 	}
+	l.wide.report()
 }
 
 func judge(t *testing.T, f fault, got tally) {

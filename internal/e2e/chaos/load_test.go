@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,6 +34,7 @@ type load struct {
 	accepted [tenants]atomic.Int64 // a tenant's events are numbered from 0
 	refused  atomic.Int64
 	stop     func()
+	wide     *wideLoad
 
 	// What the subscriber has seen, as far as it has been read.
 	read    int
@@ -75,6 +77,7 @@ func startLoad(top *topology) *load {
 			return ""
 		})
 	}
+	l.wide = newWideLoad(top)
 	db, err := sql.Open("sqlite", filepath.Join(top.dir, "outbox", "shop.db")+"?_pragma=busy_timeout(5000)&_pragma=synchronous(off)")
 	check(top.t, err)
 	db.SetMaxOpenConns(1)
@@ -82,6 +85,9 @@ func startLoad(top *topology) *load {
 	var wg sync.WaitGroup
 	for i := range tenants {
 		wg.Go(func() { l.produce(ctx, db, i) })
+	}
+	for i := range wideTenants {
+		wg.Go(func() { l.wide.produce(ctx, i) })
 	}
 	l.stop = sync.OnceFunc(func() {
 		cancel()
@@ -132,6 +138,13 @@ func (l *load) update() {
 	}
 	l.read += len(news)
 	for _, a := range news {
+		if strings.HasPrefix(a.ID, widePrefix) {
+			if !l.wide.record(a.ID) {
+				l.top.t.Logf("event %s arrived after a later one of its endpoint", a.ID)
+				l.tally.disordered++
+			}
+			continue
+		}
 		var i, n int
 		_, err := fmt.Sscanf(a.ID, "%d-%d", &i, &n)
 		check(l.top.t, err)
@@ -196,14 +209,29 @@ func (l *load) finish() {
 	l.stop()
 	l.flow(0)
 	l.top.await(func() string {
+		l.update()
+		if id := l.wide.missing(); id != "" {
+			_, status := l.top.get(hubs[0], "/v1/status")
+			return fmt.Sprintf("event %s has not arrived; the status is %s", id, status)
+		}
+		return ""
+	})
+	var names []string
+	for i := range tenants {
+		names = append(names, tenant(i))
+	}
+	for i := range wideTenants {
+		names = append(names, wideTenant(i))
+	}
+	l.top.await(func() string {
 		var status wire.Status
 		if !l.top.getJSON(hubs[0], "/v1/status", &status) || status.Backlog+status.DeadLetters+status.Events.Unrouted > 0 {
 			return fmt.Sprintf("work is left: %+v", status)
 		}
-		for i := range tenants {
+		for i, name := range names {
 			for _, open := range []string{"pending", "retrying"} {
 				var page rig.Object
-				if !l.top.getJSON(hubs[i%2], rig.T(tenant(i))+"/deliveries?limit=3&status="+open, &page) || len(page.List("items")) > 0 {
+				if !l.top.getJSON(hubs[i%2], rig.T(name)+"/deliveries?limit=3&status="+open, &page) || len(page.List("items")) > 0 {
 					return fmt.Sprintf("the history has deliveries %s: %v", open, page)
 				}
 			}

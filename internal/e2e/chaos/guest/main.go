@@ -1,6 +1,6 @@
 // Command guest does inside a container what the chaos test cannot do from outside.
 //
-//	guest subscriber   take webhooks on :8080, and list them at /arrivals?from=N
+//	guest subscriber   take webhooks on :8080, and list those taken at /arrivals?from=N
 //	guest dial ADDR    say whether a TCP connection can be opened
 //	guest fill DIR...  use up the space of small file systems
 //	guest free DIR...  give it back
@@ -48,21 +48,43 @@ type arrival struct {
 	ID string
 }
 
+// event is what the subscriber reads of a webhook. Its data can ask for bad treatment.
+type event struct {
+	ID   string
+	Data struct {
+		// DelayMS is added to the time that the response takes.
+		DelayMS int64 `json:"delay_ms"`
+		// FailMS is how long after its first attempt the event gets a 500, and does not count as arrived.
+		FailMS int64 `json:"fail_ms"`
+	}
+}
+
 func subscriber() error {
 	var (
-		mu       sync.Mutex
-		arrivals []arrival
+		mu            sync.Mutex
+		arrivals      []arrival
+		firstAttempts = map[string]time.Time{}
 	)
 	http.HandleFunc("POST /hook", func(w http.ResponseWriter, r *http.Request) {
-		var event struct{ ID string }
+		var event event
 		if err := json.NewDecoder(r.Body).Decode(&event); err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 			return
 		}
 		mu.Lock()
-		arrivals = append(arrivals, arrival{time.Now(), event.ID})
+		if firstAttempts[event.ID].IsZero() {
+			firstAttempts[event.ID] = time.Now()
+		}
+		failing := time.Since(firstAttempts[event.ID]).Milliseconds() < event.Data.FailMS
+		if !failing {
+			arrivals = append(arrivals, arrival{time.Now(), event.ID})
+		}
 		mu.Unlock()
-		time.Sleep(answerTime)
+		if failing {
+			http.Error(w, "failing as the event asked", http.StatusInternalServerError)
+			return
+		}
+		time.Sleep(answerTime + time.Duration(event.Data.DelayMS)*time.Millisecond)
 	})
 	http.HandleFunc("GET /arrivals", func(w http.ResponseWriter, r *http.Request) {
 		from, _ := strconv.Atoi(r.FormValue("from")) // none means all
