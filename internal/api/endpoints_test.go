@@ -24,10 +24,11 @@ func TestNullRestoresEveryDefault(t *testing.T) {
 	plain, _ := r.endpoint(idleURL, "")
 	same(t, "defaults", fmt.Sprint(plain.Format, " ", plain.Signature, " ", plain.Timeout, plain.MaxConcurrency, plain.RetrySchedule, plain.Breaker, " ", plain.State),
 		"structured standard 10s 10 [5s 30s 2m 10m 30m 2h 12h 24h 24h] {10 5s} active")
+	same(t, "default ordered_window", plain.OrderedWindow, 1)
 
 	const settings = `{"event_types":["order.*"],"filter":"data.n > 1","api_version":"2","format":"binary","signature":"stripe",
 		"signature_header":"X-Sig","timeout":"250ms","max_concurrency":3,"rate_limit":0.5,"retry_schedule":["1s","7d"],"retry_all":true,
-		"breaker":{"cooldown":"1m30s","failures":0},"ordered":true,"verify":true,"description":"<b>","metadata":{"a":"b"}}`
+		"breaker":{"cooldown":"1m30s","failures":0},"ordered":true,"ordered_window":64,"verify":true,"description":"<b>","metadata":{"a":"b"}}`
 	ep, path := r.endpoint(idleURL, ","+settings[1:len(settings)-1])
 	var given map[string]any
 	if err := json.Unmarshal([]byte(settings), &given); err != nil {
@@ -82,6 +83,8 @@ func TestBadSettingsNameTheirField(t *testing.T) {
 		{`"timeout":"0s"`, "timeout", "60s"},
 		{`"max_concurrency":0`, "max_concurrency", "1 to"},
 		{`"max_concurrency":1.5`, "max_concurrency", "whole"},
+		{`"ordered_window":0`, "ordered_window", "1 to 1000"},
+		{`"ordered_window":1001`, "ordered_window", "1 to 1000"},
 		{`"rate_limit":-1`, "rate_limit", "range"},
 		{`"retry_schedule":["1s","soon"]`, "retry_schedule[1]", "duration"},
 		{`"retry_schedule":["8d"]`, "retry_schedule[0]", "7d"},

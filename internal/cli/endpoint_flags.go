@@ -33,6 +33,7 @@ type EndpointFlags struct {
 	BreakerFailures *int           `env:"-" placeholder:"N" help:"Failures in a row that open the breaker; 0 turns it off. Default: 10."`
 	BreakerCooldown *time.Duration `env:"-" placeholder:"DURATION" help:"The open breaker's first wait. Default: 5s."`
 	Ordered         *bool          `env:"-" negatable:"" help:"Send one at a time for each partitionkey, else subject."`
+	OrderedWindow   *int           `env:"-" placeholder:"N" help:"With --ordered, how many results of one key may await recording, up to 1000. A takeover may repeat that many, in order. Default: 1."`
 	Region          *string        `env:"-" placeholder:"NAME" help:"Which dispatchers send it."`
 	Verify          *bool          `env:"-" negatable:"" help:"Send nothing before the CloudEvents handshake."`
 	Metadata        []string       `env:"-" sep:"none" placeholder:"KEY=VALUE" help:"Your own data. Repeatable. An empty value removes it."`
@@ -54,7 +55,7 @@ func (f EndpointFlags) body(url string, current wire.Endpoint) (members, error) 
 		URL: unlessEmpty(url), Description: given(f.Description), Filter: given(f.Filter), APIVersion: given(f.APIVersion),
 		Format: given(f.Format), Signature: given(f.Signature), SignatureHeader: given(f.SignatureHeader), Secret: unlessEmpty(f.Secret),
 		Timeout: given((*wire.Duration)(f.Timeout)), MaxConcurrency: given(f.MaxConcurrency), RateLimit: given(f.RateLimit),
-		RetryAll: given(f.RetryAll), Ordered: given(f.Ordered), Region: given(f.Region), Verify: given(f.Verify),
+		RetryAll: given(f.RetryAll), Ordered: given(f.Ordered), OrderedWindow: given(f.OrderedWindow), Region: given(f.Region), Verify: given(f.Verify),
 	}
 	if len(f.EventTypes) > 0 {
 		in.EventTypes = wire.Set(each(f.EventTypes, strings.TrimSpace))

@@ -57,6 +57,9 @@ type Endpoint struct {
 	RetryAll       bool            `json:"retry_all,omitempty"`
 	Breaker        Breaker         `json:"breaker"`
 	Ordered        bool            `json:"ordered,omitempty"`
+	// OrderedWindow is how many results of one key may await recording, if Ordered. 0 means 1, so read
+	// it through Window.
+	OrderedWindow int `json:"ordered_window,omitempty"`
 
 	// Verify holds deliveries until there is Consent.
 	Verify  bool     `json:"verify,omitempty"`
@@ -149,6 +152,9 @@ func NewEndpoint(tenant string) Endpoint {
 func (e *Endpoint) Queue() Queue {
 	return Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
 }
+
+// Window is OrderedWindow with its default applied.
+func (e *Endpoint) Window() int { return max(e.OrderedWindow, 1) }
 
 // LiveKeys returns the keys that sign at now, newest first. If all have expired the newest still
 // signs, since an unsigned request would be worse.

@@ -18,6 +18,7 @@ import (
 
 const (
 	maxConcurrency = 1000
+	maxWindow      = 1000
 	minRate        = 0.00001
 	maxRate        = 1_000_000
 	maxRetries     = 100
@@ -91,6 +92,8 @@ func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 	in.RateLimit.Apply(&ep.RateLimit, 0)
 	in.RetryAll.Apply(&ep.RetryAll, false)
 	in.Ordered.Apply(&ep.Ordered, false)
+	ep.OrderedWindow = ep.Window() // a stored 0 is the default, but a given 0 is refused
+	in.OrderedWindow.Apply(&ep.OrderedWindow, def.Window())
 	in.Region.Apply(&ep.Region, def.Region)
 	in.Verify.Apply(&ep.Verify, false)
 	in.Description.Apply(&ep.Description, "")
@@ -138,6 +141,8 @@ func checkSettings(ep *model.Endpoint) error {
 		return invalid("timeout", "is out of range").WithHint("use 1ms to 60s")
 	case ep.MaxConcurrency < 1 || ep.MaxConcurrency > maxConcurrency:
 		return invalid("max_concurrency", "is out of range").WithHint("use 1 to %d", maxConcurrency)
+	case ep.OrderedWindow < 1 || ep.OrderedWindow > maxWindow:
+		return invalid("ordered_window", "is out of range").WithHint("use 1 to %d", maxWindow)
 	case len(ep.RetrySchedule) > maxRetries:
 		return invalid("retry_schedule", "has %d waits", len(ep.RetrySchedule)).WithHint("use at most %d", maxRetries)
 	case ep.Breaker.Failures < 0:

@@ -82,7 +82,7 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 		Timeout: wire.Duration(ep.Timeout), MaxConcurrency: ep.MaxConcurrency, RateLimit: ep.RateLimit,
 		RetrySchedule: each(ep.RetrySchedule, func(d time.Duration) wire.Duration { return wire.Duration(d) }), RetryAll: ep.RetryAll,
 		Breaker: wire.Breaker{Failures: ep.Breaker.Failures, Cooldown: wire.Duration(ep.Breaker.Cooldown)},
-		Ordered: ep.Ordered, Region: ep.Region, MovingTo: ep.MoveTo, Verify: ep.Verify,
+		Ordered: ep.Ordered, OrderedWindow: ep.Window(), Region: ep.Region, MovingTo: ep.MoveTo, Verify: ep.Verify,
 		State: string(state), StateReason: reason, StateSince: health.Since, BreakerState: "closed", NextProbeAt: health.Probe,
 		Backlog: backlog.Count, OldestAge: age(backlog.Oldest, now), CreatedAt: ep.CreatedAt, UpdatedAt: ep.UpdatedAt,
 	}

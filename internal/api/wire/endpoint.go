@@ -24,6 +24,7 @@ type EndpointInput struct {
 	RetryAll        Opt[bool]              `json:"retry_all,omitzero" doc:"Retry every failure but 410."`
 	Breaker         Opt[BreakerInput]      `json:"breaker,omitzero"`
 	Ordered         Opt[bool]              `json:"ordered,omitzero" doc:"One at a time for each partitionkey, else subject."`
+	OrderedWindow   Opt[int]               `json:"ordered_window,omitzero" doc:"With ordered, how many results of one key may await recording. A takeover may repeat that many, in order. Default 1, at most 1000."`
 	Region          Opt[string]            `json:"region,omitzero" doc:"Which dispatchers send it."`
 	Verify          Opt[bool]              `json:"verify,omitzero" doc:"Send nothing before the CloudEvents handshake."`
 	Description     Opt[string]            `json:"description,omitzero"`
@@ -85,6 +86,7 @@ type Endpoint struct {
 	RetryAll        bool              `json:"retry_all"`
 	Breaker         Breaker           `json:"breaker"`
 	Ordered         bool              `json:"ordered"`
+	OrderedWindow   int               `json:"ordered_window"`
 	Region          string            `json:"region"`
 	MovingTo        string            `json:"moving_to,omitempty" doc:"The new region, until the backlog has moved."`
 	Verify          bool              `json:"verify"`

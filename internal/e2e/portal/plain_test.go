@@ -122,7 +122,7 @@ func TestWithoutScripts(t *testing.T) {
 			c.post(422, base+"/endpoints/new", url.Values{"url": {subscriber.URL}, name: {value}}.Encode(), `id="e-`+name+`"`, value, subscriber.URL)
 		}
 		ep := hub.Endpoint("forms", strings.Replace(subscriber.URL, "//", "//user:hunter2-hunter2@", 1),
-			rig.Object{"headers": rig.Object{"X-Key": "open-sesame"}, "metadata": rig.Object{"team": "shop"}, "event_types": []string{"order.*"}})
+			rig.Object{"headers": rig.Object{"X-Key": "open-sesame"}, "metadata": rig.Object{"team": "shop"}, "event_types": []string{"order.*"}, "ordered_window": 64})
 		page := base + "/endpoints/" + ep.ID
 		masked := strings.Replace(subscriber.URL, "//", "//user:***@", 1)
 		c.get(200, page+"/edit", masked, "X-Key: ***", `value="order.*" checked`)
@@ -132,6 +132,9 @@ func TestWithoutScripts(t *testing.T) {
 		_, password, _ := got.BasicAuth()
 		if team := hub.Do(200, http.MethodGet, ep.Path, nil).Object("metadata").String("team"); password != "hunter2-hunter2" || got.Header.Get("X-Key") != "open-sesame" || team != "shop" {
 			t.Errorf("an edit lost something: headers %v, team %q", got.Header, team)
+		}
+		if window := hub.Do(200, http.MethodGet, ep.Path, nil).Int("ordered_window"); window != 64 {
+			t.Errorf("after an edit, ordered_window is %d", window)
 		}
 		c.post(200, page+"/pause", "", "This endpoint is paused")
 		c.post(200, page+"/resume", "", "is resumed", "Active")
