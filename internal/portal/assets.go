@@ -31,7 +31,8 @@ type assets struct {
 }
 
 func loadAssets(logo []byte) (assets, error) {
-	a, sum := assets{byName: map[string]asset{}}, sha256.New()
+	a := assets{byName: map[string]asset{}}
+	sum := sha256.New()
 	for _, file := range []struct{ name, path, contentType string }{
 		{"portal.css", "assets/portal.css", "text/css; charset=utf-8"},
 		{"portal.js", "assets/portal.js", "text/javascript; charset=utf-8"},

@@ -11,7 +11,7 @@ import (
 // badge is a word and the tone in which it is shown: good, warn, bad, busy or calm.
 type badge struct{ Text, Tone string }
 
-func answer(a wire.Attempt) badge {
+func responseBadge(a wire.Attempt) badge {
 	b := badge{strings.TrimSpace(strconv.Itoa(a.StatusCode) + " " + http.StatusText(a.StatusCode)), "bad"}
 	if a.StatusCode == 0 {
 		b.Text = "No answer"
@@ -63,7 +63,7 @@ func stateBadge(state string) badge {
 	return badge{"Active", "good"}
 }
 
-// troubleBadge does not call an endpoint that is in trouble active.
+// troubleBadge is stateBadge, but for an active endpoint it names the trouble instead.
 func troubleBadge(t wire.Trouble) badge {
 	switch {
 	case t.State != "active":
@@ -84,7 +84,7 @@ func yours(reason string) string {
 	return sentence(reason)
 }
 
-// health says how an endpoint stands. Headline is empty when its deliveries flow.
+// health describes the state of an endpoint to its owner. Headline is empty when its deliveries flow.
 type health struct {
 	badge
 	Headline, Advice string

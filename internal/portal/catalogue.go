@@ -7,6 +7,7 @@ import (
 	"golang.org/x/text/language"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 type category struct {
@@ -21,7 +22,8 @@ func (v *visit) categories() ([]category, error) {
 	})
 	wanted, _, _ := language.ParseAcceptLanguage(v.r.Header.Get("Accept-Language")) // a bad header asks for nothing
 	for i, t := range types {
-		types[i].Category, types[i].Description = cmp.Or(t.Category, "General"), translated(t, wanted)
+		types[i].Category = cmp.Or(t.Category, "General")
+		types[i].Description = translated(t, wanted)
 	}
 	slices.SortFunc(types, func(a, b wire.EventType) int {
 		return cmp.Or(cmp.Compare(a.Category, b.Category), cmp.Compare(a.Name, b.Name))
@@ -37,7 +39,8 @@ func (v *visit) categories() ([]category, error) {
 	return groups, err
 }
 
-// translated goes by the first language only, since that of the description itself is not known.
+// translated tries only the browser's first language. The untranslated description may already be
+// in that language, so falling back to the second one could give a worse match.
 func translated(t wire.EventType, wanted []language.Tag) string {
 	if len(wanted) == 0 {
 		return t.Description
@@ -46,11 +49,12 @@ func translated(t wire.EventType, wanted []language.Tag) string {
 	return cmp.Or(t.Translations[wanted[0].String()], t.Translations[base.String()], t.Description)
 }
 
-func (v *visit) catalogue() error {
+func listEventTypes(v *visit, _ service.Tenant) error {
 	groups, err := v.categories()
 	if err != nil {
 		return err
 	}
-	v.Title, v.Tab = "Event types", "types"
+	v.Title = "Event types"
+	v.Tab = "types"
 	return render(v, "catalogue", groups)
 }

@@ -71,7 +71,8 @@ func (v *visit) activity(series wire.Series, kinds ...func(period, []wire.Bucket
 	}
 	for _, kind := range kinds {
 		c := kind(chosen, series.Buckets)
-		if c.Width = len(series.Buckets); c.Width > 0 {
+		c.Width = len(series.Buckets)
+		if c.Width > 0 {
 			c.Times = []string{chosen.clock(series.Buckets[0].Start), chosen.clock(series.Buckets[c.Width/2].Start), chosen.clock(series.Buckets[c.Width-1].Start) + " UTC"}
 		}
 		a.Charts = append(a.Charts, c)
@@ -136,7 +137,9 @@ func successChart(p period, buckets []wire.Bucket) chart {
 	var peak, attempts, successes int
 	for i, b := range buckets {
 		if b.Attempts > 0 {
-			peak, attempts, successes = max(peak, b.Attempts), attempts+b.Attempts, successes+b.Successes
+			peak = max(peak, b.Attempts)
+			attempts = attempts + b.Attempts
+			successes = successes + b.Successes
 			c.Tips[i] = fmt.Sprintf("%s UTC: %s succeeded, %s failed", p.clock(b.Start), grouped(b.Successes), grouped(b.Attempts-b.Successes))
 		}
 	}
@@ -144,7 +147,10 @@ func successChart(p period, buckets []wire.Bucket) chart {
 		return c
 	}
 	top := ceiling(float64(peak))
-	c.Figure, c.Caption, c.Top, c.Middle = percent(successes, attempts), "of "+counted(attempts, "attempt"), short(top), short(top/2)
+	c.Figure = percent(successes, attempts)
+	c.Caption = "of " + counted(attempts, "attempt")
+	c.Top = short(top)
+	c.Middle = short(top / 2)
 	c.Layers = []layer{
 		{"Succeeded", "bar good", bars(buckets, top, func(b wire.Bucket) (int, int) { return 0, b.Successes })},
 		{"Failed", "bar bad", bars(buckets, top, func(b wire.Bucket) (int, int) { return b.Successes, b.Attempts })},
@@ -157,7 +163,9 @@ func latencyChart(p period, buckets []wire.Bucket) chart {
 	var peak, total, attempts float64
 	for i, b := range buckets {
 		if b.Attempts > 0 {
-			peak, total, attempts = max(peak, b.P95MS), total+b.MeanMS*float64(b.Attempts), attempts+float64(b.Attempts)
+			peak = max(peak, b.P95MS)
+			total = total + b.MeanMS*float64(b.Attempts)
+			attempts = attempts + float64(b.Attempts)
 			c.Tips[i] = fmt.Sprintf("%s UTC: median %s, 95th percentile %s", p.clock(b.Start), millis(b.P50MS), millis(b.P95MS))
 		}
 	}
@@ -165,7 +173,10 @@ func latencyChart(p period, buckets []wire.Bucket) chart {
 		return c
 	}
 	top := ceiling(peak)
-	c.Figure, c.Caption, c.Top, c.Middle = millis(total/attempts), "on average", millis(top), millis(top/2)
+	c.Figure = millis(total / attempts)
+	c.Caption = "on average"
+	c.Top = millis(top)
+	c.Middle = millis(top / 2)
 	c.Layers = []layer{
 		{"Median", "line busy", line(buckets, top, func(b wire.Bucket) float64 { return b.P50MS })},
 		{"95th percentile", "line warn", line(buckets, top, func(b wire.Bucket) float64 { return b.P95MS })},
@@ -178,7 +189,8 @@ func eventChart(p period, buckets []wire.Bucket) chart {
 	var peak, events int
 	for i, b := range buckets {
 		if b.Events > 0 {
-			peak, events = max(peak, b.Events), events+b.Events
+			peak = max(peak, b.Events)
+			events = events + b.Events
 			c.Tips[i] = fmt.Sprintf("%s UTC: %s", p.clock(b.Start), counted(b.Events, "event"))
 		}
 	}
@@ -186,7 +198,10 @@ func eventChart(p period, buckets []wire.Bucket) chart {
 		return c
 	}
 	top := ceiling(float64(peak))
-	c.Figure, c.Caption, c.Top, c.Middle = grouped(events), fmt.Sprintf("events, peaking at %.1f a second", float64(peak)/p.step.Seconds()), short(top), short(top/2)
+	c.Figure = grouped(events)
+	c.Caption = fmt.Sprintf("events, peaking at %.1f a second", float64(peak)/p.step.Seconds())
+	c.Top = short(top)
+	c.Middle = short(top / 2)
 	c.Layers = []layer{{"Accepted", "bar busy", bars(buckets, top, func(b wire.Bucket) (int, int) { return 0, b.Events })}}
 	return c
 }

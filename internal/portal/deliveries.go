@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
@@ -20,8 +21,8 @@ type deliveryTable struct {
 	Names map[string]string
 }
 
-func (v *visit) allEndpoints() ([]wire.Endpoint, error) {
-	return all(func(page wire.Page) (wire.List[wire.Endpoint], error) { return v.tenant.Endpoints().List(v.ctx, page) })
+func allEndpoints(v *visit, tenant service.Tenant) ([]wire.Endpoint, error) {
+	return all(func(page wire.Page) (wire.List[wire.Endpoint], error) { return tenant.Endpoints().List(v.ctx, page) })
 }
 
 // endpointField chooses one of the endpoints, or all.
@@ -48,8 +49,8 @@ var deliveryFilters = []field{
 		{Value: "7d", Label: "Last week"}, {Value: "30d", Label: "Last 30 days"}}},
 }
 
-func (v *visit) deliveries() error {
-	eps, err := v.allEndpoints()
+func listDeliveries(v *visit, tenant service.Tenant) error {
+	eps, err := allEndpoints(v, tenant)
 	if err != nil {
 		return err
 	}
@@ -57,12 +58,14 @@ func (v *visit) deliveries() error {
 	filter := wire.DeliveryFilter{EndpointID: f.get("endpoint_id"), EventID: f.get("event_id"), Status: f.get("status"), Span: wire.Span{Since: f.moment("since")}}
 	var list wire.List[wire.Delivery]
 	if !v.unreadable(f) {
-		if list, err = v.tenant.History().Deliveries(v.ctx, filter, v.page(deliveriesPerPage)); err != nil {
+		if list, err = tenant.History().Deliveries(v.ctx, filter, v.page(deliveriesPerPage)); err != nil {
 			v.refuse(f, err, "event_id", "endpoint_id", "status", "since")
 		}
 	}
 	search := field{Name: "event_id", Label: "Event id", Type: "search", Placeholder: "An event's id or its webhook-id"}
-	v.Title, v.Tab, v.Live = "Deliveries", "deliveries", !f.Failed()
+	v.Title = "Deliveries"
+	v.Tab = "deliveries"
+	v.Live = !f.Failed()
 	return render(v, "deliveries", struct {
 		Form                   *form
 		Fields                 []field
@@ -74,16 +77,16 @@ func (v *visit) deliveries() error {
 		deliveryTable{v.Base, list.Items, namesByID(eps)}, v.pager(list.NextCursor)})
 }
 
-// aboutDelivery returns the id in the path, and has the visit lead back to that delivery.
+// aboutDelivery returns the id in the path, and sets v.back to that delivery's page.
 func (v *visit) aboutDelivery() string {
 	id := v.r.PathValue("id")
 	v.back = v.Base + "/deliveries/" + url.PathEscape(id)
 	return id
 }
 
-func (v *visit) delivery() error {
+func showDelivery(v *visit, tenant service.Tenant) error {
 	id := v.r.PathValue("id")
-	d, err := v.tenant.History().Delivery(v.ctx, id)
+	d, err := tenant.History().Delivery(v.ctx, id)
 	if err != nil {
 		return err
 	}
@@ -100,15 +103,17 @@ func (v *visit) delivery() error {
 		return err
 	}
 	g.Go(func() (err error) {
-		attempts, err = v.tenant.History().Attempts(v.ctx, id, v.page(attemptsPerPage))
+		attempts, err = tenant.History().Attempts(v.ctx, id, v.page(attemptsPerPage))
 		return err
 	})
-	g.Go(func() (err error) { payload, err = v.tenant.History().DeliveryPayload(v.ctx, id); return optional(err) })
-	g.Go(func() (err error) { ep, err = v.tenant.Endpoints().Get(v.ctx, d.EndpointID); return optional(err) })
+	g.Go(func() (err error) { payload, err = tenant.History().DeliveryPayload(v.ctx, id); return optional(err) })
+	g.Go(func() (err error) { ep, err = tenant.Endpoints().Get(v.ctx, d.EndpointID); return optional(err) })
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	v.Title, v.Tab, v.Live = d.EventType, "deliveries", true
+	v.Title = d.EventType
+	v.Tab = "deliveries"
+	v.Live = true
 	return render(v, "delivery", struct {
 		Delivery wire.Delivery
 		Endpoint wire.Endpoint
@@ -119,9 +124,9 @@ func (v *visit) delivery() error {
 	}{d, ep, attempts.Items, payload, d.Status == "pending" || d.Status == "retrying", v.pager(attempts.NextCursor)})
 }
 
-// payload gives the exact bytes as a download, which no browser interprets.
-func (v *visit) payload() error {
-	payload, err := v.tenant.History().DeliveryPayload(v.ctx, v.aboutDelivery())
+// downloadPayload gives the exact bytes as a download, which no browser interprets.
+func downloadPayload(v *visit, tenant service.Tenant) error {
+	payload, err := tenant.History().DeliveryPayload(v.ctx, v.aboutDelivery())
 	if err != nil {
 		return err
 	}
@@ -131,12 +136,12 @@ func (v *visit) payload() error {
 	return nil
 }
 
-func (v *visit) resend() error {
-	_, err := v.tenant.Replays().RetryDelivery(v.ctx, v.aboutDelivery())
+func resendDelivery(v *visit, tenant service.Tenant) error {
+	_, err := tenant.Replays().RetryDelivery(v.ctx, v.aboutDelivery())
 	return v.done("resent", err)
 }
 
-func (v *visit) discard() error {
-	_, err := v.tenant.Replays().DiscardDelivery(v.ctx, v.aboutDelivery())
+func discardDelivery(v *visit, tenant service.Tenant) error {
+	_, err := tenant.Replays().DiscardDelivery(v.ctx, v.aboutDelivery())
 	return v.done("discarded", err)
 }

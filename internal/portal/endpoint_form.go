@@ -10,6 +10,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 var (
@@ -107,10 +108,12 @@ func picker(groups []category, chosen []string) (choices []typeChoices) {
 		c := typeChoices{Name: group.Name}
 		for _, t := range group.Types {
 			o := option{Value: t.Name, Label: t.Name, Chosen: slices.Contains(chosen, t.Name)}
-			if o.Hint, _, _ = strings.Cut(t.Description, "\n"); t.Deprecated {
+			o.Hint, _, _ = strings.Cut(t.Description, "\n")
+			if t.Deprecated {
 				o.Hint = "Deprecated. " + t.Deprecation
 			}
-			c.Options, rest = append(c.Options, o), slices.DeleteFunc(rest, func(name string) bool { return name == t.Name })
+			c.Options = append(c.Options, o)
+			rest = slices.DeleteFunc(rest, func(name string) bool { return name == t.Name })
 		}
 		choices = append(choices, c)
 	}
@@ -124,7 +127,7 @@ func picker(groups []category, chosen []string) (choices []typeChoices) {
 	return slices.Insert(choices, 0, c)
 }
 
-func (v *visit) showEndpointForm(f *form) error {
+func showEndpointForm(v *visit, f *form) error {
 	groups, err := v.categories()
 	if err != nil {
 		return err
@@ -142,54 +145,58 @@ func (v *visit) showEndpointForm(f *form) error {
 		Cancel: v.Base + "/endpoints", Submit: "Create endpoint",
 	}
 	page.Open = slices.ContainsFunc(page.Advanced, func(f field) bool { return f.Error != "" })
-	v.Title, v.Tab = "New endpoint", "endpoints"
+	v.Title = "New endpoint"
+	v.Tab = "endpoints"
 	if id := v.r.PathValue("id"); id != "" {
-		v.Title, page.Cancel, page.Submit = "Edit endpoint", v.endpointPath(id), "Save changes"
+		v.Title = "Edit endpoint"
+		page.Cancel = v.endpointPath(id)
+		page.Submit = "Save changes"
 	}
 	return render(v, "endpoint_form", page)
 }
 
-func (v *visit) newEndpoint() error {
-	return v.showEndpointForm(newForm(url.Values{"type": v.r.URL.Query()["type"]}))
+func newEndpoint(v *visit, _ service.Tenant) error {
+	return showEndpointForm(v, newForm(url.Values{"type": v.r.URL.Query()["type"]}))
 }
 
-func (v *visit) editEndpoint() error {
-	ep, err := v.tenant.Endpoints().Get(v.ctx, v.r.PathValue("id"))
+func editEndpoint(v *visit, tenant service.Tenant) error {
+	ep, err := tenant.Endpoints().Get(v.ctx, v.r.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	return v.showEndpointForm(newForm(endpointValues(ep)))
+	return showEndpointForm(v, newForm(endpointValues(ep)))
 }
 
-func (v *visit) createEndpoint() error {
-	return v.saveEndpoint("Your endpoint is ready", func(in wire.EndpointInput) (wire.Endpoint, error) { return v.tenant.Endpoints().Create(v.ctx, in) })
+func createEndpoint(v *visit, tenant service.Tenant) error {
+	return saveEndpoint(v, tenant, "Your endpoint is ready", func(in wire.EndpointInput) (wire.Endpoint, error) { return tenant.Endpoints().Create(v.ctx, in) })
 }
 
-func (v *visit) updateEndpoint() error {
-	return v.saveEndpoint("The endpoint has a new secret", func(in wire.EndpointInput) (wire.Endpoint, error) {
-		return v.tenant.Endpoints().Update(v.ctx, v.r.PathValue("id"), in)
+func updateEndpoint(v *visit, tenant service.Tenant) error {
+	return saveEndpoint(v, tenant, "The endpoint has a new secret", func(in wire.EndpointInput) (wire.Endpoint, error) {
+		return tenant.Endpoints().Update(v.ctx, v.r.PathValue("id"), in)
 	})
 }
 
 // saveEndpoint stores the form. title heads the page that shows a secret, if one was made.
-func (v *visit) saveEndpoint(title string, save func(wire.EndpointInput) (wire.Endpoint, error)) error {
+func saveEndpoint(v *visit, tenant service.Tenant, title string, save func(wire.EndpointInput) (wire.Endpoint, error)) error {
 	f := newForm(v.r.PostForm)
 	in := endpointInput(f)
 	if v.unreadable(f) {
-		return v.showEndpointForm(f)
+		return showEndpointForm(v, f)
 	}
 	ep, err := save(in)
 	if err != nil {
 		v.refuse(f, err, endpointFieldNames()...)
-		return v.showEndpointForm(f)
+		return showEndpointForm(v, f)
 	}
-	v.back, v.Warnings = v.endpointPath(ep.ID), ep.Warnings
+	v.back = v.endpointPath(ep.ID)
+	v.Warnings = ep.Warnings
 	switch {
 	case ep.Secret != "":
-		return v.showSecret(title, secret{Secret: ep.Secret, PublicKey: ep.PublicKey})
+		return showSecret(v, title, secret{Secret: ep.Secret, PublicKey: ep.PublicKey})
 	case len(ep.Warnings) > 0:
 		v.Notice = notices["saved"]
-		return v.endpoint(nil)
+		return showEndpoint(v, tenant, nil)
 	}
 	return v.done("saved", nil)
 }

@@ -7,18 +7,19 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
 	endpointsPerPage = 25
 	recentDeliveries = 8
-	// countedDead is how far dead letters are counted, which takes listing them.
+	// countedDead is the most dead letters that a page counts, since counting means listing them.
 	countedDead = 100
 )
 
 func (v *visit) endpointPath(id string) string { return v.Base + "/endpoints/" + url.PathEscape(id) }
 
-// aboutEndpoint returns the id in the path, and has the visit lead back to that endpoint.
+// aboutEndpoint returns the id in the path, and sets v.back to that endpoint's page.
 func (v *visit) aboutEndpoint() string {
 	id := v.r.PathValue("id")
 	v.back = v.endpointPath(id)
@@ -30,8 +31,8 @@ type endpointRow struct {
 	Success  chart
 }
 
-func (v *visit) endpoints() error {
-	list, err := v.tenant.Endpoints().List(v.ctx, v.page(endpointsPerPage))
+func listEndpoints(v *visit, tenant service.Tenant) error {
+	list, err := tenant.Endpoints().List(v.ctx, v.page(endpointsPerPage))
 	if err != nil {
 		return err
 	}
@@ -42,12 +43,12 @@ func (v *visit) endpoints() error {
 		g      errgroup.Group
 	)
 	g.Go(func() (err error) {
-		total, err = v.tenant.Series(v.ctx, period.query(""))
+		total, err = tenant.Series(v.ctx, period.query(""))
 		return err
 	})
 	for i, ep := range list.Items {
 		g.Go(func() error {
-			series, err := v.tenant.Series(v.ctx, period.query(ep.ID))
+			series, err := tenant.Series(v.ctx, period.query(ep.ID))
 			rows[i] = endpointRow{ep, successChart(period, series.Buckets)}
 			rows[i].Success.Width = len(series.Buckets)
 			if missing(err) { // it has just been deleted
@@ -59,7 +60,9 @@ func (v *visit) endpoints() error {
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	v.Title, v.Tab, v.Live = "Endpoints", "endpoints", true
+	v.Title = "Endpoints"
+	v.Tab = "endpoints"
+	v.Live = true
 	return render(v, "endpoints", struct {
 		Rows     []endpointRow
 		Activity activity
@@ -67,10 +70,10 @@ func (v *visit) endpoints() error {
 	}{rows, v.activity(total, successChart, latencyChart), v.pager(list.NextCursor)})
 }
 
-// endpoint shows one endpoint, and the result of a ping if there is one.
-func (v *visit) endpoint(ping *wire.Attempt) error {
+// showEndpoint shows one endpoint, and the result of a ping if there is one.
+func showEndpoint(v *visit, tenant service.Tenant, ping *wire.Attempt) error {
 	id := v.r.PathValue("id")
-	ep, err := v.tenant.Endpoints().Get(v.ctx, id)
+	ep, err := tenant.Endpoints().Get(v.ctx, id)
 	if err != nil {
 		return err
 	}
@@ -80,14 +83,14 @@ func (v *visit) endpoint(ping *wire.Attempt) error {
 		recent, dead wire.List[wire.Delivery]
 		g            errgroup.Group
 	)
-	g.Go(func() (err error) { series, err = v.tenant.Series(v.ctx, v.period().query(id)); return err })
-	g.Go(func() (err error) { keys, err = v.tenant.Endpoints().Keys(v.ctx, id, wire.Page{}); return err })
+	g.Go(func() (err error) { series, err = tenant.Series(v.ctx, v.period().query(id)); return err })
+	g.Go(func() (err error) { keys, err = tenant.Endpoints().Keys(v.ctx, id, wire.Page{}); return err })
 	g.Go(func() (err error) {
-		recent, err = v.tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id}, wire.Page{Limit: recentDeliveries})
+		recent, err = tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id}, wire.Page{Limit: recentDeliveries})
 		return err
 	})
 	g.Go(func() (err error) {
-		dead, err = v.tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id, Status: "dead"}, wire.Page{Limit: countedDead})
+		dead, err = tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id, Status: "dead"}, wire.Page{Limit: countedDead})
 		return err
 	})
 	if err := g.Wait(); err != nil {
@@ -99,7 +102,10 @@ func (v *visit) endpoint(ping *wire.Attempt) error {
 	} else if len(dead.Items) > 0 {
 		letters = counted(len(dead.Items), "dead letter")
 	}
-	if v.Title, v.Tab, v.Live = endpointName(ep), "endpoints", true; v.back != "" {
+	v.Title = endpointName(ep)
+	v.Tab = "endpoints"
+	v.Live = true
+	if v.back != "" {
 		v.Address = v.back
 	}
 	return render(v, "endpoint", struct {
@@ -113,52 +119,55 @@ func (v *visit) endpoint(ping *wire.Attempt) error {
 		v.activity(series, successChart, latencyChart), deliveryTable{Base: v.Base, Items: recent.Items}})
 }
 
-func (v *visit) ping() error {
-	attempt, err := v.tenant.Endpoints().Ping(v.ctx, v.aboutEndpoint())
+func pingEndpoint(v *visit, tenant service.Tenant) error {
+	attempt, err := tenant.Endpoints().Ping(v.ctx, v.aboutEndpoint())
 	if err != nil {
 		return err
 	}
-	return v.endpoint(&attempt)
+	return showEndpoint(v, tenant, &attempt)
 }
 
-func (v *visit) pause() error {
-	_, err := v.tenant.Endpoints().Pause(v.ctx, v.aboutEndpoint())
+func pauseEndpoint(v *visit, tenant service.Tenant) error {
+	_, err := tenant.Endpoints().Pause(v.ctx, v.aboutEndpoint())
 	return v.done("paused", err)
 }
 
-func (v *visit) resume() error {
-	_, err := v.tenant.Endpoints().Resume(v.ctx, v.aboutEndpoint())
+func resumeEndpoint(v *visit, tenant service.Tenant) error {
+	_, err := tenant.Endpoints().Resume(v.ctx, v.aboutEndpoint())
 	return v.done("resumed", err)
 }
 
-func (v *visit) deleteEndpoint() error {
+func deleteEndpoint(v *visit, tenant service.Tenant) error {
 	v.back = v.Base + "/endpoints"
-	return v.done("deleted", v.tenant.Endpoints().Delete(v.ctx, v.r.PathValue("id")))
+	return v.done("deleted", tenant.Endpoints().Delete(v.ctx, v.r.PathValue("id")))
 }
 
-func (v *visit) retireKey() error {
-	return v.done("retired", v.tenant.Endpoints().RetireKey(v.ctx, v.aboutEndpoint(), v.r.PathValue("key")))
+func retireKey(v *visit, tenant service.Tenant) error {
+	return v.done("retired", tenant.Endpoints().RetireKey(v.ctx, v.aboutEndpoint(), v.r.PathValue("key")))
 }
 
-func (v *visit) rotate() error {
-	id, f := v.aboutEndpoint(), newForm(v.r.PostForm)
+func rotateKey(v *visit, tenant service.Tenant) error {
+	id := v.aboutEndpoint()
+	f := newForm(v.r.PostForm)
 	overlap := parsed(f, "overlap", parseDuration)
 	if v.unreadable(f) {
 		return v.say(v.status, "That did not work", message{f.errors["overlap"], v.back, "Go back"})
 	}
-	key, err := v.tenant.Endpoints().RotateKey(v.ctx, id, wire.KeyInput{Overlap: overlap})
+	key, err := tenant.Endpoints().RotateKey(v.ctx, id, wire.KeyInput{Overlap: overlap})
 	if err != nil {
 		return err
 	}
 	v.Warnings = key.Warnings
-	return v.showSecret("The endpoint has a new secret", secret{Secret: key.Secret, PublicKey: key.PublicKey})
+	return showSecret(v, "The endpoint has a new secret", secret{Secret: key.Secret, PublicKey: key.PublicKey})
 }
 
 type secret struct{ Secret, PublicKey string }
 
-// showSecret answers the request that made a secret, so it is in no address, cookie or store. It
-// reads nothing more, since a failure now would lose the secret.
-func (v *visit) showSecret(title string, s secret) error {
-	v.Title, v.Tab, v.Address = title, "endpoints", v.back
+// showSecret shows a new secret in the response to the request that made it, so that the secret is
+// never in a URL or a cookie. It reads nothing more, since a failure now would lose the secret.
+func showSecret(v *visit, title string, s secret) error {
+	v.Title = title
+	v.Tab = "endpoints"
+	v.Address = v.back
 	return render(v, "secret", s)
 }

@@ -49,7 +49,9 @@ func (f *form) fill(fields ...field) []field {
 	fields = slices.Clone(fields)
 	for i := range fields {
 		c := &fields[i]
-		c.Value, c.Error, c.Options = f.values.Get(c.Name), f.errors[c.Name], slices.Clone(c.Options)
+		c.Value = f.values.Get(c.Name)
+		c.Error = f.errors[c.Name]
+		c.Options = slices.Clone(c.Options)
 		for j := range c.Options {
 			c.Options[j].Chosen = c.Options[j].Value == c.Value
 		}
@@ -57,11 +59,11 @@ func (f *form) fill(fields ...field) []field {
 	return fields
 }
 
-// predicate is how a message of the API begins when its field is its subject.
+// predicate matches a message that continues the name of its field, such as "is required".
 var predicate = regexp.MustCompile(`^(is|has|holds|sets) `)
 
 func (f *form) reject(name, text string) {
-	text = strings.TrimPrefix(text, "denied by egress policy: ") // a term of operators
+	text = strings.TrimPrefix(text, "denied by egress policy: ") // tenants do not know what that is
 	if predicate.MatchString(text) {
 		text = "this " + text
 	} else if strings.HasPrefix(text, "are ") {

@@ -12,14 +12,14 @@ const (
 	rejectedPerPage = 20
 )
 
-func (v *visit) overview() error {
+func showOverview(v *visit, operator service.Operator) error {
 	var (
 		status wire.Status
 		series wire.Series
 		g      errgroup.Group
 	)
-	g.Go(func() (err error) { status, err = v.operator.Status(v.ctx); return err })
-	g.Go(func() (err error) { series, err = v.operator.Series(v.ctx, v.period().query("")); return err })
+	g.Go(func() (err error) { status, err = operator.Status(v.ctx); return err })
+	g.Go(func() (err error) { series, err = operator.Series(v.ctx, v.period().query("")); return err })
 	if err := g.Wait(); err != nil {
 		return err
 	}
@@ -42,13 +42,17 @@ func (v *visit) overview() error {
 		}
 	}
 	for _, o := range latest {
-		page.OutboxLag, page.Waiting, page.Rejected = max(page.OutboxLag, o.OldestAge), page.Waiting+o.Waiting, page.Rejected+o.Rejected
+		page.OutboxLag = max(page.OutboxLag, o.OldestAge)
+		page.Waiting = page.Waiting + o.Waiting
+		page.Rejected = page.Rejected + o.Rejected
 	}
-	v.Title, v.Tab, v.Live = "Overview", "overview", true
+	v.Title = "Overview"
+	v.Tab = "overview"
+	v.Live = true
 	return render(v, "overview", page)
 }
 
-func (v *visit) tenants() error {
+func listTenants(v *visit, operator service.Operator) error {
 	f := newForm(v.r.URL.Query())
 	if name := f.get("tenant"); name != "" {
 		_, err := v.p.service.Tenant(v.session.Principal, name)
@@ -57,11 +61,12 @@ func (v *visit) tenants() error {
 		}
 		v.refuse(f, err, "tenant")
 	}
-	list, err := v.operator.Tenants(v.ctx, v.page(tenantsPerPage))
+	list, err := operator.Tenants(v.ctx, v.page(tenantsPerPage))
 	if err != nil {
 		return err
 	}
-	v.Title, v.Tab = "Tenants", "tenants"
+	v.Title = "Tenants"
+	v.Tab = "tenants"
 	return render(v, "tenants", struct {
 		Fields  []field
 		Tenants []wire.Tenant
@@ -69,12 +74,13 @@ func (v *visit) tenants() error {
 	}{f.fill(field{Name: "tenant", Label: "Open a tenant by name", Required: true}), list.Items, v.pager(list.NextCursor)})
 }
 
-func (v *visit) rejected() error {
-	list, err := v.operator.RejectedEvents(v.ctx, v.page(rejectedPerPage))
+func listRejected(v *visit, operator service.Operator) error {
+	list, err := operator.RejectedEvents(v.ctx, v.page(rejectedPerPage))
 	if err != nil {
 		return err
 	}
-	v.Title, v.Tab = "Rejected events", "rejected"
+	v.Title = "Rejected events"
+	v.Tab = "rejected"
 	return render(v, "rejected", struct {
 		Events []wire.RejectedEvent
 		Pager  pager

@@ -21,7 +21,8 @@ func (v *visit) pager(next string) (p pager) {
 func all[T any](read func(wire.Page) (wire.List[T], error)) (items []T, err error) {
 	for page := (wire.Page{Limit: 1000}); ; {
 		list, err := read(page)
-		if items = append(items, list.Items...); err != nil || list.NextCursor == "" {
+		items = append(items, list.Items...)
+		if err != nil || list.NextCursor == "" {
 			return items, err
 		}
 		page.Cursor = list.NextCursor

@@ -47,16 +47,20 @@ func (c Config) Check() error {
 
 // New validates cfg and builds the routes.
 func New(svc *service.Service, cfg Config) (*Portal, error) {
-	cfg.Name, cfg.Log = cmp.Or(strings.TrimSpace(cfg.Name), "Outrider"), cmp.Or(cfg.Log, slog.Default())
+	cfg.Name = cmp.Or(strings.TrimSpace(cfg.Name), "Outrider")
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	p := &Portal{service: svc, cfg: cfg, mux: http.NewServeMux()}
 	var err error
-	if p.ancestors, err = ancestors(cfg.EmbedOrigins); err != nil {
+	p.ancestors, err = ancestors(cfg.EmbedOrigins)
+	if err != nil {
 		return nil, err
 	}
-	if p.assets, err = loadAssets(cfg.Logo); err != nil {
+	p.assets, err = loadAssets(cfg.Logo)
+	if err != nil {
 		return nil, err
 	}
-	if p.pages, err = parsePages(); err != nil {
+	p.pages, err = parsePages()
+	if err != nil {
 		return nil, err
 	}
 	p.routes()
@@ -66,40 +70,40 @@ func New(svc *service.Service, cfg Config) (*Portal, error) {
 func (p *Portal) routes() {
 	p.mux.Handle("GET /portal/assets/{name}", p.assets)
 	p.open("/", (*visit).notFound)
-	p.open("GET /{$}", (*visit).home)
-	p.open("GET /enter", (*visit).enter)
-	p.open("GET /login", (*visit).loginForm)
-	p.open("POST /login", (*visit).login)
-	p.open("GET /signed-out", (*visit).signedOut)
+	p.open("GET /{$}", home)
+	p.open("GET /enter", enter)
+	p.open("GET /login", loginForm)
+	p.open("POST /login", login)
+	p.open("GET /signed-out", signedOut)
 
-	p.forTenant("GET /{$}", func(v *visit) error { return v.redirect(v.Base + "/endpoints") })
-	p.forTenant("GET /endpoints", (*visit).endpoints)
-	p.forTenant("GET /endpoints/new", (*visit).newEndpoint)
-	p.forTenant("POST /endpoints/new", (*visit).createEndpoint)
-	p.forTenant("GET /endpoints/{id}", func(v *visit) error { return v.endpoint(nil) })
-	p.forTenant("GET /endpoints/{id}/edit", (*visit).editEndpoint)
-	p.forTenant("POST /endpoints/{id}/edit", (*visit).updateEndpoint)
-	p.forTenant("POST /endpoints/{id}/ping", (*visit).ping)
-	p.forTenant("POST /endpoints/{id}/pause", (*visit).pause)
-	p.forTenant("POST /endpoints/{id}/resume", (*visit).resume)
-	p.forTenant("POST /endpoints/{id}/rotate", (*visit).rotate)
-	p.forTenant("POST /endpoints/{id}/keys/{key}/retire", (*visit).retireKey)
-	p.forTenant("POST /endpoints/{id}/delete", (*visit).deleteEndpoint)
-	p.forTenant("GET /deliveries", (*visit).deliveries)
-	p.forTenant("GET /deliveries/{id}", (*visit).delivery)
-	p.forTenant("GET /deliveries/{id}/payload", (*visit).payload)
-	p.forTenant("POST /deliveries/{id}/resend", (*visit).resend)
-	p.forTenant("POST /deliveries/{id}/discard", (*visit).discard)
-	p.forTenant("GET /replays", func(v *visit) error { return v.replays(nil) })
-	p.forTenant("POST /replays", (*visit).startReplay)
-	p.forTenant("POST /replays/{id}/cancel", (*visit).cancelReplay)
-	p.forTenant("GET /event-types", (*visit).catalogue)
-	p.forTenant("POST /logout", (*visit).logout)
+	p.forTenant("GET /{$}", func(v *visit, _ service.Tenant) error { return v.redirect(v.Base + "/endpoints") })
+	p.forTenant("GET /endpoints", listEndpoints)
+	p.forTenant("GET /endpoints/new", newEndpoint)
+	p.forTenant("POST /endpoints/new", createEndpoint)
+	p.forTenant("GET /endpoints/{id}", func(v *visit, tenant service.Tenant) error { return showEndpoint(v, tenant, nil) })
+	p.forTenant("GET /endpoints/{id}/edit", editEndpoint)
+	p.forTenant("POST /endpoints/{id}/edit", updateEndpoint)
+	p.forTenant("POST /endpoints/{id}/ping", pingEndpoint)
+	p.forTenant("POST /endpoints/{id}/pause", pauseEndpoint)
+	p.forTenant("POST /endpoints/{id}/resume", resumeEndpoint)
+	p.forTenant("POST /endpoints/{id}/rotate", rotateKey)
+	p.forTenant("POST /endpoints/{id}/keys/{key}/retire", retireKey)
+	p.forTenant("POST /endpoints/{id}/delete", deleteEndpoint)
+	p.forTenant("GET /deliveries", listDeliveries)
+	p.forTenant("GET /deliveries/{id}", showDelivery)
+	p.forTenant("GET /deliveries/{id}/payload", downloadPayload)
+	p.forTenant("POST /deliveries/{id}/resend", resendDelivery)
+	p.forTenant("POST /deliveries/{id}/discard", discardDelivery)
+	p.forTenant("GET /replays", func(v *visit, tenant service.Tenant) error { return listReplays(v, tenant, nil) })
+	p.forTenant("POST /replays", startReplay)
+	p.forTenant("POST /replays/{id}/cancel", cancelReplay)
+	p.forTenant("GET /event-types", listEventTypes)
+	p.forTenant("POST /logout", func(v *visit, _ service.Tenant) error { return logout(v) })
 
-	p.forOperator("GET /operator", (*visit).overview)
-	p.forOperator("GET /operator/tenants", (*visit).tenants)
-	p.forOperator("GET /operator/rejected", (*visit).rejected)
-	p.forOperator("POST /operator/logout", (*visit).logout)
+	p.forOperator("GET /operator", showOverview)
+	p.forOperator("GET /operator/tenants", listTenants)
+	p.forOperator("GET /operator/rejected", listRejected)
+	p.forOperator("POST /operator/logout", func(v *visit, _ service.Operator) error { return logout(v) })
 }
 
 // ServeHTTP serves the paths under /portal/.

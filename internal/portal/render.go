@@ -38,7 +38,7 @@ func parsePages() (map[string]*template.Template, error) {
 	return pages, nil
 }
 
-// render answers with a page, or with nothing of it.
+// render sends a page. It renders into a buffer first, so a failing template sends no partial page.
 func render[T any](v *visit, name string, data T) error {
 	var page bytes.Buffer
 	err := v.p.pages[name].ExecuteTemplate(&page, "layout", struct {
@@ -58,16 +58,21 @@ func render[T any](v *visit, name string, data T) error {
 
 type message struct{ Text, Link, LinkText string }
 
-// say answers with a page that has nothing but a message.
+// say sends a page that has nothing but a message.
 func (v *visit) say(status int, title string, m message) error {
-	v.status, v.Title, v.Live, v.Notice, v.Address = status, title, false, "", ""
+	v.status = status
+	v.Title = title
+	v.Live = false
+	v.Notice = ""
+	v.Address = ""
 	return render(v, "message", m)
 }
 
 func (v *visit) notFound() error {
 	m := message{Text: "It may have been deleted, or the address may be mistyped.", Link: v.Root + "/", LinkText: "Go to the first page"}
 	if v.Tenant != "" {
-		m.Link, m.LinkText = v.Base+"/endpoints", "Go to the endpoints"
+		m.Link = v.Base + "/endpoints"
+		m.LinkText = "Go to the endpoints"
 	}
 	return v.say(http.StatusNotFound, "There is nothing here", m)
 }
@@ -78,7 +83,8 @@ func (v *visit) fail(err error) {
 		_ = v.notFound() // rendering reports its own failure
 		return
 	}
-	title, m := "That did not work", message{Text: sentence(refusal.Error()), Link: v.back, LinkText: "Go back"}
+	title := "That did not work"
+	m := message{Text: sentence(refusal.Error()), Link: v.back, LinkText: "Go back"}
 	if m.Link == "" && v.Base != "" {
 		m.Link = v.Base + "/endpoints"
 		if v.Tenant == "" {
@@ -87,8 +93,10 @@ func (v *visit) fail(err error) {
 	}
 	if refusal.RetryAfter > 0 {
 		v.w.Header().Set("Retry-After", strconv.Itoa(web.RetryAfter(refusal)))
-		if title = "Please try again in a moment"; v.r.Method != http.MethodPost {
-			m.Link, m.LinkText = v.Address, "Try again"
+		title = "Please try again in a moment"
+		if v.r.Method != http.MethodPost {
+			m.Link = v.Address
+			m.LinkText = "Try again"
 		}
 	}
 	_ = v.say(web.Status(refusal.Kind), title, m) // as above

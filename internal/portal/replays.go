@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
@@ -25,16 +26,16 @@ type replayRow struct {
 	Endpoint wire.Endpoint // zero if it has been deleted
 }
 
-// replays shows the replays, and a form that is f if that has been refused.
-func (v *visit) replays(f *form) error {
+// listReplays shows the replays and the form that starts one. f is a refused form to show again, or nil.
+func listReplays(v *visit, tenant service.Tenant, f *form) error {
 	if f == nil {
 		f = newForm(url.Values{"endpoint_id": {v.query("endpoint_id")}})
 	}
-	eps, err := v.allEndpoints()
+	eps, err := allEndpoints(v, tenant)
 	if err != nil {
 		return err
 	}
-	list, err := v.tenant.Replays().List(v.ctx, "", v.page(replaysPerPage))
+	list, err := tenant.Replays().List(v.ctx, "", v.page(replaysPerPage))
 	if err != nil {
 		return err
 	}
@@ -46,7 +47,9 @@ func (v *visit) replays(f *form) error {
 	for _, replay := range list.Items {
 		rows = append(rows, replayRow{replay, byID[replay.EndpointID]})
 	}
-	v.Title, v.Tab, v.Live = "Replays", "replays", true
+	v.Title = "Replays"
+	v.Tab = "replays"
+	v.Live = true
 	return render(v, "replays", struct {
 		Form   *form
 		Fields []field
@@ -55,7 +58,7 @@ func (v *visit) replays(f *form) error {
 	}{f, f.fill(append([]field{endpointField(eps)}, replayFields...)...), rows, v.pager(list.NextCursor)})
 }
 
-func (v *visit) startReplay() error {
+func startReplay(v *visit, tenant service.Tenant) error {
 	f := newForm(v.r.PostForm)
 	in := wire.ReplayInput{Since: f.moment("since"), Until: f.moment("until")}
 	if f.get("status") != "all" {
@@ -64,14 +67,15 @@ func (v *visit) startReplay() error {
 		f.reject("since", "is required for a replay of every event; write it like 2h for two hours ago")
 	}
 	if v.unreadable(f) {
-		return v.replays(f)
+		return listReplays(v, tenant, f)
 	}
-	started, err := v.startReplays(f.get("endpoint_id"), in)
+	started, err := startReplays(v, tenant, f.get("endpoint_id"), in)
 	if err != nil {
 		v.refuse(f, err, "endpoint_id", "status", "since", "until")
-		return v.replays(f)
+		return listReplays(v, tenant, f)
 	}
-	if v.back = v.Base + "/replays"; !started {
+	v.back = v.Base + "/replays"
+	if !started {
 		return v.done("no-dead", nil)
 	}
 	return v.done("replaying", nil)
@@ -79,12 +83,12 @@ func (v *visit) startReplay() error {
 
 // startReplays starts one for the endpoint. Without one, it starts one for each endpoint that has
 // something to send again.
-func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error) {
+func startReplays(v *visit, tenant service.Tenant, endpoint string, in wire.ReplayInput) (bool, error) {
 	if endpoint != "" {
-		_, err := v.tenant.Replays().Start(v.ctx, endpoint, in)
+		_, err := tenant.Replays().Start(v.ctx, endpoint, in)
 		return true, err
 	}
-	eps, err := v.allEndpoints()
+	eps, err := allEndpoints(v, tenant)
 	if err != nil {
 		return false, err
 	}
@@ -97,12 +101,12 @@ func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error)
 		g.Go(func() error {
 			if in.Status != "" {
 				filter := wire.DeliveryFilter{EndpointID: ep.ID, Status: in.Status, Span: wire.Span{Since: in.Since, Until: in.Until}}
-				if dead, err := v.tenant.History().Deliveries(v.ctx, filter, wire.Page{Limit: 1}); err != nil || len(dead.Items) == 0 {
+				if dead, err := tenant.History().Deliveries(v.ctx, filter, wire.Page{Limit: 1}); err != nil || len(dead.Items) == 0 {
 					return err
 				}
 			}
 			started.Store(true)
-			_, err := v.tenant.Replays().Start(v.ctx, ep.ID, in)
+			_, err := tenant.Replays().Start(v.ctx, ep.ID, in)
 			return err
 		})
 	}
@@ -110,8 +114,8 @@ func (v *visit) startReplays(endpoint string, in wire.ReplayInput) (bool, error)
 	return started.Load(), err
 }
 
-func (v *visit) cancelReplay() error {
+func cancelReplay(v *visit, tenant service.Tenant) error {
 	v.back = v.Base + "/replays"
-	_, err := v.tenant.Replays().Cancel(v.ctx, v.r.PathValue("id"))
+	_, err := tenant.Replays().Cancel(v.ctx, v.r.PathValue("id"))
 	return v.done("cancelled", err)
 }

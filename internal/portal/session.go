@@ -11,7 +11,6 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/service"
-	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 // session is a live session and the cookie that brought it.
@@ -20,8 +19,8 @@ type session struct {
 	cookie http.Cookie
 }
 
-// cookie is one that other sites' forms and frames do not send. Over https its prefix also keeps
-// neighbouring hosts from setting it.
+// cookie returns a SameSite cookie, which other sites' forms and frames do not send. Over https it
+// has the __Host- prefix, which keeps other hosts of the same domain from setting it.
 func (v *visit) cookie(name string) http.Cookie {
 	if v.secure {
 		name = "__Host-" + name
@@ -32,17 +31,20 @@ func (v *visit) cookie(name string) http.Cookie {
 func (v *visit) operatorCookie() http.Cookie { return v.cookie("outrider_operator") }
 func (v *visit) tenantCookie() http.Cookie   { return v.cookie("outrider_tenant") }
 
-// frameCookie must cross sites, so it is partitioned: only frames under the same site get it.
-// Browsers say that a request is a frame's only where they also keep Secure cookies.
+// frameCookie holds the session of a portal that another site embeds. It is partitioned, so only
+// frames in that same site send it. It can always be Secure, because browsers send Sec-Fetch-Dest,
+// by which a frame is recognised, only to origins from which they accept Secure cookies.
 var frameCookie = http.Cookie{Name: "__Host-outrider_frame", Path: "/", HttpOnly: true, Secure: true, SameSite: http.SameSiteNoneMode, Partitioned: true}
 
-func (v *visit) begin(c http.Cookie, s service.Session) {
-	c.Value, c.MaxAge = s.Secret, max(int(time.Until(s.ExpiresAt).Seconds()), 1)
+func (v *visit) setSession(c http.Cookie, s service.Session) {
+	c.Value = s.Secret
+	c.MaxAge = max(int(time.Until(s.ExpiresAt).Seconds()), 1)
 	http.SetCookie(v.w, &c)
 }
 
-// find returns the first live session that suits. A browser may hold a tenant's and an operator's.
-func (v *visit) find(suits func(service.Principal) bool, cookies ...http.Cookie) (found bool, err error) {
+// findSession sets v.session from the first of the cookies whose session is live and that suits
+// accepts. A browser may hold both a tenant's session and an operator's.
+func (v *visit) findSession(suits func(service.Principal) bool, cookies ...http.Cookie) (found bool, err error) {
 	for _, c := range cookies {
 		sent, err := v.r.Cookie(c.Name)
 		if err != nil {
@@ -60,30 +62,34 @@ func (v *visit) find(suits func(service.Principal) bool, cookies ...http.Cookie)
 	return false, nil
 }
 
-// admit sets the page up for the session, and lets a form through only with that session's token.
-func (v *visit) admit(base string, serve func(*visit) error) error {
+// admit sets the page up for the session, and lets a form through only with that session's CSRF token.
+func (v *visit) admit(base string) error {
 	mac := hmac.New(sha256.New, []byte(v.session.Secret))
 	mac.Write([]byte("csrf"))
-	v.Base, v.CSRF, v.Operator = base, base64.RawURLEncoding.EncodeToString(mac.Sum(nil)), v.session.Role == wire.RoleAdmin
+	v.Base = base
+	v.CSRF = base64.RawURLEncoding.EncodeToString(mac.Sum(nil))
+	v.Operator = v.session.Role == wire.RoleAdmin
 	if v.Operator {
 		v.allowFrames(noFrames)
 	}
 	if v.r.Method == http.MethodPost && !hmac.Equal([]byte(v.r.PostForm.Get("csrf")), []byte(v.CSRF)) {
 		return service.Errorf(service.Forbidden, "", "the form belongs to an earlier session, so nothing was changed").WithHint("open the page again")
 	}
-	return serve(v)
+	return nil
 }
 
 func (v *visit) tenantBase(name string) string { return v.Root + "/t/" + url.PathEscape(name) }
 
 // forTenant adds a route under /portal/t/{tenant}. The name is in the path so that a tab left open
 // cannot act on a tenant whose link was opened later.
-func (p *Portal) forTenant(pattern string, serve func(*visit) error) {
+func (p *Portal) forTenant(pattern string, serve func(*visit, service.Tenant) error) {
 	p.open(strings.Replace(pattern, "/", "/t/{tenant}/", 1), func(v *visit) error {
-		name, foreign := v.r.PathValue("tenant"), false
-		var refusal error
-		found, err := v.find(func(who service.Principal) bool {
-			v.tenant, refusal = p.service.Tenant(who, name)
+		name := v.r.PathValue("tenant")
+		foreign := false
+		var tenant service.Tenant
+		found, err := v.findSession(func(who service.Principal) bool {
+			var refusal error
+			tenant, refusal = p.service.Tenant(who, name)
 			foreign = foreign || refusal != nil
 			return refusal == nil
 		}, frameCookie, v.tenantCookie(), v.operatorCookie())
@@ -92,7 +98,10 @@ func (p *Portal) forTenant(pattern string, serve func(*visit) error) {
 			return err
 		case found:
 			v.Tenant = name
-			return v.admit(v.tenantBase(name), serve)
+			if err := v.admit(v.tenantBase(name)); err != nil {
+				return err
+			}
+			return serve(v, tenant)
 		case foreign:
 			return v.say(http.StatusForbidden, "This page belongs to another account",
 				message{"Your session does not reach it. To see it, open a link for that account.", v.Root + "/", "Go to your own pages"})
@@ -105,11 +114,12 @@ func (p *Portal) forTenant(pattern string, serve func(*visit) error) {
 	})
 }
 
-func (p *Portal) forOperator(pattern string, serve func(*visit) error) {
+func (p *Portal) forOperator(pattern string, serve func(*visit, service.Operator) error) {
 	p.open(pattern, func(v *visit) error {
-		found, err := v.find(func(who service.Principal) bool {
+		var operator service.Operator
+		found, err := v.findSession(func(who service.Principal) bool {
 			var refusal error
-			v.operator, refusal = p.service.Operator(who)
+			operator, refusal = p.service.Operator(who)
 			return refusal == nil
 		}, v.operatorCookie())
 		if err != nil {
@@ -118,81 +128,9 @@ func (p *Portal) forOperator(pattern string, serve func(*visit) error) {
 		if !found {
 			return v.redirect(v.Root + "/login")
 		}
-		return v.admit(v.Root+"/operator", serve)
+		if err := v.admit(v.Root + "/operator"); err != nil {
+			return err
+		}
+		return serve(v, operator)
 	})
-}
-
-func (v *visit) home() error {
-	cookies := []http.Cookie{v.operatorCookie(), v.tenantCookie()}
-	if v.Framed {
-		cookies = []http.Cookie{frameCookie}
-	}
-	found, err := v.find(func(service.Principal) bool { return true }, cookies...)
-	switch {
-	case err != nil:
-		return err
-	case !found && v.Framed:
-		return v.signedOut()
-	case !found:
-		return v.redirect(v.Root + "/login")
-	case v.session.Role == wire.RoleAdmin:
-		return v.redirect(v.Root + "/operator")
-	}
-	return v.redirect(v.tenantBase(v.session.Tenant) + "/endpoints")
-}
-
-func (v *visit) enter() error {
-	s, err := v.p.service.Auth.RedeemLink(v.ctx, v.query("link"))
-	if service.IsKind(err, service.Unauthenticated) {
-		return v.say(http.StatusUnauthorized, "This link has expired or is not valid",
-			message{Text: "Links to this portal work for a short time only. Go back to where you found it, and ask for a new one."})
-	}
-	if err != nil {
-		v.Address = v.with("link", v.query("link")) // for trying again
-		return err
-	}
-	if v.Framed && v.p.ancestors != noFrames {
-		v.begin(frameCookie, s)
-	} else {
-		v.begin(v.tenantCookie(), s)
-	}
-	return v.redirect(v.tenantBase(s.Tenant) + "/endpoints")
-}
-
-func (v *visit) loginForm() error { return v.showLogin("") }
-
-func (v *visit) showLogin(problem string) error {
-	v.allowFrames(noFrames)
-	v.Title = "Operator sign-in"
-	return render(v, "login", field{Name: "token", Label: "Admin token", Type: "password", Required: true, Error: problem})
-}
-
-func (v *visit) login() error {
-	s, err := v.p.service.Auth.SignIn(v.ctx, strings.TrimSpace(v.r.PostForm.Get("token")))
-	if err == nil {
-		v.begin(v.operatorCookie(), s)
-		return v.redirect(v.Root + "/operator")
-	}
-	refusal := v.p.service.Explain(err)
-	v.status = web.Status(refusal.Kind)
-	if refusal.Kind == service.Unauthenticated {
-		return v.showLogin("This token is unknown, expired or revoked. Use the hub's --admin-token, or a token with the role admin.")
-	}
-	return v.showLogin(sentence(refusal.Error()))
-}
-
-func (v *visit) logout() error {
-	if err := v.p.service.Auth.EndSession(v.ctx, v.session.Principal); err != nil {
-		return err
-	}
-	v.session.cookie.MaxAge = -1
-	http.SetCookie(v.w, &v.session.cookie)
-	if v.Operator {
-		return v.redirect(v.Root + "/login")
-	}
-	return v.redirect(v.Root + "/signed-out")
-}
-
-func (v *visit) signedOut() error {
-	return v.say(http.StatusOK, "You are signed out", message{Text: "To come back, open the portal again from where you found it."})
 }

@@ -28,7 +28,7 @@ var functions = template.FuncMap{
 	"millis":   func(ms int64) string { return millis(float64(ms)) },
 	"sentence": sentence,
 	"json":     indented,
-	"answer":   answer,
+	"response": responseBadge,
 	"name":     endpointName,
 	"health":   endpointHealth,
 	"status":   deliveryStatus,
@@ -49,7 +49,8 @@ func grouped[N int | int64 | uint64](n N) string {
 
 // span gives a length of time in its largest whole unit.
 func span(d time.Duration) string {
-	switch d = d.Abs(); {
+	d = d.Abs()
+	switch {
 	case d < time.Minute:
 		return fmt.Sprintf("%d s", d/time.Second)
 	case d < time.Hour:

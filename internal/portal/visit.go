@@ -27,7 +27,7 @@ type frame struct {
 	CSRF       string
 
 	Title, Tab string
-	// Address is where a GET finds this page, or the next best one after a POST.
+	// Address is the URL that reloads this page. After a POST it is that of a related page.
 	Address string
 	// Live has the browser keep the page's live regions up to date.
 	Live     bool
@@ -35,7 +35,8 @@ type frame struct {
 	Warnings []string
 }
 
-// visit is one request on its way to an answer.
+// visit is one request and its response. The function that serves a page takes a visit, and the
+// tenant or the operator that the session has opened.
 type visit struct {
 	frame
 	p      *Portal
@@ -43,33 +44,36 @@ type visit struct {
 	r      *http.Request
 	ctx    context.Context
 	secure bool
-	// status is that of the page, and back is where the page of a refusal leads.
+	// status is the HTTP status with which the page is sent.
 	status int
-	back   string
+	// back is where an action redirects to, and where the link on an error page leads.
+	back string
 
-	session  session
-	tenant   service.Tenant
-	operator service.Operator
+	session session
 }
 
 func (p *Portal) newVisit(w http.ResponseWriter, r *http.Request) *visit {
 	v := &visit{p: p, w: w, r: r, ctx: r.Context(), status: http.StatusOK}
-	v.Product, v.AssetVersion, v.Root = p.cfg.Name, p.assets.version, "/portal"
+	v.Product = p.cfg.Name
+	v.AssetVersion = p.assets.version
+	v.Root = "/portal"
 	if public, err := url.Parse(web.BaseURL(r, p.service.PublicURL())); err == nil { // a proxy may serve the hub under a path
-		v.Root, v.secure = public.EscapedPath()+v.Root, public.Scheme == "https"
+		v.Root = public.EscapedPath() + v.Root
+		v.secure = public.Scheme == "https"
 	}
 	v.Address = v.Root + strings.TrimPrefix(r.URL.EscapedPath(), "/portal")
 	query := r.URL.Query()
 	v.Notice = notices[query.Get("done")]
 	query.Del("done")
-	if query.Del("link"); len(query) > 0 {
+	query.Del("link")
+	if len(query) > 0 {
 		v.Address += "?" + query.Encode()
 	}
 	v.Framed = r.Header.Get("Sec-Fetch-Dest") == "iframe"
 	return v
 }
 
-// notices are chosen by a key in the address, so that no link can put words on a page.
+// notices are chosen by a key in the address, so that a crafted link cannot put its own text on a page.
 var notices = map[string]string{
 	"saved":     "Your changes are saved.",
 	"paused":    "The endpoint is paused.",
@@ -130,7 +134,7 @@ func (v *visit) redirect(to string) error {
 	return nil
 }
 
-// done ends an action: it leads back, with one of the notices.
+// done ends an action. If it succeeded, done redirects to v.back with one of the notices.
 func (v *visit) done(notice string, err error) error {
 	if err != nil {
 		return err
@@ -143,7 +147,8 @@ func (v *visit) with(name, value string) string {
 	address, _, _ := strings.Cut(v.Address, "?")
 	query := v.r.URL.Query()
 	query.Del("done")
-	if query.Set(name, value); value == "" {
+	query.Set(name, value)
+	if value == "" {
 		query.Del(name)
 	}
 	return strings.TrimSuffix(address+"?"+query.Encode(), "?")
