@@ -16,13 +16,14 @@ import (
 const (
 	// maxBody bounds every body but that of events.
 	maxBody = 1 << 20
-	// otherMemory is their budget. It is apart from that of events, so no tenant can hold those up.
+	// otherMemory is the budget for those bodies. Events have their own, so that a tenant's uploads
+	// cannot delay the intake of events.
 	otherMemory = 32 * maxBody
-	// freeBody is read outside the shared budget, so that slow uploads cannot hold up ordinary
-	// requests. It is less than a connection's headers may take.
-	freeBody   = 32 << 10
-	budgetWait = 5 * time.Second
-	bodyTime   = 30 * time.Second
+	// freeBody is the size up to which a body is read outside the budget, so that slow uploads cannot
+	// hold up ordinary requests. A connection's headers may already take more memory than this.
+	freeBody    = 32 << 10
+	budgetWait  = 5 * time.Second
+	bodyTimeout = 30 * time.Second
 )
 
 // budget bounds the bytes of the large bodies that are being read or worked on.
@@ -58,7 +59,7 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint s
 		}
 		held = size
 		// Where the deadline cannot be set, the server's own applies.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTime))
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTimeout))
 	}
 	if r.ContentLength >= 0 {
 		body = make([]byte, size)

@@ -230,3 +230,20 @@ func BenchmarkListEndpoints(b *testing.B) {
 		r.want(200, "GET "+acme+"/endpoints?limit=1000", "")
 	}
 }
+
+func TestASemicolonInTheInputDoesNotStartTheHint(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	p := r.refused(422, "format", `"a; b" is not a format`, "POST "+acme+"/endpoints", `{"url":"`+idleURL+`","format":"a; b"}`)
+	same(t, "the hint", p.Cure, "use structured or binary")
+}
+
+func TestARefusalNamesTheRouteOfItsList(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.want(200, "PUT /v1/event-types/order.paid", "{}")
+	p := r.refused(404, "", `there is no endpoint "x"; GET`, "GET "+acme+"/endpoints/x", "")
+	same(t, "without a hint", p.Cure, "GET /v1/tenants/acme/endpoints lists them")
+	p = r.refused(422, "event_types[0]", "matches nothing", "POST "+acme+"/endpoints", `{"url":"`+idleURL+`","event_types":["order.pad"]}`)
+	same(t, "after a hint", p.Cure, `did you mean "order.paid"? GET /v1/event-types lists them`)
+}

@@ -9,17 +9,18 @@ import (
 )
 
 const (
-	linesType  = "application/x-ndjson"
-	exportTime = 6 * time.Hour
-	// lineTime is how long a reader may stall before its export is dropped.
-	lineTime = time.Minute
+	linesType     = "application/x-ndjson"
+	exportTimeout = 6 * time.Hour
+	// lineTimeout is how long a reader may stall before its export is dropped.
+	lineTimeout = time.Minute
 )
 
 // jsonLines streams items. A failure after the first line breaks the connection, so that a short
 // export cannot pass for a whole one.
 func jsonLines[T any](s *Server, items iter.Seq2[T, error]) download {
 	return func(w http.ResponseWriter) {
-		out, control := bufio.NewWriterSize(w, 32<<10), http.NewResponseController(w)
+		out := bufio.NewWriterSize(w, 32<<10)
+		control := http.NewResponseController(w)
 		enc := json.NewEncoder(out)
 		enc.SetEscapeHTML(false)
 		w.Header().Set("Content-Type", linesType)
@@ -37,7 +38,7 @@ func jsonLines[T any](s *Server, items iter.Seq2[T, error]) download {
 			}
 			if now := time.Now(); now.Sub(renewed) > time.Second {
 				renewed = now
-				_ = control.SetWriteDeadline(now.Add(lineTime)) // where it cannot be set, there is none to outlast
+				_ = control.SetWriteDeadline(now.Add(lineTimeout)) // a writer that does not support deadlines has none to extend
 			}
 			if enc.Encode(item) != nil {
 				return // the reader has gone
@@ -50,8 +51,8 @@ func jsonLines[T any](s *Server, items iter.Seq2[T, error]) download {
 	}
 }
 
-// exactly answers with bytes as they are.
-func exactly(contentType string, body []byte) download {
+// rawBody responds with bytes as they are.
+func rawBody(contentType string, body []byte) download {
 	return func(w http.ResponseWriter) {
 		w.Header().Set("Content-Type", contentType)
 		w.WriteHeader(http.StatusOK)

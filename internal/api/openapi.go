@@ -20,7 +20,7 @@ import (
 
 const postEventsID = "post-events"
 
-// startRoutes sets up the mux with the document, and with the answer for what is no route.
+// startRoutes sets up the mux with the document, and with the handler for unknown routes.
 func (s *Server) startRoutes() {
 	s.mux = http.NewServeMux()
 	s.huma = humago.New(s.mux, huma.Config{

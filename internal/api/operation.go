@@ -19,20 +19,20 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
-const requestTime = 30 * time.Second
+const requestTimeout = 30 * time.Second
 
-// operation describes a route. Its handler's first argument, which open makes, decides who may call it.
+// operation describes a route. The [open] function that it is registered with decides who may call it.
 type operation struct {
 	id, tag, method, path, summary string
 	// status is that of success. Default: 200.
 	status int
-	// timeout replaces requestTime.
+	// timeout replaces requestTimeout.
 	timeout time.Duration
-	// streams is the media type of an answer that is a stream.
+	// streams is the media type of a response that is a stream.
 	streams string
 }
 
-// none is the parameters, body or answer of an operation that has none.
+// none is the parameters, body or response of an operation that has none.
 type none struct{}
 
 // call is a request that has passed authentication and authorisation.
@@ -60,13 +60,13 @@ func (s *Server) asAnyone(service.Principal, *http.Request) (*service.Service, e
 	return s.service, nil
 }
 
-// download is an answer that writes itself.
+// download is a response that writes itself.
 type download func(http.ResponseWriter)
 
 type callKey struct{}
 
-// handle adds an operation to the routes and to the OpenAPI document. huma reads Params and writes
-// Out; the body is read here, because huma's refusals quote it, secrets and all.
+// handle adds an operation to the routes and to the OpenAPI document. huma parses Params. The body is
+// decoded here instead, because huma's errors would quote it, including any secrets.
 func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run func(call[H, Params, Body]) (Out, error)) {
 	type state = call[H, Params, Body]
 	doc := s.describe(op, reflect.TypeFor[Out]())
@@ -77,7 +77,8 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		if err != nil {
 			return c, err
 		}
-		if c.as, err = as(p, r); err != nil {
+		c.as, err = as(p, r)
+		if err != nil {
 			return c, err
 		}
 		if err := checkQuery(r, doc.Parameters); err != nil || !hasBody {
@@ -95,10 +96,12 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		r, w := humago.Unwrap(hc)
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		ctx, cancel := context.WithTimeout(r.Context(), cmp.Or(op.timeout, requestTime))
+		ctx, cancel := context.WithTimeout(r.Context(), cmp.Or(op.timeout, requestTimeout))
 		defer cancel()
 		c, err := admit(w, r)
-		if c.Context, c.r = ctx, r; err != nil {
+		c.Context = ctx
+		c.r = r
+		if err != nil {
 			s.fail(countedWriter{w, hc}, err)
 		} else {
 			next(huma.WithValue(hc, callKey{}, c))
@@ -113,7 +116,7 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		return &huma.StreamResponse{Body: func(hc huma.Context) { respond(s, hc, doc.DefaultStatus, out, err) }}, nil
 	})
 
-	doc = s.documented(op) // which now has the parameters
+	doc = s.documented(op) // huma has added the parameters to its own copy
 	if hasBody {
 		doc.RequestBody = &huma.RequestBody{Content: s.content("application/json", reflect.TypeFor[Body]())}
 	}
@@ -137,7 +140,7 @@ func respond[Out any](s *Server, hc huma.Context, status int, out Out, err error
 			s.fail(w, err)
 			return
 		}
-		exactly("application/json", append(body, '\n'))(w)
+		rawBody("application/json", append(body, '\n'))(w)
 	default:
 		writeJSON(w, status, "application/json", out)
 	}

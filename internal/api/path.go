@@ -7,7 +7,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
-// RefuseUncleanPaths answers a path that has an empty, "." or ".." segment with a problem. It
+// RefuseUncleanPaths responds to a path that has an empty, "." or ".." segment with a problem. It
 // belongs in front of the outermost ServeMux, which would redirect to the path without that
 // segment: an unset variable in a client would then turn one route into another.
 func RefuseUncleanPaths(next http.Handler) http.Handler {

@@ -74,7 +74,7 @@ func routeHint(list service.Listing) string {
 	return ""
 }
 
-// fail answers with err's problem and returns its status.
+// fail responds with err's problem and returns its status.
 func (s *Server) fail(w http.ResponseWriter, err error) int {
 	var p *wire.Problem
 	if !errors.As(err, &p) {

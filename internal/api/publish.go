@@ -18,7 +18,7 @@ import (
 
 var jsonContentType = []string{"application/json"}
 
-// postEvents is the hot path, so it is a plain handler.
+// postEvents handles the route that takes events. It is the busiest, so it avoids huma's overhead.
 func (s *Server) postEvents() http.HandlerFunc {
 	duration := s.metrics.duration.WithLabelValues(postEventsID)
 	accepted := s.metrics.requests.WithLabelValues(postEventsID, "202")
@@ -100,7 +100,8 @@ func isBatch(contentType string) bool {
 	return len(contentType) >= len(prefix) && strings.EqualFold(contentType[:len(prefix)], prefix)
 }
 
-// appendAccepted has only two characters to escape: an id is valid UTF-8 without control characters.
+// appendAccepted writes a as JSON. It escapes only quotes and backslashes, because an id is valid
+// UTF-8 without control characters.
 func appendAccepted(dst []byte, a wire.Accepted) []byte {
 	dst = append(dst, `{"id":"`...)
 	for i := range len(a.ID) {
@@ -116,7 +117,8 @@ func appendAccepted(dst []byte, a wire.Accepted) []byte {
 // startSpan returns the traceparent to store with the events, and a span if there is a Tracer.
 // A malformed traceparent header is ignored, as W3C Trace Context asks.
 func (s *Server) startSpan(r *http.Request, tenant string, events []*envelope.Event) (context.Context, string, trace.Span) {
-	ctx, parent := r.Context(), r.Header.Get("Traceparent")
+	ctx := r.Context()
+	parent := r.Header.Get("Traceparent")
 	if parent == "" && s.cfg.Tracer == nil {
 		return ctx, "", nil
 	}

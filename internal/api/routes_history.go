@@ -41,7 +41,7 @@ func (s *Server) routeHistory() {
 		summary: "Read an event's exact bytes", streams: envelope.MediaType}, s.asTenant,
 		func(c call[service.Tenant, byWebhookID, none]) (download, error) {
 			payload, err := c.as.History().EventPayload(c, c.params.ID)
-			return exactly(envelope.MediaType, payload), err
+			return rawBody(envelope.MediaType, payload), err
 		})
 	handle(s, operation{id: "list-deliveries", tag: tag, method: http.MethodGet, path: tenantPath + "/deliveries",
 		summary: "List deliveries"}, s.asTenant,
@@ -57,7 +57,7 @@ func (s *Server) routeHistory() {
 		summary: "Read the exact bytes of a delivery's event", streams: envelope.MediaType}, s.asTenant,
 		func(c call[service.Tenant, byID, none]) (download, error) {
 			payload, err := c.as.History().DeliveryPayload(c, c.params.ID)
-			return exactly(envelope.MediaType, payload), err
+			return rawBody(envelope.MediaType, payload), err
 		})
 	handle(s, operation{id: "list-attempts", tag: tag, method: http.MethodGet, path: deliveryPath + "/attempts",
 		summary: "List a delivery's attempts"}, s.asTenant,
@@ -70,17 +70,17 @@ func (s *Server) routeHistory() {
 			return c.as.Series(c, c.params)
 		})
 	handle(s, operation{id: "export-events", tag: tag, method: http.MethodGet, path: tenantPath + "/export/events",
-		summary: "Export events as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
+		summary: "Export events as JSON Lines", streams: linesType, timeout: exportTimeout}, s.asTenant,
 		func(c call[service.Tenant, allEvents, none]) (download, error) {
 			return jsonLines(s, c.as.History().ExportEvents(c, c.params.EventFilter, c.params.Payloads)), nil
 		})
 	handle(s, operation{id: "export-deliveries", tag: tag, method: http.MethodGet, path: tenantPath + "/export/deliveries",
-		summary: "Export deliveries as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
+		summary: "Export deliveries as JSON Lines", streams: linesType, timeout: exportTimeout}, s.asTenant,
 		func(c call[service.Tenant, wire.DeliveryFilter, none]) (download, error) {
 			return jsonLines(s, c.as.History().ExportDeliveries(c, c.params)), nil
 		})
 	handle(s, operation{id: "export-attempts", tag: tag, method: http.MethodGet, path: tenantPath + "/export/attempts",
-		summary: "Export the attempts of deliveries as JSON Lines", streams: linesType, timeout: exportTime}, s.asTenant,
+		summary: "Export the attempts of deliveries as JSON Lines", streams: linesType, timeout: exportTimeout}, s.asTenant,
 		func(c call[service.Tenant, wire.DeliveryFilter, none]) (download, error) {
 			return jsonLines(s, c.as.History().ExportAttempts(c, c.params)), nil
 		})

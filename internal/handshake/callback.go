@@ -19,7 +19,7 @@ import (
 // Path starts every callback's route.
 const Path = "/handshake/"
 
-// proof is the secret part of a callback URL. Every hub can work it out, and it changes with the
+// proof is the secret part of a callback URL. Every hub can compute it, and it changes with the
 // endpoint's URL, so an earlier subscriber cannot consent for a later one.
 func proof(key registry.SealKey, ep *model.Endpoint) string {
 	mac := hmac.New(sha256.New, key[:])
@@ -56,9 +56,11 @@ func (v *Verifier) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if !v.proves(given, ep) {
 			return registry.ErrNotFound
 		}
-		origin, wanted := v.cfg.Origin, wantedRate(ep)
+		origin := v.cfg.Origin
+		wanted := wantedRate(ep)
 		if ep.Consent != nil {
-			origin, wanted = ep.Consent.Origin, ep.Consent.PerMinute
+			origin = ep.Consent.Origin
+			wanted = ep.Consent.PerMinute
 		} else if ep.Handshake != nil {
 			origin = ep.Handshake.Origin // another hub may have asked
 		}

@@ -23,16 +23,16 @@ const (
 // wantedRate is the owner's limit in requests a minute, or 0 if there is none.
 func wantedRate(ep *model.Endpoint) int { return int(math.Ceil(ep.RateLimit * 60)) }
 
-// judge reads the answer to an OPTIONS request. Its status is no evidence: many servers answer
-// 200 to anything.
-func judge(answer model.Response, origin string, wanted int) (*model.Consent, error) {
+// parseConsent reads the response to an OPTIONS request. Only its headers give consent, because
+// many servers respond with 200 to anything.
+func parseConsent(response model.Response, origin string, wanted int) (*model.Consent, error) {
 	switch {
-	case answer.Attempt.StatusCode == 0:
-		return nil, fmt.Errorf("the OPTIONS request failed: %.300s", answer.Attempt.Error)
-	case answer.Header.Get(allowedOrigin) == "":
-		return nil, fmt.Errorf("it answered OPTIONS with %d and no %s: %s", answer.Attempt.StatusCode, allowedOrigin, origin)
+	case response.Attempt.StatusCode == 0:
+		return nil, fmt.Errorf("the OPTIONS request failed: %.300s", response.Attempt.Error)
+	case response.Header.Get(allowedOrigin) == "":
+		return nil, fmt.Errorf("it answered OPTIONS with %d and no %s: %s", response.Attempt.StatusCode, allowedOrigin, origin)
 	}
-	return granted(answer.Header, origin, wanted)
+	return granted(response.Header, origin, wanted)
 }
 
 // granted reads the terms of a consent. Where they name no rate, the wanted one applies.
@@ -55,10 +55,11 @@ func granted(h http.Header, origin string, wanted int) (*model.Consent, error) {
 	return consent, nil
 }
 
-// mute reports an answer that says nothing at all. The CloudEvents Go SDK gives one whenever it is
-// offered a callback, even if it is set up never to call it.
-func mute(answer model.Response) bool {
-	return answer.Attempt.StatusCode/100 == 2 && answer.Header.Get(allowedOrigin) == "" && answer.Header.Get("Allow") == ""
+// isBlank reports a 2xx response that neither gives nor refuses consent.
+// The CloudEvents Go SDK sends one whenever it is offered a callback, even if it is set up never
+// to call it.
+func isBlank(response model.Response) bool {
+	return response.Attempt.StatusCode/100 == 2 && response.Header.Get(allowedOrigin) == "" && response.Header.Get("Allow") == ""
 }
 
 // backoff is the wait after a number of refusals.
@@ -73,13 +74,14 @@ func backoff(refusals int) time.Duration {
 // current returns the state of the endpoint's handshake, or nil if its owner has changed or resumed
 // it since, which starts the handshake afresh.
 func current(ep *model.Endpoint) *model.Handshake {
-	if h := ep.Handshake; h != nil && h.Round == round(ep) {
+	if h := ep.Handshake; h != nil && h.Round == generation(ep) {
 		return h
 	}
 	return nil
 }
 
-func round(ep *model.Endpoint) uint64 { return ep.Edits + ep.Resumes }
+// generation changes whenever the owner edits or resumes the endpoint.
+func generation(ep *model.Endpoint) uint64 { return ep.Edits + ep.Resumes }
 
 func waiting(ep *model.Endpoint) bool { return ep.Verify && ep.Consent == nil }
 

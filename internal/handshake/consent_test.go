@@ -10,7 +10,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
-func TestJudge(t *testing.T) {
+func TestParseConsent(t *testing.T) {
 	const refused, wanted = -1, 90
 	for _, c := range []struct {
 		status       int
@@ -33,7 +33,7 @@ func TestJudge(t *testing.T) {
 		header := http.Header{}
 		header.Set(allowedOrigin, c.origin)
 		header.Set(allowedRate, c.rate)
-		consent, err := judge(model.Response{Attempt: model.Attempt{StatusCode: c.status}, Header: header}, "hooks.example.com", wanted)
+		consent, err := parseConsent(model.Response{Attempt: model.Attempt{StatusCode: c.status}, Header: header}, "hooks.example.com", wanted)
 		got := refused
 		if err == nil {
 			got = consent.PerMinute

@@ -27,12 +27,14 @@ import (
 )
 
 const (
-	// maxAsking bounds one hub's requests under way. A tenant's silent endpoints take only a share.
-	maxAsking, maxAskingPerTenant = 64, 8
+	// maxAsking bounds one hub's requests under way. maxAskingPerTenant keeps one tenant's
+	// unresponsive endpoints from taking them all.
+	maxAsking          = 64
+	maxAskingPerTenant = 8
 	// verifyWait is how long an owner's change waits for the subscriber's answer.
 	verifyWait = 3 * time.Second
-	// callbackWait is how long a subscriber that says nothing has to call back before it is asked
-	// without a callback.
+	// callbackWait is how long a subscriber that sent a blank response has to call back, before it
+	// is asked again without a callback.
 	callbackWait = 500 * time.Millisecond
 	// callMargin is what a call may take beyond the endpoint's timeout.
 	callMargin = 5 * time.Second
@@ -87,7 +89,8 @@ func (v *Verifier) Verify(ctx context.Context, ep *model.Endpoint) {
 	v.await(ctx, ep.ID, verifyWait, func(ep *model.Endpoint) bool { return current(ep) != nil && current(ep).Failure != "" })
 }
 
-// await reports whether, within limit, an endpoint stops waiting for consent or enough says so.
+// await waits until an endpoint no longer needs consent, or enough returns true for it. It returns
+// false if limit passes first.
 func (v *Verifier) await(ctx context.Context, id string, limit time.Duration, enough func(*model.Endpoint) bool) bool {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -106,13 +109,15 @@ func (v *Verifier) await(ctx context.Context, id string, limit time.Duration, en
 
 // Run asks every endpoint that is due, until ctx ends.
 func (v *Verifier) Run(ctx context.Context) error {
-	type turn struct {
+	type request struct {
 		tenant, endpoint string
-		round            uint64
+		generation       uint64
 	}
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	asking, byTenant, done := map[turn]bool{}, map[string]int{}, make(chan turn, maxAsking)
+	asking := map[request]bool{}
+	byTenant := map[string]int{}
+	done := make(chan request, maxAsking)
 	unverified := v.reg.Select(waiting)
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
@@ -124,13 +129,14 @@ func (v *Verifier) Run(ctx context.Context) error {
 		case <-v.wake:
 		case t := <-done:
 			delete(asking, t)
-			if byTenant[t.tenant]--; byTenant[t.tenant] == 0 {
+			byTenant[t.tenant]--
+			if byTenant[t.tenant] == 0 {
 				delete(byTenant, t.tenant)
 			}
 		}
 		now := time.Now()
 		for _, ep := range unverified() {
-			t := turn{ep.Tenant, ep.ID, round(ep)}
+			t := request{ep.Tenant, ep.ID, generation(ep)}
 			if !due(ep, now) || asking[t] || len(asking) >= maxAsking || byTenant[t.tenant] >= maxAskingPerTenant {
 				continue
 			}
@@ -159,37 +165,42 @@ func (v *Verifier) attempt(ctx context.Context, id string) error {
 		if !due(ep, time.Now()) {
 			return errOvertaken
 		}
-		ep.Handshake = cmp.Or(current(ep), &model.Handshake{Round: round(ep)})
-		ep.Handshake.Origin, ep.Handshake.Due = v.cfg.Origin, time.Now().UTC().Add(ep.Timeout+callMargin)
+		ep.Handshake = cmp.Or(current(ep), &model.Handshake{Round: generation(ep)})
+		ep.Handshake.Origin = v.cfg.Origin
+		ep.Handshake.Due = time.Now().UTC().Add(ep.Timeout + callMargin)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	answer, fault := v.ask(ctx, asked, v.callbackURL(asked))
-	if fault == nil && v.cfg.BaseURL != "" && mute(answer) {
-		if v.await(ctx, id, callbackWait, func(ep *model.Endpoint) bool { return round(ep) != round(asked) }) {
+	response, fault := v.ask(ctx, asked, v.callbackURL(asked))
+	if fault == nil && v.cfg.BaseURL != "" && isBlank(response) {
+		if v.await(ctx, id, callbackWait, func(ep *model.Endpoint) bool { return generation(ep) != generation(asked) }) {
 			return errOvertaken
 		}
-		answer, fault = v.ask(ctx, asked, "")
+		response, fault = v.ask(ctx, asked, "")
 	}
-	consent, refusal := judge(answer, v.cfg.Origin, wantedRate(asked))
+	consent, refusal := parseConsent(response, v.cfg.Origin, wantedRate(asked))
 	result := "consented"
 	_, err = v.reg.Amend(ctx, id, func(ep *model.Endpoint, _ *model.Secrets) error {
-		// The request may have gone to a newer URL than the one claimed, so any change voids its answer.
+		// The request may have gone to a newer URL than the one claimed, so after any change its
+		// response is discarded.
 		h := current(ep)
 		switch {
-		case !waiting(ep) || h == nil || h.Round != round(asked):
+		case !waiting(ep) || h == nil || h.Round != generation(asked):
 			return errOvertaken
 		case fault != nil:
-			h.Failure, h.Due = "no dispatcher has been able to ask it yet", time.Now().UTC().Add(faultWait)
+			h.Failure = "no dispatcher has been able to ask it yet"
+			h.Due = time.Now().UTC().Add(faultWait)
 			result = "fault"
 		case refusal != nil:
 			h.Refusals++
-			h.Failure, h.Due = refusal.Error(), time.Now().UTC().Add(backoff(h.Refusals))
+			h.Failure = refusal.Error()
+			h.Due = time.Now().UTC().Add(backoff(h.Refusals))
 			result = "refused"
 		default:
-			ep.Consent, ep.Handshake = consent, nil
+			ep.Consent = consent
+			ep.Handshake = nil
 		}
 		return nil
 	})
@@ -200,7 +211,8 @@ func (v *Verifier) attempt(ctx context.Context, id string) error {
 	return err
 }
 
-// ask has the endpoint's dispatcher send the OPTIONS request. An error is a fault of ours.
+// ask has the endpoint's dispatcher send the OPTIONS request. An error means that Outrider could
+// not send it.
 func (v *Verifier) ask(ctx context.Context, ep *model.Endpoint, callback string) (model.Response, error) {
 	header := http.Header{}
 	header.Set(requestOrigin, v.cfg.Origin)

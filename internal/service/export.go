@@ -38,7 +38,8 @@ func (h History) ExportEvents(ctx context.Context, f wire.EventFilter, payloads 
 		for e, err := range everyPage(func(p wire.Page) (wire.List[wire.Event], error) { return h.Events(ctx, f, p) }) {
 			var payload []byte
 			if err == nil && payloads {
-				if payload, err = h.payload(ctx, e.Sequence, e.EndpointIDs); errors.Is(err, stream.ErrNotFound) {
+				payload, err = h.payload(ctx, e.Sequence, e.EndpointIDs)
+				if errors.Is(err, stream.ErrNotFound) {
 					err = nil
 				}
 			}
@@ -59,7 +60,8 @@ func (h History) ExportAttempts(ctx context.Context, f wire.DeliveryFilter) iter
 	return func(yield func(wire.Attempt, error) bool) {
 		for d, err := range h.ExportDeliveries(ctx, f) {
 			var attempts []model.Attempt
-			if seq, endpoint, _ := model.ParseDeliveryID(d.ID); err == nil && d.Attempts > 0 {
+			seq, endpoint, _ := model.ParseDeliveryID(d.ID)
+			if err == nil && d.Attempts > 0 {
 				attempts, err = h.index.Attempts(ctx, seq, endpoint)
 			}
 			if err != nil {

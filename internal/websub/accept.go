@@ -33,7 +33,7 @@ func refuse(status int, format string, args ...any) *refusal {
 	return &refusal{status: status, text: fmt.Sprintf(format, args...)}
 }
 
-// fail answers in plain text, as the specification asks, and returns the status.
+// fail responds in plain text, as the specification asks, and returns the status.
 func (h *Hub) fail(w http.ResponseWriter, err error) int {
 	var (
 		r       *refusal
@@ -56,7 +56,7 @@ func (h *Hub) fail(w http.ResponseWriter, err error) int {
 	return r.status
 }
 
-// serveHub answers before it looks at the topic, so the answer says nothing of it.
+// serveHub responds before it looks the topic up, so the response does not reveal whether it exists.
 func (h *Hub) serveHub(w http.ResponseWriter, r *http.Request) {
 	req, err := h.admit(w, r)
 	status := http.StatusAccepted
@@ -69,7 +69,7 @@ func (h *Hub) serveHub(w http.ResponseWriter, r *http.Request) {
 	default:
 		w.Header().Set("Content-Length", "0")
 		w.WriteHeader(status)
-		_ = http.NewResponseController(w).Flush() // so that it precedes the verification, if the client is still there
+		_ = http.NewResponseController(w).Flush() // the response must precede the verification; it fails only if the client has gone
 		h.tasks <- task{key: taskKey(req.topic, req.callback), run: func(ctx context.Context) {
 			defer h.pending.leave(req.sender)
 			h.verifications.WithLabelValues(h.process(ctx, req)).Inc()
@@ -92,10 +92,11 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 		return req, refuse(http.StatusUnsupportedMediaType, "the body must be a form; send it as %s", formType)
 	}
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxForm))
-	if tooLarge := (*http.MaxBytesError)(nil); errors.As(err, &tooLarge) {
+	var tooLarge *http.MaxBytesError
+	if errors.As(err, &tooLarge) {
 		return req, refuse(http.StatusRequestEntityTooLarge, "the form is over the limit of %d bytes", maxForm)
 	} else if err != nil {
-		return req, faulty("the form did not arrive whole; send it again")
+		return req, badRequest("the form did not arrive whole; send it again")
 	}
 	if req, err = parseRequest(string(body), h.baseURL(r), h.cfg.MaxLease); err != nil || req.mode == publish {
 		return req, err
@@ -105,10 +106,13 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 		return req, err
 	}
 	req.sender = sender
-	if req.withToken, err = h.hasToken(r, req.topic.Tenant); err != nil {
+	req.withToken, err = h.hasToken(r, req.topic.Tenant)
+	if err != nil {
 		return req, err
 	}
-	if req.withToken { // strangers who name the same host must not be able to keep its owner from renewing
+	if req.withToken {
+		// Requests with a token have their own bucket. Otherwise strangers who name the same host could
+		// use up its limit and keep its owner from renewing.
 		host += " " + req.topic.Tenant
 	}
 	if err := h.hosts.check(host, "for one callback host"); err != nil {
@@ -117,12 +121,13 @@ func (h *Hub) admit(w http.ResponseWriter, r *http.Request) (req request, err er
 	return req, h.pending.enter(sender)
 }
 
-// checkCallback refuses what the egress policy is sure to, and returns the host. A name is left for
-// the edge to judge: a refusal here would tell strangers which names resolve to inside addresses.
+// checkCallback applies the egress policy to the scheme and to a literal address, and returns the
+// host. A host name is checked only when the dispatcher dials it, because a refusal here would tell
+// strangers which names resolve to internal addresses.
 func (h *Hub) checkCallback(ctx context.Context, callback string) (string, error) {
 	u, err := url.Parse(callback)
 	if err != nil {
-		return "", faulty("hub.callback is not a URL")
+		return "", badRequest("hub.callback is not a URL")
 	}
 	if _, notLiteral := netip.ParseAddr(u.Hostname()); notLiteral != nil {
 		err = h.deps.Policy.CheckScheme(u.Scheme)
@@ -130,7 +135,7 @@ func (h *Hub) checkCallback(ctx context.Context, callback string) (string, error
 		_, err = h.deps.Policy.CheckURL(ctx, callback)
 	}
 	if err != nil {
-		return "", faulty("hub.callback: %v", err)
+		return "", badRequest("hub.callback: %v", err)
 	}
 	return hostOf(u), nil
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
-// serveTopic answers with the data of a topic's latest event, as its subscribers got it.
+// serveTopic responds with the data of a topic's latest event, as its subscribers got it.
 func (h *Hub) serveTopic(w http.ResponseWriter, r *http.Request) error {
 	if r.Method != http.MethodGet && r.Method != http.MethodHead {
 		w.Header().Set("Allow", "GET, HEAD")

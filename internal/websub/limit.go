@@ -31,7 +31,8 @@ func newLimiter(perMinute int) *limiter {
 func (l *limiter) allow(key string, now time.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if now.Sub(l.tidied) > time.Minute { // a full bucket is as good as none
+	if now.Sub(l.tidied) > time.Minute {
+		// Drop the full buckets: a new one starts full, so nothing is lost.
 		maps.DeleteFunc(l.buckets, func(_ string, b *rate.Limiter) bool { return b.TokensAt(now) >= float64(l.perMinute) })
 		l.tidied = now
 	}
@@ -54,8 +55,8 @@ func (l *limiter) check(key, what string) error {
 	return r
 }
 
-// clientOf names who sent a request. An IPv6 client has a whole /64 to itself. Of a proxy's header
-// only the last entry counts: the client writes the others.
+// clientOf returns the key by which a request's sender is limited: its IPv4 address, or its IPv6 /64.
+// Only the last entry of a proxy's header counts, because the client can forge the others.
 func clientOf(r *http.Request, header string) string {
 	text := r.RemoteAddr
 	if all := strings.Join(r.Header.Values(header), ","); all != "" {
@@ -63,18 +64,19 @@ func clientOf(r *http.Request, header string) string {
 	}
 	addr, err := netip.ParseAddr(text)
 	if err != nil {
-		withPort, _ := netip.ParseAddrPort(text) // all that is no address counts as one client
+		withPort, _ := netip.ParseAddrPort(text) // every unparsable value counts as the same client
 		addr = withPort.Addr()
 	}
-	if addr = addr.Unmap(); addr.Is6() {
+	addr = addr.Unmap()
+	if addr.Is6() {
 		return netip.PrefixFrom(addr, 64).Masked().String()
 	}
 	return addr.String()
 }
 
-// waitingRoom counts the requests that await verification. One sender may have only a share of them,
+// pendingRequests counts the requests that await verification. One sender may have only a share of them,
 // or its silent callbacks would shut everybody else out.
-type waitingRoom struct {
+type pendingRequests struct {
 	limit, share int
 
 	mu       sync.Mutex // guards the rest
@@ -82,30 +84,31 @@ type waitingRoom struct {
 	bySender map[string]int
 }
 
-func newWaitingRoom(limit int) *waitingRoom {
-	return &waitingRoom{limit: limit, share: max(limit/4, 16), bySender: map[string]int{}}
+func newPendingRequests(limit int) *pendingRequests {
+	return &pendingRequests{limit: limit, share: max(limit/4, 16), bySender: map[string]int{}}
 }
 
-func (b *waitingRoom) enter(sender string) error {
+func (p *pendingRequests) enter(sender string) error {
 	const retryAfter = 10
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	switch {
-	case b.total >= b.limit:
-		return &refusal{http.StatusServiceUnavailable, fmt.Sprintf("%d requests already await verification; try again", b.limit), retryAfter}
-	case b.bySender[sender] >= b.share:
-		return &refusal{http.StatusTooManyRequests, fmt.Sprintf("%d requests from this address await verification; slow down", b.share), retryAfter}
+	case p.total >= p.limit:
+		return &refusal{http.StatusServiceUnavailable, fmt.Sprintf("%d requests already await verification; try again", p.limit), retryAfter}
+	case p.bySender[sender] >= p.share:
+		return &refusal{http.StatusTooManyRequests, fmt.Sprintf("%d requests from this address await verification; slow down", p.share), retryAfter}
 	}
-	b.total++
-	b.bySender[sender]++
+	p.total++
+	p.bySender[sender]++
 	return nil
 }
 
-func (b *waitingRoom) leave(sender string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.total--
-	if b.bySender[sender]--; b.bySender[sender] == 0 {
-		delete(b.bySender, sender)
+func (p *pendingRequests) leave(sender string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.total--
+	p.bySender[sender]--
+	if p.bySender[sender] == 0 {
+		delete(p.bySender, sender)
 	}
 }

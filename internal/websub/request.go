@@ -51,43 +51,47 @@ func (req request) subscription() service.Subscription {
 	}
 }
 
-func faulty(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
+func badRequest(format string, args ...any) error {
+	return refuse(http.StatusBadRequest, format, args...)
+}
 
 // parseRequest reads a form that was posted to the hub at base. No error quotes it.
 func parseRequest(body, base string, maxLease time.Duration) (request, error) {
 	form, err := url.ParseQuery(strings.ReplaceAll(body, ";", "%3B"))
 	if err != nil {
-		return request{}, faulty("the form is malformed; percent-encode each value")
+		return request{}, badRequest("the form is malformed; percent-encode each value")
 	}
 	req := request{mode: form.Get("hub.mode"), topicURL: form.Get("hub.topic"), base: base}
 	if req.mode != subscribe && req.mode != unsubscribe && req.mode != publish {
-		return req, faulty("hub.mode must be subscribe or unsubscribe")
+		return req, badRequest("hub.mode must be subscribe or unsubscribe")
 	}
 	if req.mode == publish {
 		req.topicURL = cmp.Or(req.topicURL, form.Get("hub.url"))
 	}
 	var ok bool
-	if req.topic, ok = parseTopic(req.topicURL, base); !ok {
-		return req, faulty("hub.topic must be a topic of this hub, such as %s", base+wire.TopicPath("TENANT", "NAME"))
+	req.topic, ok = parseTopic(req.topicURL, base)
+	if !ok {
+		return req, badRequest("hub.topic must be a topic of this hub, such as %s", base+wire.TopicPath("TENANT", "NAME"))
 	}
 	if req.mode == publish {
 		return req, nil
 	}
 	req.callback, _, _ = strings.Cut(decodeUnreserved(form.Get("hub.callback")), "#")
 	if u, err := url.Parse(req.callback); err != nil || u.Hostname() == "" || len(req.callback) > maxURL || !utf8.ValidString(req.callback) {
-		return req, faulty("hub.callback must be a URL such as https://example.com/hook, of at most %d bytes", maxURL)
+		return req, badRequest("hub.callback must be a URL such as https://example.com/hook, of at most %d bytes", maxURL)
 	}
 	if req.mode == unsubscribe {
 		return req, nil
 	}
-	if req.secret = form.Get("hub.secret"); len(req.secret) > maxSecret || !utf8.ValidString(req.secret) {
-		return req, faulty("hub.secret must be UTF-8 text of at most %d bytes", maxSecret)
+	req.secret = form.Get("hub.secret")
+	if len(req.secret) > maxSecret || !utf8.ValidString(req.secret) {
+		return req, badRequest("hub.secret must be UTF-8 text of at most %d bytes", maxSecret)
 	}
 	req.lease = maxLease.Truncate(time.Second)
 	if text := strings.TrimSpace(form.Get("hub.lease_seconds")); text != "" {
 		seconds, err := strconv.ParseUint(text, 10, 32) // out of range gives the largest
 		if seconds == 0 || err != nil && !errors.Is(err, strconv.ErrRange) {
-			return req, faulty("hub.lease_seconds must be a whole number above 0, or left out")
+			return req, badRequest("hub.lease_seconds must be a whole number above 0, or left out")
 		}
 		req.lease = min(req.lease, time.Duration(seconds)*time.Second)
 	}

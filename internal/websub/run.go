@@ -51,7 +51,7 @@ func (h *Hub) Run(ctx context.Context) error {
 			start(h.denialTask(r))
 		}
 	}
-	defer time.AfterFunc(drainTime, abandon).Stop()
+	defer time.AfterFunc(drainTimeout, abandon).Stop()
 	wg.Wait()
 	return nil
 }

@@ -17,14 +17,14 @@ import (
 const (
 	// processTimeout is how long a request may wait for its turn, for NATS and for a dispatcher.
 	processTimeout = 5 * time.Minute
-	callTime       = model.DefaultTimeout + 5*time.Second
+	callTimeout    = model.DefaultTimeout + 5*time.Second
 	// maxUnanswered bounds the repeats of a call that may have reached the callback.
 	maxUnanswered = 3
 )
 
 var errUnconfirmed = errors.New("the callback did not echo the challenge")
 
-// process carries out an accepted request, and names the result.
+// process carries out an accepted request, and returns the result's label for the metrics.
 func (h *Hub) process(ctx context.Context, req request) string {
 	ctx, cancel := context.WithTimeout(ctx, processTimeout)
 	defer cancel()
@@ -82,15 +82,15 @@ func (h *Hub) confirm(ctx context.Context, req request) (time.Time, error) {
 	if req.mode == subscribe {
 		params.Set("hub.lease_seconds", strconv.FormatInt(int64(req.lease/time.Second), 10))
 	}
-	answer, asked, err := h.call(ctx, req.sender, req.callback, params)
-	if err == nil && (answer.StatusCode/100 != 2 || string(answer.Response) != challenge) {
-		h.cfg.Log.Debug("a WebSub callback did not confirm", "status", answer.StatusCode, "error", answer.Error)
+	attempt, asked, err := h.call(ctx, req.sender, req.callback, params)
+	if err == nil && (attempt.StatusCode/100 != 2 || string(attempt.Response) != challenge) {
+		h.cfg.Log.Debug("a WebSub callback did not confirm", "status", attempt.StatusCode, "error", attempt.Error)
 		err = errUnconfirmed
 	}
 	return asked, err
 }
 
-// deny tells a subscriber that it has no subscription. Its answer changes nothing.
+// deny tells a subscriber that it has no subscription. Its response changes nothing.
 func (h *Hub) deny(ctx context.Context, sender, callback, topicURL string, reason *service.Error) {
 	params := url.Values{"hub.mode": {"denied"}, "hub.topic": {topicURL}, "hub.reason": {reason.Error()}}
 	if _, _, err := h.call(ctx, sender, callback, params); err != nil {
@@ -98,11 +98,12 @@ func (h *Hub) deny(ctx context.Context, sender, callback, topicURL string, reaso
 	}
 }
 
-// call has a dispatcher send a GET to a callback, under the egress policy. An error is a fault of ours.
-func (h *Hub) call(ctx context.Context, sender, callback string, params url.Values) (answer model.Attempt, sent time.Time, err error) {
+// call has a dispatcher send a GET to a callback, under the egress policy. The callback's failure is
+// reported in the attempt; an error means that Outrider could not send.
+func (h *Hub) call(ctx context.Context, sender, callback string, params url.Values) (attempt model.Attempt, sent time.Time, err error) {
 	u, err := url.Parse(callback)
 	if err != nil {
-		return answer, sent, errors.New("the callback is not a URL")
+		return attempt, sent, errors.New("the callback is not a URL")
 	}
 	call := model.Call{
 		Queue: model.Queue{Region: model.DefaultRegion, Shard: model.ShardFor(callback)},
@@ -111,11 +112,12 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 	send := func() error {
 		for unanswered := 0; ; {
 			sent = time.Now()
-			reply, err := h.deps.Control.Call(ctx, call, callTime)
+			reply, err := h.deps.Control.Call(ctx, call, callTimeout)
 			if errors.Is(err, context.DeadlineExceeded) {
 				unanswered++
 			}
-			if answer = reply.Attempt; err == nil || unanswered == maxUnanswered || !retry.Sleep(ctx, time.Second) {
+			attempt = reply.Attempt
+			if err == nil || unanswered == maxUnanswered || !retry.Sleep(ctx, time.Second) {
 				return err
 			}
 		}
@@ -123,5 +125,5 @@ func (h *Hub) call(ctx context.Context, sender, callback string, params url.Valu
 	err = h.bySender.Do(ctx, sender, func() error {
 		return h.byHost.Do(ctx, hostOf(u), func() error { return h.inAll.Do(ctx, "", send) })
 	})
-	return answer, sent, err
+	return attempt, sent, err
 }

@@ -27,9 +27,9 @@ import (
 )
 
 const (
-	requestTime = 20 * time.Second
-	sweepEvery  = 2 * time.Second
-	drainTime   = 3 * time.Second
+	requestTimeout = 20 * time.Second
+	sweepEvery     = 2 * time.Second
+	drainTimeout   = 3 * time.Second
 	// readsPerRequest is how much more often a client may read topics than ask the hub.
 	readsPerRequest = 10
 )
@@ -63,7 +63,7 @@ type Hub struct {
 	subscriptions *service.Subscriptions
 
 	clients, hosts, readers *limiter
-	pending                 *waitingRoom
+	pending                 *pendingRequests
 	tasks                   chan task
 	// These bound the calls under way, so that silent callbacks delay only their own host and sender.
 	bySender, byHost, inAll *keyedsem.Semaphore
@@ -85,7 +85,7 @@ func New(deps Deps, cfg Config) (*Hub, error) {
 	return &Hub{
 		deps: deps, cfg: cfg, subscriptions: deps.Service.Subscriptions,
 		clients: newLimiter(cfg.ClientRate), hosts: newLimiter(cfg.CallbackRate), readers: newLimiter(readsPerRequest * cfg.ClientRate),
-		pending: newWaitingRoom(cfg.MaxPending), tasks: make(chan task, cfg.MaxPending),
+		pending: newPendingRequests(cfg.MaxPending), tasks: make(chan task, cfg.MaxPending),
 		bySender: keyedsem.New(16), byHost: keyedsem.New(8), inAll: keyedsem.New(64),
 		requests: counter("outrider_websub_requests_total", "Requests to the WebSub hub, by status.", "status"),
 		verifications: counter("outrider_websub_verifications_total",
@@ -104,9 +104,10 @@ func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Security-Policy", "sandbox; default-src 'none'")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
-	ctx, cancel := context.WithTimeout(r.Context(), requestTime)
+	ctx, cancel := context.WithTimeout(r.Context(), requestTimeout)
 	defer cancel()
-	if r = r.WithContext(ctx); strings.TrimSuffix(r.URL.Path, "/") == wire.HubPath {
+	r = r.WithContext(ctx)
+	if strings.TrimSuffix(r.URL.Path, "/") == wire.HubPath {
 		h.serveHub(w, r)
 	} else if err := h.serveTopic(w, r); err != nil {
 		h.fail(w, err)

@@ -67,7 +67,7 @@ func TestLimiterRefillsAndForgets(t *testing.T) {
 }
 
 func TestOneSenderCannotFillTheBacklog(t *testing.T) {
-	b, entered := newWaitingRoom(100), 0
+	b, entered := newPendingRequests(100), 0
 	for range 100 {
 		if b.enter("a") == nil {
 			entered++

@@ -78,7 +78,7 @@ type Delivery struct {
 	UpdatedAt      time.Time `json:"updated_at"`
 }
 
-// Attempt is one request and its answer.
+// Attempt is one request and its response.
 type Attempt struct {
 	ID            string    `json:"id"`
 	DeliveryID    string    `json:"delivery_id,omitempty" doc:"Absent for a ping."`
