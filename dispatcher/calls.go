@@ -7,75 +7,78 @@ import (
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// called serves what the hub asks of a shard's owner.
-func (s *shard) called(call model.Call, reply func(model.Response)) {
+// called serves what the hub asks of a lane's owner.
+func (l *lane) called(call model.Call, reply func(model.Response)) {
 	select {
-	case s.d.calls <- struct{}{}:
+	case l.d.calls <- struct{}{}:
 	default:
 		reply(model.Response{Fault: "too many pings and handshakes are under way; try again shortly"})
 		return
 	}
 	go func() {
-		defer func() { <-s.d.calls }()
-		answer, err := s.serve(call)
+		defer func() { <-l.d.calls }()
+		response, err := l.respond(call)
 		if err != nil {
-			answer = model.Response{Fault: err.Error()}
+			response = model.Response{Fault: err.Error()}
 		}
-		reply(answer)
+		reply(response)
 	}()
 }
 
 var errHandingOver = errors.New("the endpoint is being handed to another dispatcher; try again shortly")
 
-func (s *shard) serve(call model.Call) (model.Response, error) {
+func (l *lane) respond(call model.Call) (model.Response, error) {
 	var (
-		answer send.Answer
-		err    error
+		response send.Response
+		err      error
 	)
-	call.Queue.Region, call.Queue.Shard = s.d.cfg.Region, s.lease.Shard
+	call.Queue.Region, call.Queue.Shard = l.d.cfg.Region, l.lease.Shard
 	switch {
 	case call.Park:
-		err = s.park(call)
+		err = l.park(call)
 	case call.RetryNow != 0:
-		if !s.with(call.Queue.Endpoint, true, func(l *lane) { l.hurry(call) }) {
+		if !l.with(call.Queue.Endpoint, withState, func(s *sender) { s.retryNow(call) }) {
 			err = errHandingOver
 		}
 	case call.Fetch != nil && !call.Fetch.AsEndpoint:
-		answer, err = s.d.client.Fetch(s.d.sending, *call.Fetch)
+		response, err = l.d.client.Fetch(l.d.sending, *call.Fetch)
 	case call.Fetch != nil || call.Ping != nil:
-		answer, err = s.sendNow(call)
+		response, err = l.sendNow(call)
 	default:
 		err = errors.New("this dispatcher does not know the call; upgrade it")
 	}
 	if call.Fetch == nil {
-		answer.Header = nil
+		response.Header = nil
 	}
-	return model.Response{Attempt: answer.Attempt, Header: answer.Header}, err
+	return model.Response{Attempt: response.Attempt, Header: response.Header}, err
 }
 
-// hurry sends a retry now. If the endpoint is waiting to be probed, this is the probe.
-func (l *lane) hurry(call model.Call) {
-	l.revision, l.work = max(l.revision, call.Revision), true
-	l.hurried = append(l.hurried[max(len(l.hurried)-1000, 0):], call.RetryNow)
-	l.probeNow = true
-	if l.session != nil {
-		l.session.hurry(call.RetryNow)
-	}
+// retryNow ends a retry's wait. If the endpoint is waiting to be probed, this is the probe.
+func (s *sender) retryNow(call model.Call) {
+	const remembered = 1000
+	s.notice(call.Revision)
+	urgent := s.schedule.urgent
+	s.schedule.urgent = append(urgent[max(len(urgent)-remembered, 0):], call.RetryNow)
+	s.health.probeNow = true
+	s.backlog.retryNow(call.RetryNow)
 }
 
-// park waits until the lane of an endpoint that is moving or deleted has retired.
-func (s *shard) park(call model.Call) error {
+// park waits until the sender of an endpoint that is moving or deleted has retired.
+func (l *lane) park(call model.Call) error {
 	var done <-chan struct{}
-	if !s.with(call.Queue.Endpoint, true, func(l *lane) { l.revision, done = max(l.revision, call.Revision), l.done }) {
+	found := l.with(call.Queue.Endpoint, withState, func(s *sender) {
+		s.settings.wanted = max(s.settings.wanted, call.Revision)
+		done = s.retired
+	})
+	if !found {
 		return errHandingOver
 	}
 	select {
 	case <-done:
-		if s.ctx.Err() != nil { // it may have retired while an earlier owner still drains
+		if l.ctx.Err() != nil { // it may have retired while an earlier owner still drains
 			return errHandingOver
 		}
 		return nil
@@ -85,48 +88,49 @@ func (s *shard) park(call model.Call) error {
 }
 
 // sendNow sends a ping or a handshake to an endpoint, past its queue and whatever holds it.
-func (s *shard) sendNow(call model.Call) (send.Answer, error) {
-	d := s.d
-	ep, err := d.peek(d.sending, call.Queue, call.Revision)
+func (l *lane) sendNow(call model.Call) (send.Response, error) {
+	d := l.d
+	ep, err := d.awaitEndpoint(d.sending, call.Queue.Endpoint, call.Revision)
 	if err != nil {
-		return send.Answer{}, err
+		return send.Response{}, err
 	}
 	target, err := d.newTarget(ep)
 	if err != nil {
-		return send.Answer{}, err
+		return send.Response{}, err
 	}
 	if call.Fetch != nil {
 		return target.Fetch(d.sending, *call.Fetch)
 	}
 	if err := d.pings.begin(ep); err != nil {
-		return send.Answer{}, err
+		return send.Response{}, err
 	}
 	defer d.pings.end(ep)
-	answer, err := d.attempt(d.sending, target, ep, call.Ping, 1)
+	response, err := d.attempt(d.sending, target, ep, call.Ping, 1)
 	if err != nil {
-		return answer, err
+		return response, err
 	}
-	d.cfg.Log.Info("ping", "tenant", ep.Tenant, "endpoint", ep.ID, "status", answer.StatusCode, "duration", answer.Duration, "error", answer.Error)
-	if judge(ep, answer.StatusCode, "", answer.At).class == delivered {
-		s.with(ep.ID, true, func(l *lane) { l.pinged = true })
+	d.cfg.Log.Info("ping", "tenant", ep.Tenant, "endpoint", ep.ID, "status", response.StatusCode, "duration", response.Duration, "error", response.Error)
+	if classify(ep, response.StatusCode, "", response.At).class == delivered {
+		l.with(ep.ID, withState, func(s *sender) { s.health.pinged = true })
 	}
-	return answer, nil
+	return response, nil
 }
 
-// peek reads an endpoint that is at least as new as a revision.
-func (d *Dispatcher) peek(ctx context.Context, q model.Queue, revision uint64) (*model.Endpoint, error) {
-	for range 100 {
-		ep, err := registry.Peek(ctx, d.b, q)
-		switch {
-		case err != nil:
-			return nil, err
-		case ep.Revision < revision:
-			retry.Sleep(ctx, 20*time.Millisecond)
-		case ep.Deleted:
-			return nil, errors.New("the endpoint is no longer in this region")
-		default:
-			return ep, nil
+// awaitEndpoint returns an endpoint that is at least as new as a revision.
+func (d *Dispatcher) awaitEndpoint(ctx context.Context, id string, revision uint64) (*model.Endpoint, error) {
+	for deadline := time.Now().Add(endpointWait); ; {
+		if c, ok := d.directory.endpoint(id); ok && c.Source.Seq >= revision {
+			ep, err := c.Endpoint()
+			if err == nil && ep.Deleted {
+				err = errors.New("the endpoint is no longer in this region")
+			}
+			return ep, err
+		}
+		if time.Now().After(deadline) || !retry.Sleep(ctx, 5*time.Millisecond) {
+			return nil, errors.New("the latest version of the endpoint has not reached this region yet")
 		}
 	}
-	return nil, errors.New("the latest version of the endpoint has not reached this region yet")
 }
+
+// endpointWait is how long a call waits for the version of the endpoint that it names.
+const endpointWait = 3 * time.Second

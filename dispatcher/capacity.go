@@ -18,17 +18,17 @@ const (
 	pools
 )
 
-// claim asks for room for one request.
+// claim asks for capacity for one request.
 type claim struct {
 	tenant string
 	units  int
 	// answering and first say which pools it may use beside the open one.
 	answering, first bool
-	// granted, if set, is called with a slot once there is room, should there be none now.
+	// granted, if set, is called with a slot once there is capacity, should there be none now.
 	granted func(slot)
 }
 
-// slot is the room that one request holds. The zero value is none.
+// slot is the capacity that one request holds. The zero value is none.
 type slot struct {
 	tenant      string
 	pool, units int
@@ -70,7 +70,7 @@ func newCapacity(limit int) *capacity {
 	return c
 }
 
-// take gives room if the tenant holds less than four times what is free. So a tenant alone gets
+// take gives capacity if the tenant holds less than four times what is free. So a tenant alone gets
 // four fifths of a pool, several get equal shares, and some is always left for a newcomer. A large
 // request may overdraw the pool, or a steady flow of small ones would keep it waiting for ever.
 func (p *pool) take(index int, c claim) (slot, bool) {
@@ -83,7 +83,7 @@ func (p *pool) take(index int, c claim) (slot, bool) {
 	return slot{tenant: c.tenant, pool: index, units: units}, true
 }
 
-// acquire returns a slot, or reports that there is no room and queues the claim.
+// acquire returns a slot, or reports that there is no capacity and queues the claim.
 func (c *capacity) acquire(want claim) (slot, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -105,7 +105,7 @@ func (c *capacity) acquire(want claim) (slot, bool) {
 	return slot{}, false
 }
 
-// release hands the room straight to those who wait, tenant by tenant, so nobody can jump the queue.
+// release hands the capacity straight to those who wait, tenant by tenant, so nobody can jump the queue.
 func (c *capacity) release(s slot) {
 	if s.units == 0 {
 		return
@@ -114,7 +114,8 @@ func (c *capacity) release(s slot) {
 	defer c.mu.Unlock()
 	p := &c.pools[s.pool]
 	p.free += s.units
-	if p.held[s.tenant] -= s.units; p.held[s.tenant] == 0 {
+	p.held[s.tenant] -= s.units
+	if p.held[s.tenant] == 0 {
 		delete(p.held, s.tenant)
 	}
 	for i := 0; i < len(p.turns) && p.free > 0; {
@@ -126,7 +127,8 @@ func (c *capacity) release(s slot) {
 			continue
 		}
 		go queue[0].granted(next) // the caller may hold a lock that it takes
-		if p.turns = slices.Delete(p.turns, i, i+1); len(queue) == 1 {
+		p.turns = slices.Delete(p.turns, i, i+1)
+		if len(queue) == 1 {
 			delete(p.waiting, tenant)
 		} else {
 			p.waiting[tenant], p.turns = queue[1:], append(p.turns, tenant)

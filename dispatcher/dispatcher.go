@@ -1,9 +1,10 @@
-// Package dispatcher sends a region's deliveries: it pulls, paces, signs, sends, decides and records.
+// Package dispatcher sends a region's deliveries: it reads, paces, signs, sends, decides and records.
 //
-// A Dispatcher owns shards through leases. Each endpoint with work in an owned shard has a lane,
-// which holds all its pacing and ordering as local state. A lane's session is one life of the
-// endpoint's consumer. Results go through one recorder, and a delivery leaves its queue only once
-// its result is stored.
+// A Dispatcher owns lanes through leases, and reads first attempts from them. Each endpoint with
+// work has a sender, which holds all its pacing and ordering as local state. A delivery that
+// cannot be finished soon moves to its endpoint's own queue, which the sender reads through a
+// consumer of its own. Results go through one recorder, and a delivery is done only once its
+// result is stored. sender.deliver tells the life of one delivery.
 package dispatcher
 
 import (
@@ -27,7 +28,6 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config holds a dispatcher's settings. Keys, Policy and Dialer are required.
@@ -40,7 +40,7 @@ type Config struct {
 	Dialer *egress.Dialer
 
 	// ID names this dispatcher among its region's. One that restarts under its old id gets its
-	// shards back at once. Default: a new id.
+	// lanes back at once. Default: a new id.
 	ID string
 	// Journal is the file for results that cannot reach the hub. Default: memory only, so a stop
 	// during an outage repeats those requests.
@@ -48,15 +48,15 @@ type Config struct {
 
 	// MaxInFlight bounds requests, and so sockets. Each 64 KiB of a body counts as one more. Default: 4,096.
 	MaxInFlight int
-	// MaxPrefetch bounds the bytes of events that are pulled and not yet being sent. Default: 64 MiB.
+	// MaxPrefetch bounds the bytes of events that are read and not yet being sent. Default: 64 MiB.
 	MaxPrefetch int64
 	// MaxResponse is how much of an answer's body is read. Default: 64 KiB.
 	MaxResponse int64
 	// ConsumerRate is the most consumers to create in a second. Default: 2,000.
 	ConsumerRate int
-	// ConsumerIdle is how long an unused consumer is kept. Default: 1 minute.
+	// ConsumerIdle is how long an idle endpoint's state is kept, and its consumer at most. Default: 1 minute.
 	ConsumerIdle time.Duration
-	// Sweep is how often the queues are checked for work whose hint was lost. Default: 10 seconds.
+	// Sweep is how often the own queues are checked for work that no notice announced. Default: 10 seconds.
 	Sweep time.Duration
 	// FirstProbe is how long a newly suspended endpoint rests. Default: 30 seconds.
 	FirstProbe time.Duration
@@ -75,28 +75,53 @@ type Config struct {
 	Tracer trace.Tracer
 }
 
-// Dispatcher sends the deliveries of the shards that it owns.
+// Dispatcher sends the deliveries of the lanes that it owns.
 type Dispatcher struct {
-	b        *broker.Broker
-	cfg      Config
-	group    *lease.Group
-	client   *send.Client
-	capacity *capacity
-	recorder *recorder
-	meter    *meter
+	b         *broker.Broker
+	cfg       Config
+	group     *lease.Group
+	client    *send.Client
+	capacity  *capacity
+	directory *directory
+	recorder  *recorder
+	movers    [broker.QueueStreams]*mover
+	ledger    ledger
+	meter     *meter
 
-	creating   chan struct{} // bounds concurrent changes to consumers
-	createRate *rate.Limiter
-	calls      chan struct{} // bounds concurrent pings and fetches
-	pings      pings
-	prefetched atomic.Int64 // bytes
-	setUp      atomic.Bool  // the hub has prepared the region
+	// creating bounds concurrent changes to consumers, and reading the reads of stored state.
+	creating, reading limiter
+	createRate        *rate.Limiter
+	calls             chan struct{} // bounds concurrent pings and fetches
+	pings             pings
+	prefetched        atomic.Int64 // bytes
+	window            atomic.Int64 // see recordWindow
+	setUp             atomic.Bool  // the hub has prepared the region
+	laneFault         atomic.Pointer[laneFault]
 
 	// sending ends when a stop has waited long enough for requests, and storing a little later.
 	sending, storing context.Context
 
-	shards [model.Shards]atomic.Pointer[shard]
-	freed  freedSet
+	lanes [model.Lanes]atomic.Pointer[lane]
+	freed freedSet
+}
+
+// laneFault is why a lane could not be read, and when.
+type laneFault struct {
+	err error
+	at  time.Time
+}
+
+// limiter bounds how many calls of do run at once.
+type limiter chan struct{}
+
+func (l limiter) do(ctx context.Context, op func() error) error {
+	select {
+	case l <- struct{}{}:
+		defer func() { <-l }()
+		return op()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // New checks cfg and starts nothing.
@@ -133,10 +158,13 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		client: send.NewClient(send.Config{
 			Policy: cfg.Policy, Dialer: cfg.Dialer, UserAgent: cfg.UserAgent, MaxResponse: cfg.MaxResponse, MaxIdle: cfg.MaxInFlight / 2,
 		}),
-		creating: make(chan struct{}, b.Queues.ConsumerChanges()), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
+		directory: newDirectory(), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, maxCalls),
 	}
-	d.recorder = &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1)}
+	d.recorder = newRecorder(d)
+	for i := range d.movers {
+		d.movers[i] = newMover(d, i)
+	}
 	return d, nil
 }
 
@@ -149,12 +177,15 @@ func (d *Dispatcher) Ready(ctx context.Context) error {
 		return fmt.Errorf("waiting for a hub to set up region %s", d.cfg.Region)
 	}
 	if !d.group.Live() {
-		return errors.New("waiting for JetStream to renew the shard leases")
+		return errors.New("waiting for JetStream to renew the leases")
+	}
+	if f := d.laneFault.Load(); f != nil && time.Since(f.at) < 5*time.Second {
+		return fmt.Errorf("cannot read a lane: %w", f.err)
 	}
 	return d.cfg.Dialer.Ready(ctx)
 }
 
-// Run sends until ctx ends. It then starts nothing more, hands its shards over, and gives the
+// Run sends until ctx ends. It then starts nothing more, hands its lanes over, and gives the
 // requests in flight Config.DrainTimeout to finish. Those it has to cut off are not attempts.
 func (d *Dispatcher) Run(ctx context.Context) error {
 	var err error
@@ -163,29 +194,60 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	}
 	defer d.recorder.journal.close(d.cfg.Log)
 
+	running, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
 	var stopSending, stopStoring context.CancelFunc
-	d.sending, stopSending = outlive(ctx, d.cfg.DrainTimeout)
+	d.sending, stopSending = outlive(running, d.cfg.DrainTimeout)
 	defer stopSending()
 	d.storing, stopStoring = outlive(d.sending, 3*time.Second)
 	var background sync.WaitGroup
 	defer background.Wait()
 	defer stopStoring()
 
-	if err := d.start(ctx); err != nil {
-		if ctx.Err() != nil {
-			return nil
-		}
-		return err
+	err = d.start(running)
+	if err == nil {
+		background.Go(func() { fail(d.followEndpoints(d.storing)) })
+		err = d.awaitDirectory(running)
 	}
-	stopHints, err := d.b.Control.OnHints(d.cfg.Region, d.hinted)
+	if err == nil {
+		err = d.serve(running, &background)
+	}
+	if ctx.Err() != nil {
+		return nil
+	}
+	return cmp.Or(context.Cause(running), err)
+}
+
+func (d *Dispatcher) serve(ctx context.Context, background *sync.WaitGroup) error {
+	d.measureDistance()
+	d.creating = make(limiter, d.b.Queues.ConsumerChanges())
+	d.reading = make(limiter, d.recordWindow())
+	stop, err := d.b.Control.OnFreed(d.cfg.Region, d.freedElsewhere)
 	if err != nil {
 		return err
 	}
-	defer stopHints()
+	defer stop()
 	background.Go(func() { d.recorder.run(d.storing) })
 	background.Go(func() { d.client.Run(d.storing) })
 	background.Go(func() { d.sweep(d.storing) })
+	for _, m := range d.movers {
+		background.Go(func() { m.run(d.storing) })
+	}
 	return d.group.Run(ctx, d.own)
+}
+
+// awaitDirectory returns once the dispatcher has the endpoints that its region had at the call.
+func (d *Dispatcher) awaitDirectory(ctx context.Context) error {
+	var position uint64
+	err := retry.Do(ctx, d.cfg.Log, "read the region's endpoints", func() (err error) {
+		position, err = d.b.Endpoints.Position(ctx, d.cfg.Region)
+		return err
+	})
+	for err == nil && !d.directory.hasReached(position) {
+		retry.Sleep(ctx, 5*time.Millisecond)
+		err = ctx.Err()
+	}
+	return err
 }
 
 // outlive returns a context that ends a while after parent.
@@ -198,23 +260,21 @@ func outlive(parent context.Context, by time.Duration) (context.Context, context
 	return ctx, func() { stop(); cancel() }
 }
 
-// start waits for the region to exist, checks the key, and hands in the journal. That comes
+// start waits for a hub to open the region, checks the key, and replays the journal. That comes
 // before any lease, so that nothing in the journal is sent again.
 func (d *Dispatcher) start(ctx context.Context) error {
-	var keyID string
+	var (
+		keyID string
+		fatal error
+	)
 	err := retry.Do(ctx, d.cfg.Log, "join region "+d.cfg.Region, func() (err error) {
-		for range 10 {
-			if keyID, err = d.b.State.SealKey(ctx, d.cfg.Region); !errors.Is(err, stream.ErrNotFound) {
-				return err
-			}
-			if err := d.b.Control.Hello(d.cfg.Region); err != nil {
-				return err
-			}
-			retry.Sleep(ctx, 100*time.Millisecond)
+		keyID, err = d.join(ctx)
+		if errors.Is(err, model.ErrNewerFormat) {
+			fatal, err = err, nil
 		}
-		return errors.New("no hub has set it up yet")
+		return err
 	})
-	if err != nil {
+	if err := cmp.Or(err, fatal); err != nil {
 		return err
 	}
 	if _, ok := d.cfg.Keys.Find(keyID); !ok {
@@ -222,5 +282,23 @@ func (d *Dispatcher) start(ctx context.Context) error {
 			d.cfg.Region, registry.ErrWrongKey)
 	}
 	d.setUp.Store(true)
-	return d.recorder.handIn(ctx)
+	return d.recorder.replayJournal(ctx)
+}
+
+// join asks for the region to be opened, for about a second, and returns the id of its key.
+func (d *Dispatcher) join(ctx context.Context) (keyID string, err error) {
+	for range 20 {
+		open, err := d.b.State.IsOpen(ctx, d.cfg.Region)
+		if err != nil {
+			return "", err
+		}
+		if open {
+			return d.b.State.SealKey(ctx, d.cfg.Region)
+		}
+		if err := d.b.Control.Hello(d.cfg.Region); err != nil {
+			return "", err
+		}
+		retry.Sleep(ctx, 50*time.Millisecond)
+	}
+	return "", errors.New("no hub of this release has set it up yet, or one is still upgrading its queues")
 }

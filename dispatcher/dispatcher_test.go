@@ -15,9 +15,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -119,36 +116,6 @@ func TestDamagedJournalSaysWhatToDo(t *testing.T) {
 	}
 }
 
-func TestSlowAnswerOutlastsTheAckWaitWithOneRequest(t *testing.T) {
-	w := newWorld(t)
-	sub := w.hold(200)
-	ep := w.endpoint(sub.url, patient)
-	w.dispatcher(Config{})
-	w.send("a")
-	w.waitRequests(sub, 1)
-
-	nc, err := nats.Connect(w.nats.URL())
-	check(t, err)
-	defer nc.Close()
-	js, err := jetstream.New(nc)
-	check(t, err)
-	stream, err := js.Stream(t.Context(), string(broker.StreamOf(ep.Queue())))
-	check(t, err)
-	var consumer jetstream.Consumer
-	for info := range stream.ListConsumers(t.Context()).Info() {
-		info.Config.AckWait = 50 * time.Millisecond
-		consumer, err = stream.UpdateConsumer(t.Context(), info.Config)
-		check(t, err)
-	}
-	w.until("the server to hand the delivery out again", func() bool {
-		info, err := consumer.Info(t.Context())
-		return err == nil && info.Delivered.Consumer >= 4
-	})
-	sub.open()
-	w.until("the queue to empty", func() bool { return w.drained(ep) })
-	w.stays(sub, 1)
-}
-
 func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
 	w := newWorld(t)
 	slow, quick := w.hold(200), w.hold(200)
@@ -187,24 +154,6 @@ func TestNoWakeUpIsMissedAsAConsumerGoes(t *testing.T) {
 		time.Sleep(time.Duration(i%25) * 500 * time.Microsecond)
 	}
 	w.stays(sub, 400)
-}
-
-func TestSweepFindsWorkWhoseHintWasLost(t *testing.T) {
-	w := newWorld(t)
-	sub := w.hold(200)
-	sub.open()
-	ep := w.endpoint(sub.url, nil)
-	d, _ := w.dispatcher(Config{Sweep: 100 * time.Millisecond})
-	w.until("the dispatcher to work", func() bool { return d.shards[ep.Shard].Load() != nil })
-	time.Sleep(lull)
-	// A move fills a queue without a hint.
-	from := model.Queue{Region: "elsewhere", Shard: ep.Shard, Endpoint: ep.ID}
-	check(t, w.b.EnsureQueue(t.Context(), from))
-	_, err := w.b.Queues.Enqueue(t.Context(), []model.Delivery{{Queue: from, Event: &model.Event{Seq: 1, Tenant: "acme", Bytes: []byte("{}")}}})
-	check(t, err)
-	_, err = w.b.Queues.MoveQueue(t.Context(), from, ep.Queue(), 1, 10)
-	check(t, err)
-	w.waitRequests(sub, 1)
 }
 
 func TestPrefetchStaysWithinItsLimit(t *testing.T) {
@@ -278,7 +227,7 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	d, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
 	w.send("a")
 	w.until("the dispatcher to find the work", func() bool {
-		s := d.shards[ep.Shard].Load()
+		s := d.lanes[ep.Queue().Lane()].Load()
 		return s != nil && len(s.snapshot()) > 0
 	})
 	w.stays(sub, 0)

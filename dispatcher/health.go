@@ -12,9 +12,9 @@ const (
 	maxProbeWait = time.Hour
 )
 
-// standing is an endpoint's health with the count that leads up to its breaker opening. The
+// health is an endpoint's stored health with the count that leads up to its breaker opening. The
 // count is not stored: after a restart the breaker needs its failures anew.
-type standing struct {
+type health struct {
 	model.Health
 	streak int
 }
@@ -32,10 +32,10 @@ type evidence struct {
 	at       time.Time
 }
 
-func (s standing) probing() bool { return (s.Suspended || s.Open) && !s.Disabled }
+func (s health) probing() bool { return (s.Suspended || s.Open) && !s.Disabled }
 
-// after returns the standing after an attempt, and the type of the alert that the change raises, if any.
-func (s standing) after(ep *model.Endpoint, e evidence, firstProbe time.Duration) (standing, string) {
+// after returns the health after an attempt, and the type of the alert that the change raises, if any.
+func (s health) after(ep *model.Endpoint, e evidence, firstProbe time.Duration) (health, string) {
 	if until := e.at.Add(e.wait); e.wait > 0 && until.After(s.Hold) {
 		s.Hold = until
 	}
@@ -80,7 +80,7 @@ func (s standing) after(ep *model.Endpoint, e evidence, firstProbe time.Duration
 }
 
 // stopped clears the way for a new cause. Since stays, as the deliveries have been held all along.
-func (s standing) stopped(reason string, now time.Time, wait time.Duration) standing {
+func (s health) stopped(reason string, now time.Time, wait time.Duration) health {
 	if s.Since.IsZero() {
 		s.Since = now
 	}
@@ -91,7 +91,7 @@ func (s standing) stopped(reason string, now time.Time, wait time.Duration) stan
 	return s
 }
 
-func (s standing) recovered() (standing, string) {
+func (s health) recovered() (health, string) {
 	alert := ""
 	if s.Suspended {
 		alert = model.AlertResumed
@@ -119,7 +119,7 @@ func later(a, b time.Time) time.Time {
 }
 
 // opensAt is the earliest time at which the endpoint may be sent a request.
-func (s standing) opensAt(ep *model.Endpoint, now time.Time) time.Time {
+func (s health) opensAt(ep *model.Endpoint, now time.Time) time.Time {
 	if !ep.PausedAt.IsZero() || s.Disabled || ep.Verify && ep.Consent == nil || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
 		return never
 	}
@@ -127,7 +127,7 @@ func (s standing) opensAt(ep *model.Endpoint, now time.Time) time.Time {
 }
 
 // heldSince is when the endpoint stopped taking deliveries, or never.
-func (s standing) heldSince(ep *model.Endpoint) time.Time {
+func (s health) heldSince(ep *model.Endpoint) time.Time {
 	since := never
 	if s.Suspended || s.Disabled || s.Open {
 		since = s.Since

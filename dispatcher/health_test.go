@@ -9,7 +9,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-func (s standing) name() string {
+func (s health) name() string {
 	switch {
 	case s.Disabled:
 		return "disabled"
@@ -44,7 +44,7 @@ func TestStandingAfterAnswers(t *testing.T) {
 		"failed! failed!":                       "suspended 20m0s suspended",
 		"refused gone? gone delivered? refused": "disabled suspended disabled",
 	} {
-		var s standing
+		var s health
 		alerts := ""
 		for answer := range strings.FieldsSeq(answers) {
 			e := evidence{verdict: verdict{class: class(strings.Trim(answer, "?!"))}, probe: strings.Contains(answer, "?"), hopeless: strings.Contains(answer, "!"), at: noon}
@@ -64,7 +64,7 @@ func TestStandingStaysConsistent(t *testing.T) {
 	classes := []class{delivered, delivered, failed, failed, failed, failed, throttled, refused, rejected}
 	for range 500 {
 		ep := &model.Endpoint{Breaker: model.Breaker{Failures: random.IntN(4), Cooldown: time.Second}}
-		s, now := standing{}, noon
+		s, now := health{}, noon
 		for step := range 100 {
 			now = now.Add(time.Second)
 			e := evidence{verdict: verdict{class: classes[random.IntN(len(classes))]}, probe: s.probing() && random.IntN(2) == 0, at: now}

@@ -20,10 +20,10 @@ type meter struct {
 	logSuccesses float64
 	tracer       trace.Tracer
 
-	attempts          map[class]prometheus.Counter
-	retries, faults   prometheus.Counter
-	dead              *prometheus.CounterVec
-	duration, latency prometheus.Histogram
+	attempts               map[class]prometheus.Counter
+	retries, faults, moved prometheus.Counter
+	dead                   *prometheus.CounterVec
+	duration, latency      prometheus.Histogram
 
 	inFlight, consumers, shards, journal prometheus.Gauge
 
@@ -50,6 +50,7 @@ func newMeter(cfg Config) *meter {
 		attempts: map[class]prometheus.Counter{}, logged: map[string]time.Time{},
 		retries: f.NewCounter(counter("outrider_retries_total", "Attempts after a delivery's first.")),
 		faults:  f.NewCounter(counter("outrider_dispatcher_faults_total", "Failures of NATS, the proxy or the dispatcher itself, which cost no attempt.")),
+		moved:   f.NewCounter(counter("outrider_deliveries_moved_total", "Deliveries that a dispatcher moved from a lane to their endpoint's own queue.")),
 		dead:    f.NewCounterVec(counter("outrider_dead_letters_total", "Deliveries that a dispatcher gave up, by reason."), []string{"reason"}),
 		duration: histogram("outrider_attempt_duration_seconds", "Time from the start of a request to the end of its answer.",
 			.001, .005, .025, .1, .25, .5, 1, 2.5, 5, 10, 30, 60),
@@ -57,7 +58,7 @@ func newMeter(cfg Config) *meter {
 			.0025, .005, .01, .025, .1, .25, 1, 5, 30, 120, 600, 3600, 86400),
 		inFlight:  gauge("outrider_requests_in_flight", "Requests that await their answer."),
 		consumers: gauge("outrider_consumers", "Endpoints that have a consumer."),
-		shards:    gauge("outrider_shards_owned", "Shards whose lease this dispatcher holds."),
+		shards:    gauge("outrider_shards_owned", "Shards whose lease this dispatcher holds: four for each lane."),
 		journal:   gauge("outrider_journal_results", "Results in the journal that have not reached the hub."),
 	}
 	attempts := f.NewCounterVec(counter("outrider_attempts_total", "Requests sent, by what the answer meant."), []string{"result"})
@@ -95,7 +96,8 @@ func (m *meter) observe(d *model.Delivery, r *result) {
 			since = d.QueuedAt
 		}
 		m.latency.Observe(o.At.Sub(since).Seconds())
-		if level = slog.LevelInfo; rand.Float64() >= m.logSuccesses {
+		level = slog.LevelInfo
+		if rand.Float64() >= m.logSuccesses {
 			return
 		}
 	}
@@ -109,7 +111,7 @@ func (m *meter) observe(d *model.Delivery, r *result) {
 	m.log.LogAttrs(context.Background(), level, "attempt", attrs...)
 }
 
-// fault counts a failure of ours. It logs each kind once in ten seconds, since an outage hits every lane.
+// fault counts a failure of ours. It logs each kind once in ten seconds, since an outage hits every sender.
 func (m *meter) fault(what, endpoint string, err error) {
 	m.faults.Inc()
 	m.mu.Lock()

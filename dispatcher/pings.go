@@ -42,7 +42,8 @@ func (p *pings) end(ep *model.Endpoint) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	own := slices.DeleteFunc(p.byTenant[ep.Tenant], func(id string) bool { return id == ep.ID })
-	if p.byTenant[ep.Tenant] = own; len(own) == 0 {
+	p.byTenant[ep.Tenant] = own
+	if len(own) == 0 {
 		delete(p.byTenant, ep.Tenant)
 	}
 }

@@ -15,59 +15,97 @@ import (
 // result is what one turn of a delivery leaves to be stored. Its exported fields are the
 // journal's format.
 type result struct {
-	Queue    model.Queue         `json:"queue"`
-	Position uint64              `json:"position,omitempty"`
+	Queue model.Queue `json:"queue"`
+	// Position is in the own queue, or 0. Format 1's "position" was in a stream that is gone.
+	Position uint64              `json:"own_position,omitempty"`
+	EventAt  time.Time           `json:"event_at,omitzero"`
 	Outcome  *model.Outcome      `json:"outcome,omitempty"`
 	Dead     *model.Delivery     `json:"dead,omitempty"`
 	Changes  []model.StateChange `json:"changes,omitempty"`
 	Alerts   []model.Alert       `json:"alerts,omitempty"`
 
-	lane      *lane
-	session   *session
-	item      *item
+	item    *item
+	entry   entry // if the delivery was open in its lane
+	queued  bool  // it was in its own queue, or on its way there
+	ordered bool
+	listed  bool // the stored progress names it as finished
+
 	class     class
 	exhausted bool
 	timedOut  bool
 	journaled uint64 // its key in the journal, or 0
+	stored    chan struct{}
 }
 
-// final reports whether the delivery is to leave its queue.
+// final reports whether the delivery needs no further attempt.
 func (r *result) final() bool { return r.Outcome != nil && r.Outcome.Status != model.StatusRetrying }
 
-// recorder stores results in batches, and only then acknowledges their deliveries. When the hub
-// cannot be reached it retries the write, never the request, and keeps the results in the journal.
+func (r *result) finished() model.Finished {
+	return model.Finished{Queue: r.Queue, Seq: r.Outcome.Seq, Round: r.Outcome.Round, EventAt: r.EventAt, Position: r.Position}
+}
+
+// wait reports whether the result was stored before ctx ended.
+func (r *result) wait(ctx context.Context) bool {
+	select {
+	case <-r.stored:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// recorder stores results in batches, each with the progress that it makes. When NATS cannot be
+// reached it retries the write, never the request, and keeps the results in the journal.
 type recorder struct {
 	d       *Dispatcher
 	journal *journal
 	wake    chan struct{}
 	urge    chan struct{} // cuts a linger short
+	// replayed has the endpoints for which the journal held a retry at the start.
+	replayed map[string]bool
 
-	mu      sync.Mutex // guards pending
-	pending []*result
+	mu       sync.Mutex // guards the rest
+	pending  []*result
+	stored   chan struct{} // closed when pending has been
+	flushing bool          // a timer will wake the recorder
+}
+
+func newRecorder(d *Dispatcher) *recorder {
+	return &recorder{d: d, wake: make(chan struct{}, 1), urge: make(chan struct{}, 1), stored: make(chan struct{})}
 }
 
 const (
-	// linger is how long results gather under load, unless a lane is waiting for one.
+	// linger is how long results gather under load, unless a sender is waiting for one.
 	linger = 10 * time.Millisecond
-	// timeoutLinger is how long a timeout waits for other results to share its writes. Endpoints
-	// that hang make a steady trickle of timeouts, which would each cost two.
-	timeoutLinger = 100 * time.Millisecond
+	// flushLinger is how long a timeout, or progress without a result, waits for other results to
+	// share its write. Endpoints that hang make a steady trickle of timeouts.
+	flushLinger = 100 * time.Millisecond
 )
 
-// add queues a result. urgent says that its lane cannot go on until it is stored.
+// add queues a result. urgent says that its sender cannot go on until it is stored.
 func (rec *recorder) add(r *result, urgent bool) {
 	rec.mu.Lock()
 	rec.pending = append(rec.pending, r)
-	first := len(rec.pending) == 1
+	r.stored = rec.stored
 	rec.mu.Unlock()
 	switch {
 	case urgent:
 		signal(rec.wake)
 		signal(rec.urge)
-	case !r.timedOut:
+	case r.timedOut:
+		rec.flushSoon()
+	default:
 		signal(rec.wake)
-	case first:
-		time.AfterFunc(timeoutLinger, func() { signal(rec.wake) })
+	}
+}
+
+// flushSoon sees to it that there is a write within flushLinger.
+func (rec *recorder) flushSoon() {
+	rec.mu.Lock()
+	defer rec.mu.Unlock()
+	if !rec.flushing {
+		rec.flushing = true
+		time.AfterFunc(flushLinger, func() { signal(rec.wake) })
 	}
 }
 
@@ -79,8 +117,6 @@ func signal(ch chan<- struct{}) {
 }
 
 func (rec *recorder) run(ctx context.Context) {
-	var settling sync.WaitGroup
-	defer settling.Wait()
 	defer rec.savePending()
 	var (
 		load stream.Busy
@@ -99,104 +135,80 @@ func (rec *recorder) run(ctx context.Context) {
 			}
 		}
 		rec.mu.Lock()
-		batch := rec.pending
+		batch, stored, flush := rec.pending, rec.stored, rec.flushing
 		rec.pending = make([]*result, 0, len(batch))
+		rec.stored = make(chan struct{})
+		rec.flushing = false
 		rec.mu.Unlock()
-		busy = load.Add(len(batch))
-		if err := rec.store(ctx, batch); err != nil {
-			return
-		}
-		lanes := make(map[*lane][]*result)
-		for _, r := range batch {
-			lanes[r.lane] = append(lanes[r.lane], r)
-		}
-		for l, results := range lanes {
-			settling.Go(func() {
-				if rec.settle(ctx, results) == nil {
-					l.recorded(results)
-				}
-			})
-		}
-	}
-}
-
-// store writes a batch, and fails only when ctx ends. The attempts go last, so that whatever
-// they show, such as a dead letter or a suspension, is there to be acted on.
-func (rec *recorder) store(ctx context.Context, batch []*result) error {
-	var (
-		dead     []model.Delivery
-		changes  []model.StateChange
-		alerts   []model.Alert
-		outcomes = make([]model.Outcome, 0, len(batch))
-	)
-	for _, r := range batch {
-		if r.Dead != nil {
-			dead = append(dead, *r.Dead)
-		}
-		if r.Outcome != nil {
-			outcomes = append(outcomes, *r.Outcome)
-		}
-		changes, alerts = append(changes, r.Changes...), append(alerts, r.Alerts...)
-	}
-	b, region := rec.d.b, rec.d.cfg.Region
-	writes := []func() error{
-		func() error { return b.Dead.Add(ctx, dead) },
-		func() error { return b.State.Change(ctx, region, changes) },
-		func() error { return b.Inbox.RaiseFrom(ctx, region, alerts...) },
-		func() error { return b.Log.RecordOutcomes(ctx, region, outcomes) },
-	}
-	return retry.Do(ctx, rec.d.cfg.Log, "record attempts", func() error {
-		for ; len(writes) > 0; writes = writes[1:] {
-			if err := writes[0](); err != nil {
-				rec.save(batch)
-				rec.savePending()
-				return err
-			}
-		}
-		return nil
-	})
-}
-
-// settle takes one lane's final results out of the queue, and fails only when ctx ends.
-func (rec *recorder) settle(ctx context.Context, results []*result) error {
-	var (
-		receipts []stream.Receipt
-		puller   *broker.Puller // a session outlasts its results, so they all have the same
-	)
-	for _, r := range results {
-		if r.final() {
-			receipts, puller = append(receipts, r.item.receipt), r.session.puller
-		}
-	}
-	if len(receipts) > 0 {
-		if err := puller.Ack(ctx, receipts...); err != nil {
-			rec.d.cfg.Log.Debug("removing deliveries without their consumer", "error", err)
-			rec.save(results)
-			return rec.dequeue(ctx, results)
-		}
-	}
-	rec.forget(results)
-	return nil
-}
-
-func (rec *recorder) dequeue(ctx context.Context, results []*result) error {
-	for _, r := range results {
-		if !r.final() {
+		if len(batch) == 0 && !flush {
 			continue
 		}
-		err := retry.Do(ctx, rec.d.meter.quiet, "remove a finished delivery", func() error {
-			return rec.d.b.Queues.Dequeue(ctx, r.Queue, r.Position, r.Outcome.Seq, r.Outcome.Round)
-		})
-		if err != nil {
-			return err
+		busy = load.Add(len(batch))
+		if err := rec.record(ctx, batch); err != nil {
+			return
+		}
+		close(stored)
+		rec.d.measureDistance()
+	}
+}
+
+// record stores a batch with the dispatcher's progress, and fails only when ctx ends.
+func (rec *recorder) record(ctx context.Context, batch []*result) error {
+	entries := make([]entry, 0, len(batch))
+	for _, r := range batch {
+		switch {
+		case r.entry.page == nil:
+		case r.final():
+			entries = append(entries, r.entry)
+		default: // a next owner reads the stored schedules for the pages that have been reached
+			entries = append(entries, r.entry.reached())
 		}
 	}
-	rec.forget(results)
+	ledger := &rec.d.ledger
+	progress := model.Progress{Lanes: ledger.lanesWith(entries, func(int) bool { return true }), Finished: ledger.list(batch)}
+	if err := rec.store(ctx, rec.d.group.Life(), batch, progress); err != nil {
+		return err
+	}
+	ledger.done(entries...)
 	return nil
 }
 
-// handIn stores what an earlier run left in the journal.
-func (rec *recorder) handIn(ctx context.Context) error {
+// store writes the changes of state first, so that a suspension which an attempt shows is there to be acted on.
+func (rec *recorder) store(ctx context.Context, writer string, results []*result, progress model.Progress) error {
+	batch := broker.ResultBatch{Outcomes: make([]model.Outcome, 0, len(results))}
+	var changes []model.StateChange
+	for _, r := range results {
+		if r.Dead != nil {
+			batch.Dead = append(batch.Dead, *r.Dead)
+		}
+		if r.Outcome != nil {
+			batch.Outcomes = append(batch.Outcomes, *r.Outcome)
+		}
+		batch.Alerts = append(batch.Alerts, r.Alerts...)
+		changes = append(changes, r.Changes...)
+	}
+	b, region := rec.d.b, rec.d.cfg.Region
+	err := retry.Do(ctx, rec.d.cfg.Log, "record attempts", func() error {
+		err := b.State.Change(ctx, region, changes)
+		if err == nil {
+			changes = nil
+			err = b.Results.Record(ctx, region, writer, batch, progress)
+		}
+		if err != nil {
+			rec.save(results)
+			rec.savePending()
+		}
+		return err
+	})
+	if err == nil {
+		rec.forget(results)
+	}
+	return err
+}
+
+// replayJournal stores what an earlier run left in the journal. It names the deliveries that have
+// finished, so that whoever finds them in a lane or a queue does not send them.
+func (rec *recorder) replayJournal(ctx context.Context) error {
 	results, err := rec.journal.read()
 	if err != nil {
 		return err
@@ -205,16 +217,28 @@ func (rec *recorder) handIn(ctx context.Context) error {
 	if len(results) == 0 {
 		return nil
 	}
-	rec.d.cfg.Log.Info("handing in results from the journal", "results", len(results))
+	rec.d.cfg.Log.Info("storing the results in the journal", "results", len(results))
 	rec.d.meter.journal.Add(float64(len(results)))
-	if err := rec.store(ctx, results); err != nil {
-		return err
+	rec.replayed = map[string]bool{}
+	for batch := range slices.Chunk(results, maxListed) {
+		var progress model.Progress
+		for _, r := range batch {
+			if r.final() {
+				progress.Finished = append(progress.Finished, r.finished())
+			} else {
+				rec.replayed[r.Queue.Endpoint] = true
+			}
+		}
+		// Only a writer's last progress counts, so each batch has a writer of its own.
+		if err := rec.store(ctx, model.NewID(""), batch, progress); err != nil {
+			return err
+		}
 	}
-	return rec.dequeue(ctx, results)
+	return nil
 }
 
 // savePending journals the results that wait behind a batch which cannot be stored. Only the
-// goroutine in run takes from pending, so they cannot be settled meanwhile.
+// goroutine in run takes from pending, so they cannot be stored meanwhile.
 func (rec *recorder) savePending() {
 	rec.mu.Lock()
 	pending := slices.Clone(rec.pending)
@@ -224,14 +248,16 @@ func (rec *recorder) savePending() {
 
 func (rec *recorder) save(results []*result) {
 	n, err := rec.journal.write(results)
-	if rec.d.meter.journal.Add(float64(n)); err != nil {
+	rec.d.meter.journal.Add(float64(n))
+	if err != nil {
 		rec.d.meter.fault("write the journal", "", err)
 	}
 }
 
 func (rec *recorder) forget(results []*result) {
 	n, err := rec.journal.remove(results)
-	if rec.d.meter.journal.Sub(float64(n)); err != nil { // handing them in twice does no harm
+	rec.d.meter.journal.Sub(float64(n))
+	if err != nil { // storing them twice does no harm
 		rec.d.meter.fault("clear the journal", "", err)
 	}
 }

@@ -1,245 +1,255 @@
 package dispatcher
 
 import (
-	"cmp"
+	"container/heap"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 )
-
-// delayGap spaces bursts of delays apart. Each delay puts the consumer's timer back by 10 ms, so
-// a steady trickle of them would keep every retry from coming due.
-const delayGap = 25 * time.Millisecond
-
-type stage uint8
 
 const (
-	stageGated   stage = iota // behind an earlier delivery of its key
-	stageWaiting              // delayed until its retry is due
-	stageReady
-	stageTaken // being sent or recorded
+	// delayGap spaces bursts of delays apart. Each delay puts the consumer's timer back by 10 ms, so
+	// a steady trickle of them would keep every retry from coming due.
+	delayGap = 25 * time.Millisecond
+	// pullAhead is how long before a retry is due a pull waits for it, and maxOverdue how late it
+	// may be before the consumer is taken to have lost it.
+	pullAhead  = time.Second
+	maxOverdue = 5 * time.Second
+	// A session with at most fewItems is cheap to open again. It is closed after shortIdle
+	// unless something is due within shortHorizon.
+	fewItems     = 32
+	shortIdle    = time.Second
+	shortHorizon = 10 * time.Second
 )
 
-// item is a delivery that the session has pulled and that is still in the queue.
-type item struct {
-	round
-	position uint64
-	receipt  stream.Receipt
-	key      string
-	queued   time.Time
-	due      time.Time
-	size     int
-	stage    stage
-	// delivery is nil when it is not worth its memory. It is then read again when its turn comes.
-	delivery *model.Delivery
-}
-
-// session is one life of an endpoint's consumer. Since it sees the whole queue in order, it can
-// keep each key's order by itself. Its lane's lock guards it.
+// session is one life of the consumer of an endpoint's own queue. It hands the whole queue out in
+// order, and hands a delayed delivery out again when its retry is due. Its sender's lock guards it.
 type session struct {
-	l       *lane
-	puller  *broker.Puller
-	ordered bool
-	// spent is set when the session is to be replaced as soon as nothing is in flight.
-	spent   bool
-	pulling bool
-	highest uint64
+	s          *sender
+	puller     *broker.Puller
+	connection <-chan struct{}
+	broken     error
+	pulling    bool
+	highest    uint64  // position
+	seen       []*item // by position, from the first that is not finished
+	active     time.Time
 
-	items map[uint64]*item // by position
-	ready []*item
-	keys  map[string][]*item // each key's deliveries in order; only the first is ever sent
-	bytes int64              // of the deliveries kept in memory
-	kept  int
-
-	delays  []*item // not yet sent to the server
-	delayed time.Time
+	delayed   dueHeap
+	lastDelay time.Time
 }
 
 // Pulled implements broker.PullHandler.
-func (s *session) Pulled(p broker.Pulled, last bool) {
-	l := s.l
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.session != s {
-		return
-	}
-	s.pulling = !last
-	l.revision = max(l.revision, p.Revision)
-	it, now := s.items[p.Position], time.Now()
-	switch {
-	case it != nil && it.stage == stageWaiting:
-		s.admit(it, now)
-	case it != nil: // the server has tired of waiting for an acknowledgement
-	case p.Again && p.Position <= s.highest:
-		// It is done with. Should this fail too, it comes again.
-		go func() { _ = s.puller.Ack(l.d.storing, p.Receipt) }()
-	default:
-		it = s.add(p, now)
-	}
-	if it != nil && it.delivery == nil && (it.stage == stageReady || it.stage == stageGated && s.kept < readAhead) {
-		s.keep(it, &p.Delivery)
-	}
-	if l.step(); l.session != s {
-		return
-	}
-	// What was not sent at once stays in memory only within this endpoint's share of the limit.
-	if limit := l.d.cfg.MaxPrefetch; it != nil && it.stage != stageTaken && (s.bytes > limit/16 || l.d.prefetched.Load() > limit) {
-		s.keep(it, nil)
-	}
-}
-
-// PullEnded implements broker.PullHandler.
-func (s *session) PullEnded() { s.l.update(func() { s.pulling = false }) }
-
-// PullBroken implements broker.PullHandler.
-func (s *session) PullBroken(err error) {
-	s.l.update(func() {
-		if s.spent = true; s.l.session == s {
-			s.l.fault("pull deliveries", err)
+func (ss *session) Pulled(p broker.Pulled, last bool) {
+	s := ss.s
+	s.update(func() {
+		if s.own.session == ss {
+			ss.pulling = !last
+			s.pulled(ss, p, time.Now())
 		}
 	})
 }
 
-func (s *session) add(p broker.Pulled, now time.Time) *item {
-	l := s.l
-	it := &item{
-		round: round{p.Event.Seq, p.Round}, position: p.Position, receipt: p.Receipt,
-		key: p.Event.Key, queued: p.QueuedAt, size: len(p.Event.Bytes),
-	}
-	if retry, ok := l.retries[it.round]; ok && !slices.Contains(l.hurried, it.seq) {
-		it.due = dueUnder(l.ep.RetrySchedule, l.ep.UpdatedAt, retry)
-	}
-	s.items[p.Position], s.highest, l.active = it, p.Position, now
-	if s.ordered {
-		if s.keys == nil {
-			s.keys = map[string][]*item{}
+// PullEnded implements broker.PullHandler.
+func (ss *session) PullEnded() {
+	s := ss.s
+	s.update(func() {
+		if s.own.session != ss {
+			return
 		}
-		if s.keys[it.key] = append(s.keys[it.key], it); len(s.keys[it.key]) > 1 {
-			return it
+		ss.pulling = false
+		s.own.tailStale = s.own.tailStale || ss.highest < s.own.tail // the tail may have been removed
+		if time.Since(ss.delayed.first()) > maxOverdue && len(s.backlog.ready) == 0 {
+			s.sessionBroke(errors.New("a delayed delivery did not come back"))
 		}
-	}
-	s.admit(it, now)
-	return it
+	})
 }
 
-// dueUnder brings a retry forward if the endpoint has since been given a shorter schedule.
-func dueUnder(schedule []time.Duration, edited time.Time, r model.Retry) time.Time {
-	if r.Failures == 0 || !edited.After(r.Last) {
-		return r.Due
-	}
-	longest, _ := backoff(schedule, r.Failures, 0, 1)
-	return earlier(r.Due, r.Last.Add(longest))
+// PullBroken implements broker.PullHandler.
+func (ss *session) PullBroken(err error) {
+	ss.s.update(func() {
+		ss.broken = err
+		if ss.s.own.session == ss {
+			ss.s.sessionBroke(err)
+		}
+	})
 }
 
-// admit makes a delivery whose turn it is ready, or has it wait until it is due.
-func (s *session) admit(it *item, now time.Time) {
-	if now.Before(it.due) {
-		it.stage, s.delays = stageWaiting, append(s.delays, it)
-		s.keep(it, nil)
-	} else {
-		it.stage, s.ready = stageReady, append(s.ready, it)
+func (s *sender) sessionBroke(err error) {
+	s.closeSession()
+	s.fault(&s.own.rest, "pull deliveries", err)
+}
+
+func (s *sender) pulled(ss *session, p broker.Pulled, now time.Time) {
+	at := place{position: p.Position, connection: ss.connection, receipt: p.Receipt}
+	first := p.Position > ss.highest
+	ss.highest = max(ss.highest, p.Position)
+	ss.active, s.active = now, now
+	s.own.rest.faults = 0
+	s.settings.wanted = max(s.settings.wanted, p.Revision)
+
+	it := s.backlog.items[identify(&p.Delivery)]
+	_, finished := s.own.finished[identify(&p.Delivery)]
+	switch {
+	case it != nil && it.stage != stageFinished && (it.place.position == p.Position || it.moving && it.place.position == 0):
+		it.place = at // it moved here while it was being sent, or its delay is over
+		if it.stage == stageWaiting && !first {
+			s.backlog.admit(it, now)
+		}
+	case !first: // it is finished, and the server has tired of waiting for an acknowledgement
+		ss.puller.Ack(p.Receipt)
+		return
+	case it != nil || finished || s.lane.inherited.hasFinished(&p.Delivery):
+		copied := newItem(&p.Delivery)
+		copied.place = at
+		s.discard(copied)
+		return
+	default:
+		it = newItem(&p.Delivery)
+		it.place = at
+		it.due = s.schedule.due(it.round, s.settings.ep)
+		s.backlog.add(it, now)
+	}
+	if first {
+		ss.seen = append(ss.seen, it)
+	}
+	// The one that is next to be sent is kept in any case, since its request is about to hold it.
+	next := it.stage == stageReady && len(s.backlog.ready) == 1 && s.sending < s.window()
+	if it.delivery == nil && (it.stage == stageReady || it.stage == stageGated) && (next || s.mayKeep(it)) {
+		it.delivery = &p.Delivery
+		s.count(it, countedQueued)
 	}
 }
 
-// flushDelays sends the delays that have gathered, or returns when it will.
-func (s *session) flushDelays(now time.Time) time.Time {
-	if len(s.delays) == 0 {
+// delay hands the deliveries that have begun to wait over to the own queue and its consumer,
+// and returns when it will if that has to wait.
+func (s *sender) delay(now time.Time) time.Time {
+	b, ss := &s.backlog, s.own.session
+	if len(b.delays) == 0 {
 		return never
 	}
-	if next := s.delayed.Add(delayGap); now.Before(next) {
-		return next
+	if ss != nil && now.Before(ss.lastDelay.Add(delayGap)) {
+		return ss.lastDelay.Add(delayGap)
 	}
-	for _, it := range s.delays {
-		if it.stage == stageWaiting {
-			s.puller.Delay(it.receipt, it.due.Sub(now))
+	delays := b.delays
+	b.delays = nil
+	for _, it := range delays {
+		switch {
+		case it.stage != stageWaiting:
+		case it.place.receipt != "":
+			ss.puller.Delay(it.place.receipt, it.due.Sub(now))
+			heap.Push(&ss.delayed, dueItem{it, it.due})
+			ss.lastDelay = now
+			s.release(it)
+		case b.ordered: // it is in the lane, and what follows it there must move with it
+			b.spilling = true
+		default:
+			delete(b.items, it.identity)
+			s.move(it)
 		}
 	}
-	s.delays, s.delayed = nil, now
 	return never
 }
 
-// keep sets or drops an item's copy of its delivery, and accounts for the memory.
-func (s *session) keep(it *item, d *model.Delivery) {
-	if (it.delivery == nil) != (d == nil) {
-		sign := 1
-		if d == nil {
-			sign = -1
-		}
-		s.kept += sign
-		s.bytes += int64(sign * it.size)
-		s.l.d.prefetched.Add(int64(sign * it.size))
+// driveSession pulls what will soon be sent, closes a session that is of no use, and returns when
+// it next has something to do.
+func (s *sender) driveSession(now time.Time) time.Time {
+	q, ss := &s.own, s.own.session
+	if q.tailStale && !q.asking {
+		s.askTail()
 	}
-	it.delivery = d
-}
-
-// take removes the ith ready item.
-func (s *session) take(i int) *item {
-	it := s.ready[i]
-	if i == 0 {
-		s.ready[0], s.ready = nil, s.ready[1:]
-	} else {
-		s.ready = slices.Delete(s.ready, i, i+1)
+	due := ss.delayed.first()
+	next := due.Add(-pullAhead)
+	if ss.highest < q.tail {
+		due, next = now, now
 	}
-	it.stage = stageTaken
-	return it
-}
-
-// remove forgets a delivery that has left the queue, and gives its key's turn to the next.
-func (s *session) remove(it *item, now time.Time) {
-	delete(s.items, it.position)
-	if !s.ordered {
-		return
-	}
-	if line := s.keys[it.key]; len(line) == 1 {
-		delete(s.keys, it.key)
-	} else {
-		line[0], s.keys[it.key] = nil, line[1:]
-		s.admit(line[1], now)
-	}
-}
-
-// hurry ends the wait of an event's retry.
-func (s *session) hurry(seq uint64) {
-	for _, it := range s.items {
-		if it.seq != seq || it.stage == stageTaken {
-			continue
-		}
-		if it.due = (time.Time{}); it.stage != stageGated {
-			s.ready = slices.Insert(slices.DeleteFunc(s.ready, func(other *item) bool { return other == it }), 0, it)
-			it.stage = stageReady
+	if !now.Before(next) {
+		next = never
+		if want := s.wanted(); !ss.pulling && len(s.backlog.ready) <= want/2 {
+			ss.pulling = true
+			ss.puller.Pull(want - len(s.backlog.ready))
 		}
 	}
+	if len(s.backlog.ready) > 0 {
+		due = now
+	}
+	at := s.sessionEndsAt(ss, due, now)
+	if now.Before(at) {
+		return earlier(next, at)
+	}
+	s.closeSession()
+	return now
 }
 
-func (s *session) sortReady() {
-	slices.SortFunc(s.ready, func(a, b *item) int { return cmp.Compare(a.position, b.position) })
+// sessionEndsAt is when to close a session whose next delivery is due at a given time.
+func (s *sender) sessionEndsAt(ss *session, due, now time.Time) time.Time {
+	items := len(s.backlog.items)
+	if s.own.asking || s.own.unconfirmed > 0 || s.backlog.ordered && !s.quiet() {
+		return never
+	}
+	idle, horizon := s.d.cfg.ConsumerIdle, s.d.cfg.ConsumerIdle
+	if items == 0 || items <= fewItems && !s.backlog.ordered {
+		idle, horizon = min(idle, shortIdle), min(horizon, shortHorizon)
+	}
+	if at := ss.active.Add(idle); now.Before(at) {
+		return at
+	}
+	opens := s.health.opensAt(s.settings.ep, now)
+	needed := later(due, opens)
+	if items > 1000 { // a new session would have to pull them all again
+		needed = opens
+	}
+	if needed.Before(now.Add(horizon)) || ss.highest == 0 && ss.pulling {
+		return now.Add(idle)
+	}
+	return now
 }
 
-// waiting sums up the session for the time without one: how many deliveries it holds, when the
-// first retry is due, and when the oldest ready delivery was queued.
-func (s *session) waiting() (n uint64, due, oldest time.Time) {
-	due, oldest = never, time.Now()
-	for _, it := range s.items {
-		switch it.stage {
-		case stageWaiting:
-			due = earlier(due, it.due)
-			oldest = earlier(oldest, later(it.queued, it.due))
-		case stageReady:
-			oldest = earlier(oldest, it.queued)
+// removableBelow returns a position below which the session has seen nothing that is not finished.
+func (ss *session) removableBelow(open int) uint64 {
+	finished := func(it *item) bool { return it.stage == stageFinished }
+	if len(ss.seen) > 2*open+64 {
+		ss.seen = slices.DeleteFunc(ss.seen, finished)
+	}
+	for len(ss.seen) > 0 && finished(ss.seen[0]) {
+		ss.seen[0] = nil
+		ss.seen = ss.seen[1:]
+	}
+	if len(ss.seen) == 0 {
+		return ss.highest + 1
+	}
+	return min(ss.seen[0].place.position, ss.highest+1)
+}
+
+// dueHeap has the delayed deliveries, the first due on top.
+type dueHeap []dueItem
+
+type dueItem struct {
+	item *item
+	due  time.Time
+}
+
+// first returns when the first delivery that still waits is due, or never.
+func (h *dueHeap) first() time.Time {
+	for len(*h) > 0 {
+		if top := (*h)[0]; top.item.stage == stageWaiting && top.item.due.Equal(top.due) {
+			return top.due
 		}
+		heap.Pop(h)
 	}
-	if !s.pulling && len(s.ready) == 0 || s.spent {
-		oldest = time.Time{} // it has not seen the head
-	}
-	return uint64(len(s.items)), due, oldest
+	return never
 }
 
-// discard gives back what the session holds.
-func (s *session) discard() {
-	s.l.d.prefetched.Add(-s.bytes)
-	s.l.d.meter.consumers.Dec()
-	s.items, s.ready, s.keys, s.bytes = nil, nil, nil, 0
+func (h dueHeap) Len() int           { return len(h) }
+func (h dueHeap) Less(i, j int) bool { return h[i].due.Before(h[j].due) }
+func (h dueHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *dueHeap) Push(x any)        { *h = append(*h, x.(dueItem)) }
+
+func (h *dueHeap) Pop() any {
+	last := len(*h) - 1
+	top := (*h)[last]
+	(*h)[last] = dueItem{}
+	*h = (*h)[:last]
+	return top
 }

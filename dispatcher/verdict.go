@@ -32,9 +32,9 @@ type verdict struct {
 	wait time.Duration
 }
 
-// judge is the answer table. A status of 0 means that no answer came: a timeout, a DNS, connect
+// classify is the answer table. A status of 0 means that no answer came: a timeout, a DNS, connect
 // or TLS error, or a refusal by the egress policy.
-func judge(ep *model.Endpoint, status int, retryAfter string, now time.Time) verdict {
+func classify(ep *model.Endpoint, status int, retryAfter string, now time.Time) verdict {
 	switch {
 	case status >= 200 && status <= 299:
 		return verdict{class: delivered}

@@ -24,21 +24,21 @@ func TestJudge(t *testing.T) {
 		default:
 			want = failed
 		}
-		if got := judge(&model.Endpoint{}, status, "", noon); got != (verdict{class: want}) {
+		if got := classify(&model.Endpoint{}, status, "", noon); got != (verdict{class: want}) {
 			t.Errorf("%d is %v, want %s", status, got, want)
 		}
 		with := verdict{class: want}
 		if status == 429 || status == 503 {
 			with = verdict{throttled, 7 * time.Second}
 		}
-		if got := judge(&model.Endpoint{}, status, "7", noon); got != with {
+		if got := classify(&model.Endpoint{}, status, "7", noon); got != with {
 			t.Errorf("%d with Retry-After is %v, want %v", status, got, with)
 		}
 		if want == refused || want == rejected {
 			want = failed
 		}
 		for _, ep := range []*model.Endpoint{{RetryAll: true}, {WebSub: &model.WebSub{}}} {
-			if got := judge(ep, status, "", noon).class; got != want {
+			if got := classify(ep, status, "", noon).class; got != want {
 				t.Errorf("%d is %s where all is retried, want %s", status, got, want)
 			}
 		}
@@ -70,7 +70,7 @@ func FuzzRetryAfter(f *testing.F) {
 		if wait < 0 || wait > maxRetryAfter || !ok && wait != 0 {
 			t.Fatalf("%q gives %v, %v", value, wait, ok)
 		}
-		if got := judge(&model.Endpoint{}, http.StatusServiceUnavailable, value, noon); (got.class == throttled) != ok {
+		if got := classify(&model.Endpoint{}, http.StatusServiceUnavailable, value, noon); (got.class == throttled) != ok {
 			t.Fatalf("%q gives %v", value, got)
 		}
 	})

@@ -195,6 +195,6 @@ func (w *world) waitRecorded(ep *model.Endpoint, n int) []model.Outcome {
 }
 
 func (w *world) drained(ep *model.Endpoint) bool {
-	backlog, err := w.b.Queues.Backlog(w.Context(), ep.Queue())
+	backlog, err := w.b.Backlogs.OfEndpoint(w.Context(), ep.Queue())
 	return err == nil && backlog.Count == 0
 }

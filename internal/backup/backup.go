@@ -19,13 +19,16 @@ import (
 )
 
 const (
-	// patience is how long a backup waits for the router to catch up, and for a quiet moment.
-	patience = 2 * time.Minute
+	// maxWait is how long a backup waits for the router to catch up, and for a quiet moment.
+	maxWait = 2 * time.Minute
 	// tries is how often the snapshot of one stream is begun, since a change of leader ends it.
 	tries = 3
 )
 
-var errDisturbed = errors.New("dead letters are being replayed or discarded, or an endpoint is moving to another region")
+var (
+	errDisturbed   = errors.New("dead letters are being replayed or discarded, or an endpoint is moving to another region")
+	errUncollected = errors.New("dispatchers are recording results that no hub collects")
+)
 
 type taker struct {
 	b     *broker.Broker
@@ -39,8 +42,8 @@ type taker struct {
 // before the call. What is delivered while it runs may be delivered again after a restore.
 //
 // The streams are copied one after another, so their order matters. A delivery passes from the
-// inbox to a queue to the dead letters, and is copied in that order so that it cannot slip between
-// two copies. Routes go before the queues, so whatever the queues missed is routed again. Endpoints and
+// inbox to a lane to a queue to the dead letters, and is copied in that order so that it cannot slip between
+// two copies. Routes go before the lanes, so whatever the lanes missed is routed again. Endpoints and
 // events go later still, so that nothing refers to one that the backup lacks.
 func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (Manifest, error) {
 	m := Manifest{Began: time.Now().UTC()}
@@ -96,7 +99,7 @@ func (t *taker) routing(ctx context.Context) (bool, error) {
 // awaitRouter waits until what was accepted so far is in its queues. A routed event may be pruned
 // at once, and would otherwise be in neither copy.
 func (t *taker) awaitRouter(ctx context.Context) error {
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(maxWait)
 	for _, s := range []stream.Name{broker.InboxStream, broker.EventsStream} {
 		start, err := t.b.Stream(s).Span(ctx)
 		if err != nil {
@@ -131,9 +134,9 @@ func (t *taker) passed(ctx context.Context, s stream.Name) (uint64, error) {
 // copyWork copies what is still to be delivered. A replay or a move carries deliveries against the
 // order of copying, so after one it starts again.
 func (t *taker) copyWork(ctx context.Context) error {
-	for deadline := time.Now().Add(patience); ; {
+	for deadline := time.Now().Add(maxWait); ; {
 		err := t.copyWorkOnce(ctx)
-		if !errors.Is(err, errDisturbed) {
+		if !errors.Is(err, errDisturbed) && !errors.Is(err, errUncollected) {
 			return err
 		}
 		t.log.Info("copying the queues again", "cause", err)
@@ -151,14 +154,21 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 	if err := t.copy(ctx, broker.InboxStream, broker.RoutesStream); err != nil {
 		return err
 	}
+	regions, err := t.b.Regions(ctx)
+	if err != nil {
+		return err
+	}
+	for _, region := range regions {
+		if err := t.copyRegion(ctx, region); err != nil {
+			return err
+		}
+	}
 	streams, err := t.b.Streams(ctx)
 	if err != nil {
 		return err
 	}
-	only := func(keep func(stream.Name) bool) []stream.Name {
-		return slices.DeleteFunc(slices.Clone(streams), func(s stream.Name) bool { return !keep(s) })
-	}
-	if err := t.copy(ctx, slices.Concat(only(broker.IsQueue), []stream.Name{broker.DeadStream}, only(broker.IsTable))...); err != nil {
+	tables := slices.DeleteFunc(streams, func(s stream.Name) bool { return !broker.IsTable(s) })
+	if err := t.copy(ctx, append([]stream.Name{broker.DeadStream}, tables...)...); err != nil {
 		return err
 	}
 	after, err := t.observe(ctx)
@@ -166,6 +176,52 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 		return err
 	}
 	return t.compare(ctx, before, after)
+}
+
+// copyRegion copies a region's lanes, results and queues. A dead letter of a delivery that leaves
+// its queue meanwhile is in none of those copies, so it must reach the hub's stream before that is copied.
+func (t *taker) copyRegion(ctx context.Context, region string) error {
+	old, err := t.b.Upgrade.OldQueues(ctx, region)
+	if err != nil {
+		return err
+	}
+	if len(old) > 0 {
+		return fmt.Errorf("the queues of region %s are in an earlier release's format; back them up with that release, or let a hub of this one upgrade them first", region)
+	}
+	backlog, err := t.b.Backlogs.OfRegion(ctx, region)
+	if err != nil {
+		return err
+	}
+	streams := broker.WorkStreams(region)
+	if err := t.copy(ctx, streams...); err != nil {
+		return err
+	}
+	lanes := t.parts[streams[0]]
+	lanes.Deliveries = backlog.Count
+	t.parts[streams[0]] = lanes
+	return t.awaitCollector(ctx, region, t.parts[streams[1]].State.LastSeq)
+}
+
+// awaitCollector waits until a hub has taken the results that a region has after the copied ones.
+func (t *taker) awaitCollector(ctx context.Context, region string, copied uint64) error {
+	span, err := t.b.Results.Span(ctx, region)
+	if err != nil || span.Last == copied {
+		return err
+	}
+	for deadline := time.Now().Add(maxWait); time.Now().Before(deadline); {
+		collected, err := t.b.Results.Collected(ctx, region)
+		if err != nil || collected.Seq >= span.Last {
+			return err
+		}
+		routing, err := t.routing(ctx)
+		if err != nil {
+			return err
+		}
+		if !routing {
+			break
+		}
+	}
+	return errUncollected
 }
 
 // view is what tells whether deliveries have changed places.
@@ -215,7 +271,7 @@ func (t *taker) copyRecords(ctx context.Context) error {
 		return err
 	}
 	for _, s := range streams {
-		if _, copied := t.parts[s]; !copied {
+		if _, copied := t.parts[s]; !copied && !broker.IsDerived(s) {
 			shape, err := t.b.Stream(s).Shape(ctx)
 			if err != nil {
 				return fmt.Errorf("describe %s: %w", s, err)
@@ -234,12 +290,6 @@ func (t *taker) copy(ctx context.Context, streams ...stream.Name) error {
 		)
 		for try := 1; ; try++ {
 			p.SHA256, err = writeFile(fileOf(t.dir, s), func(w io.Writer) (err error) {
-				if broker.IsQueue(s) {
-					queued, err := t.b.Queues.ShardBacklog(ctx, s)
-					if p.Deliveries = queued.Count; err != nil {
-						return err
-					}
-				}
 				p.Shape, err = t.b.Stream(s).Snapshot(ctx, w)
 				return err
 			})

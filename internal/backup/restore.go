@@ -29,12 +29,12 @@ func Restore(ctx context.Context, b *broker.Broker, dir string, m Manifest, log 
 	for _, p := range m.Streams {
 		err := retry.Do(ctx, log, "confirm the restored streams", func() error {
 			// The replicas of a new stream need a moment, which is not worth a warning.
-			for patience := time.Now().Add(lease.Time); ; {
+			for deadline := time.Now().Add(lease.Time); ; {
 				err := b.Stream(p.stream()).Replicated(ctx)
 				if err == nil {
 					return b.ForgetOwners(ctx, p.stream())
 				}
-				if time.Now().After(patience) || !retry.Sleep(ctx, 50*time.Millisecond) {
+				if time.Now().After(deadline) || !retry.Sleep(ctx, 50*time.Millisecond) {
 					return err
 				}
 			}

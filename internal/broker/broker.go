@@ -4,6 +4,9 @@ package broker
 
 import (
 	"cmp"
+	"time"
+
+	"golang.org/x/sync/singleflight"
 
 	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -15,40 +18,51 @@ type Config = stream.Config
 
 // Broker is one connection to NATS, with its handles. It is safe for concurrent use.
 type Broker struct {
-	Events  *Events
-	Inbox   Inbox
-	Log     Log
-	Dead    Dead
-	Queues  *Queues
-	State   State
-	Control Control
-	Reports Reports
+	Events    *Events
+	Inbox     Inbox
+	Log       Log
+	Dead      Dead
+	Lanes     Lanes
+	Queues    Queues
+	Results   Results
+	Progress  Progress
+	Backlogs  *Backlogs
+	Endpoints Endpoints
+	Upgrade   Upgrade
+	State     State
+	Control   Control
+	Reports   Reports
 	// Registry is the table of endpoints, event types, tokens and the like.
 	Registry stream.Table
 
-	conn *stream.Conn
+	conn     *stream.Conn
+	creating singleflight.Group // by region
 }
 
 // Connect starts connecting and returns at once; only a faulty Config is an error.
 func Connect(cfg Config) (*Broker, error) {
 	cfg.Inbox = cmp.Or(cfg.Inbox, hubInbox)
-	// A table is left out because its old value can be removed before the new one is synced.
-	cfg.Commits = func(s stream.Name) bool { return s == EventsStream || IsQueue(s) }
 	conn, err := stream.Connect(cfg)
 	if err != nil {
 		return nil, err
 	}
 	return &Broker{
-		Events:   newEvents(conn),
-		Inbox:    Inbox{conn},
-		Log:      Log{conn},
-		Dead:     Dead{conn.Stream(DeadStream)},
-		Queues:   &Queues{conn: conn},
-		State:    State{conn},
-		Control:  Control{conn},
-		Reports:  Reports{hubTable(conn)},
-		Registry: conn.Stream(registryStream).Table(registryPrefix),
-		conn:     conn,
+		Events:    newEvents(conn),
+		Inbox:     Inbox{conn},
+		Log:       Log{conn},
+		Dead:      Dead{conn.Stream(DeadStream)},
+		Lanes:     Lanes{conn},
+		Queues:    Queues{conn},
+		Results:   Results{conn},
+		Progress:  Progress{conn},
+		Backlogs:  &Backlogs{conn: conn},
+		Endpoints: Endpoints{conn},
+		Upgrade:   Upgrade{conn},
+		State:     State{conn},
+		Control:   Control{conn},
+		Reports:   Reports{hubTable(conn)},
+		Registry:  conn.Stream(registryStream).Table(registryPrefix),
+		conn:      conn,
 	}, nil
 }
 
@@ -61,12 +75,15 @@ func (b *Broker) Connected() error { return b.conn.Connected() }
 // Dropped returns a channel that is closed the next time the connection drops.
 func (b *Broker) Dropped() <-chan struct{} { return b.conn.Dropped() }
 
+// RoundTrip is how long a request to JetStream takes at best.
+func (b *Broker) RoundTrip() time.Duration { return b.conn.RoundTrip() }
+
 // Close ends the connection and fails whatever waits on it.
 func (b *Broker) Close() { b.conn.Close() }
 
-// Dispatchers is the group that shares a region's shards. id names this member.
+// Dispatchers is the group that shares a region's lanes. id names this member.
 func (b *Broker) Dispatchers(region, id string) *lease.Group {
-	return lease.NewGroup(b.conn, stateTable(b.conn, region), regionSubject(region, "roster"), model.Shards, id)
+	return lease.NewGroup(b.conn, stateTable(b.conn, region), regionSubject(region, "roster"), model.Lanes, id)
 }
 
 // Routers is the group of hubs, of which one at a time routes. id names this member.

@@ -16,32 +16,17 @@ import (
 // Control carries the messages between hubs and dispatchers that no stream stores.
 type Control struct{ conn *stream.Conn }
 
-// Hint sends hints to a region's dispatchers.
-func (c Control) Hint(region string, hints ...model.Hint) {
-	for _, m := range encodePages(regionSubject(region, "hints"), hints) {
-		if err := c.conn.Publish(m.Subject, m.Body); err != nil {
-			c.conn.Log().Debug("hint not sent; the next sweep makes up for it", "error", err)
-		}
+// Free tells a region's dispatchers that the requests of the lease.Draining with this id are over.
+// If that is lost, they wait until its time has run out.
+func (c Control) Free(region, id string) {
+	if err := c.conn.Publish(regionSubject(region, "freed"), []byte(id)); err != nil {
+		c.conn.Log().Debug("cannot tell the next owner that an endpoint is free", "error", err)
 	}
 }
 
-func (c Control) hintWork(revisions map[model.Queue]uint64) {
-	regions := map[string][]model.Hint{}
-	for q, revision := range revisions {
-		regions[q.Region] = append(regions[q.Region], model.Hint{Shard: q.Shard, Endpoint: q.Endpoint, Revision: revision, Work: true})
-	}
-	for region, hints := range regions {
-		c.Hint(region, hints...)
-	}
-}
-
-// OnHints calls handle with a region's hints until stop is called.
-func (c Control) OnHints(region string, handle func([]model.Hint)) (stop func(), err error) {
-	return c.conn.Subscribe(regionSubject(region, "hints"), func(m stream.Signal) {
-		if page, err := decodePage[model.Hint](stream.Message{Data: m.Data}); err == nil {
-			handle(page.Records)
-		}
-	})
+// OnFreed calls handle with each id that is passed to Free, until stop is called.
+func (c Control) OnFreed(region string, handle func(id string)) (stop func(), err error) {
+	return c.conn.Subscribe(regionSubject(region, "freed"), func(m stream.Signal) { handle(string(m.Data)) })
 }
 
 // Hello asks the hub to set a region up. A dispatcher may not create streams itself.
@@ -58,7 +43,7 @@ func (c Control) OnHello(handle func(region string)) (stop func(), err error) {
 	})
 }
 
-// ErrUnserved reports that no dispatcher owns an endpoint's shard.
+// ErrUnserved reports that no dispatcher owns an endpoint's lane.
 var ErrUnserved = errors.New("no dispatcher is running")
 
 func callSubject(region string, shard int) string {

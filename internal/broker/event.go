@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -97,11 +96,6 @@ func (e *Events) Follow(ctx context.Context, from uint64, handle func([]*model.E
 	return e.stream.Follow(ctx, stream.FollowConfig{From: from}, func(msgs []stream.Message) error {
 		events, err := decodeEvents(msgs)
 		if err != nil || len(events) == 0 {
-			return err
-		}
-		// The server hands an event out before it is synced. If that one were lost after it had
-		// been routed, the next to be accepted would get its sequence.
-		if err := retry.Do(ctx, e.conn.Log(), "sync events", e.stream.Commit); err != nil {
 			return err
 		}
 		return handle(events)

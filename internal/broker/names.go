@@ -8,7 +8,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// The streams of the hub. Each region adds a state stream and up to Shards queue streams.
+// The streams of the hub. Each region adds those below.
 const (
 	// InboxStream holds what services and edges publish over NATS, until it has been checked.
 	InboxStream stream.Name = "OUTRIDER_INBOX"
@@ -25,10 +25,21 @@ const (
 
 	registryStream stream.Name = "OUTRIDER_REGISTRY"
 	hubStream      stream.Name = "OUTRIDER_HUB"
-
-	statePrefix = "OUTRIDER_STATE_"
-	queuePrefix = "OUTRIDER_QUEUE_"
 )
+
+// The streams of a region start with these, and end with its name.
+const (
+	statePrefix     = "OUTRIDER_STATE_"
+	lanesPrefix     = "OUTRIDER_LANES_"
+	resultsPrefix   = "OUTRIDER_RESULTS_"
+	endpointsPrefix = "OUTRIDER_ENDPOINTS_"
+	// queuesPrefix is followed by the region and a number below QueueStreams.
+	queuesPrefix = "OUTRIDER_QUEUES_"
+)
+
+// QueueStreams is how many streams hold a region's own queues. A purge visits every consumer of
+// its stream, so there are several; writes share a sync only within a stream, so there are few.
+const QueueStreams = 4
 
 const (
 	// eventsPrefix, followed by a tenant, is where services publish CloudEvents.
@@ -47,21 +58,43 @@ func regionSubject(region, rest string) string { return regionPrefix + region + 
 
 func stateStream(region string) stream.Name { return stream.Name(statePrefix + region) }
 
-func queueStream(region string, shard int) stream.Name {
-	return stream.Name(queuePrefix + region + "_" + strconv.Itoa(shard))
-}
-
-// StreamOf returns the stream that holds a queue.
-func StreamOf(q model.Queue) stream.Name { return queueStream(q.Region, q.Shard) }
-
-func queueSubject(q model.Queue) string {
-	return regionPrefix + q.Region + ".queue." + strconv.Itoa(q.Shard) + "." + q.Endpoint
-}
-
-// IsQueue reports whether a stream holds a shard's queues.
-func IsQueue(s stream.Name) bool { return strings.HasPrefix(string(s), queuePrefix) }
-
 // IsTable reports whether a stream holds a table.
 func IsTable(s stream.Name) bool {
 	return s == registryStream || s == hubStream || strings.HasPrefix(string(s), statePrefix)
 }
+
+func lanesStream(region string) stream.Name     { return stream.Name(lanesPrefix + region) }
+func resultsStream(region string) stream.Name   { return stream.Name(resultsPrefix + region) }
+func endpointsStream(region string) stream.Name { return stream.Name(endpointsPrefix + region) }
+
+// queuesStream holds the own queues of a lane's endpoints.
+func queuesStream(region string, lane int) stream.Name {
+	return stream.Name(queuesPrefix + region + "_" + strconv.Itoa(lane%QueueStreams))
+}
+
+func laneSubject(region string, lane int) string {
+	return regionSubject(region, "lane."+strconv.Itoa(lane))
+}
+
+func queueSubject(q model.Queue) string {
+	return regionPrefix + q.Region + ".own." + strconv.Itoa(q.Lane()) + "." + q.Endpoint
+}
+
+// movedSubject takes the progress that is stored together with a writer's moves to a lane's queues stream.
+func movedSubject(region string, lane int, writer string) string {
+	return regionSubject(region, "moved."+strconv.Itoa(lane%QueueStreams)+"."+writer)
+}
+
+// WorkStreams lists the streams through which a region's deliveries pass, in the order in which
+// to copy them while they are in use. Results come before the queues: their progress speaks of
+// moves, which a copy of the queues must then have.
+func WorkStreams(region string) []stream.Name {
+	streams := []stream.Name{lanesStream(region), resultsStream(region)}
+	for i := range QueueStreams {
+		streams = append(streams, queuesStream(region, i))
+	}
+	return streams
+}
+
+// IsDerived reports whether a hub makes the stream's content again from other streams.
+func IsDerived(s stream.Name) bool { return strings.HasPrefix(string(s), endpointsPrefix) }

@@ -1,7 +1,8 @@
 package broker
 
 import (
-	"github.com/outrider-webhooks/outrider/internal/model"
+	"strings"
+
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -49,21 +50,26 @@ func RelayPermissions(domain string) stream.Permissions {
 	}
 }
 
-// RegionPermissions lets a dispatcher work on its region's queues, endpoints and state only.
+// RegionPermissions lets a dispatcher work on its region's streams only.
 func RegionPermissions(region, domain string) stream.Permissions {
-	state := string(stateStream(region))
-	ops := []string{"STREAM.MSG.GET." + state, "DIRECT.GET." + state, peekOp("endpoint." + region + ".*")}
 	var p stream.Permissions
-	for _, rest := range []string{"attempts", "alerts", "dead.>", "state.>", "hints", "hello", "roster", "answers.*"} {
+	for _, rest := range []string{"results.>", "own.>", "moved.>", "state.>", "freed", "hello", "roster", "answers.*"} {
 		p.Publish = append(p.Publish, regionSubject(region, rest))
 	}
-	for shard := range model.Shards {
-		q := string(queueStream(region, shard))
-		ops = append(ops, "STREAM.INFO."+q, "STREAM.MSG.GET."+q, "STREAM.MSG.DELETE."+q,
-			"CONSUMER.NAMES."+q, "CONSUMER.CREATE."+q+".*", "CONSUMER.DELETE."+q+".*", "CONSUMER.MSG.NEXT."+q+".*")
-		p.Publish = append(p.Publish, "$JS.ACK."+q+".>", "$JS.ACK.*.*."+q+".>")
+	state := string(stateStream(region))
+	ops := []string{"STREAM.MSG.GET." + state, "DIRECT.GET." + state}
+	for _, name := range append(WorkStreams(region), endpointsStream(region)) {
+		s := string(name)
+		ops = append(ops, "STREAM.INFO."+s, "STREAM.MSG.GET."+s)
+		if name != resultsStream(region) {
+			ops = append(ops, "CONSUMER.CREATE."+s+".>", "CONSUMER.DELETE."+s+".*", "CONSUMER.MSG.NEXT."+s+".*")
+		}
+		if strings.HasPrefix(s, queuesPrefix) {
+			ops = append(ops, "STREAM.MSG.DELETE."+s, "STREAM.PURGE."+s)
+			p.Publish = append(p.Publish, "$JS.ACK."+s+".>", "$JS.ACK.*.*."+s+".>")
+		}
 	}
 	p.Publish = append(p.Publish, apiSubjects(domain, ops...)...)
-	p.Subscribe = []string{RegionInbox(region) + ".>", regionSubject(region, "hints"), regionSubject(region, "roster"), regionSubject(region, "calls.*")}
+	p.Subscribe = []string{RegionInbox(region) + ".>", regionSubject(region, "freed"), regionSubject(region, "roster"), regionSubject(region, "calls.*")}
 	return p
 }

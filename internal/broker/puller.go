@@ -2,8 +2,6 @@ package broker
 
 import (
 	"context"
-	"errors"
-	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -40,70 +38,45 @@ type PullHandler interface {
 }
 
 // Puller is an endpoint's disposable consumer. It hands out every delivery of the queue in
-// order, or reports that it is broken; a new one starts again with all that is unacknowledged.
+// order, or reports that it is broken; a new one starts again with all that is still queued.
 type Puller struct {
 	c *stream.Consumer
 	q model.Queue
 	h PullHandler
 }
 
-// ConsumerChanges is how many pullers should be made or closed at once. In a cluster each change is
-// a decision of every server. In this process it costs only CPU, and a narrow limit would leave new
-// endpoints waiting behind the busy ones for as long as the load lasts.
-func (qs *Queues) ConsumerChanges() int {
-	if qs.conn.InProcess() {
-		return 64
-	}
-	return 8
+// ConsumerChanges is how many pullers should be made or closed at once. In a cluster each change
+// is a decision of every server, and a distant one takes round trips.
+func (qs Queues) ConsumerChanges() int {
+	return 8 + int(qs.conn.RoundTrip()/time.Millisecond)
 }
 
-// NewPuller creates q's consumer in place of any earlier one.
-func (qs *Queues) NewPuller(ctx context.Context, q model.Queue, h PullHandler) (*Puller, error) {
+// NewPuller creates a consumer that hands out q from a position on.
+func (qs Queues) NewPuller(ctx context.Context, q model.Queue, from uint64, h PullHandler) (*Puller, error) {
 	p := &Puller{q: q, h: h}
-	name := q.Endpoint + "_" + model.NewID("")[18:]
-	cfg := jetstream.ConsumerConfig{
-		Name: name, Durable: name, FilterSubject: queueSubject(q), AckPolicy: jetstream.AckExplicitPolicy,
-		AckWait: ackWait, MaxDeliver: -1, MaxAckPending: maxPulled,
-	}
-	var err error
-	if p.c, err = qs.conn.Stream(StreamOf(q)).Consume(ctx, cfg, sink{p}); errors.Is(err, stream.ErrFilterTaken) {
-		if err = qs.dropConsumers(ctx, q); err == nil {
-			p.c, err = qs.conn.Stream(StreamOf(q)).Consume(ctx, cfg, sink{p})
-		}
-	}
+	c, err := qs.stream(q).Consume(ctx, jetstream.ConsumerConfig{
+		Name: q.Endpoint + "_" + model.NewID("")[18:], FilterSubject: queueSubject(q),
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: from,
+		AckPolicy: jetstream.AckExplicitPolicy, AckWait: ackWait, MaxDeliver: -1, MaxAckPending: maxPulled,
+	}, sink{p})
 	if err != nil {
 		return nil, err
 	}
+	p.c = c
 	return p, nil
 }
 
 // Pull asks for up to n deliveries. The next call must wait until this pull has ended.
 func (p *Puller) Pull(n int) { p.c.Pull(n) }
 
-// Close deletes the consumer. What it had handed out and was not acknowledged stays queued.
+// Close deletes the consumer. What it had handed out stays queued.
 func (p *Puller) Close(ctx context.Context) error { return p.c.Close(ctx) }
-
-// Abandon stops the puller and leaves its consumer for the next puller, or the server, to delete.
-func (p *Puller) Abandon() { p.c.Abandon() }
 
 // Delay has the server hand a delivery out again after d.
 func (p *Puller) Delay(r stream.Receipt, d time.Duration) { p.c.Delay(r, d) }
 
-// Ack removes deliveries from the queue, and returns once the server has confirmed it.
-func (p *Puller) Ack(ctx context.Context, receipts ...stream.Receipt) error {
-	return p.c.Ack(ctx, receipts...)
-}
-
-func (qs *Queues) dropConsumers(ctx context.Context, q model.Queue) error {
-	s := qs.conn.Stream(StreamOf(q))
-	names, err := s.Consumers(ctx)
-	for _, name := range names {
-		if strings.HasPrefix(name, q.Endpoint+"_") {
-			return s.DeleteConsumer(ctx, name) // a queue admits one at a time
-		}
-	}
-	return err
-}
+// Ack tells the consumer that a delivery is finished. It stays in the queue until it is removed.
+func (p *Puller) Ack(r stream.Receipt) { p.c.Ack(r) }
 
 // sink decodes what a puller's consumer hands out.
 type sink struct{ *Puller }
@@ -118,3 +91,6 @@ func (s sink) Message(m stream.Delivered, last bool) {
 }
 func (s sink) PullEnded()       { s.h.PullEnded() }
 func (s sink) Broken(err error) { s.h.PullBroken(err) }
+
+// Abandon stops the puller without asking the server anything.
+func (p *Puller) Abandon() { p.c.Abandon() }

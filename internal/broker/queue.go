@@ -5,27 +5,67 @@ import (
 	"errors"
 	"strconv"
 	"sync"
-	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// Queues holds the deliveries that wait for each endpoint.
-type Queues struct {
-	conn    *stream.Conn
-	ballast ballast
+// Queues holds the endpoints' own queues. An endpoint has one while it is slow, failing, held or behind.
+type Queues struct{ conn *stream.Conn }
+
+func (qs Queues) stream(q model.Queue) stream.Stream {
+	return qs.conn.Stream(queuesStream(q.Region, q.Lane()))
 }
 
-// Linger is how long a busy writer should gather deliveries for each shard.
-func (qs *Queues) Linger() time.Duration { return qs.conn.Stream(StreamOf(model.Queue{})).Linger() }
+// Enqueue stores deliveries in their own queues, each queue's in order. Their dispatchers learn of
+// them from a notice in the lane. It returns those that may not be stored; passing them again
+// repeats none and keeps the order.
+func (qs Queues) Enqueue(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
+	return qs.enqueue(ctx, deliveries, 0)
+}
+
+func (qs Queues) enqueue(ctx context.Context, deliveries []model.Delivery, moved uint64) ([]model.Delivery, error) {
+	type write struct {
+		deliveries []model.Delivery
+		msgs       []stream.Outgoing
+		err        error
+	}
+	writes := map[stream.Stream]*write{}
+	for _, d := range deliveries {
+		s := qs.stream(d.Queue)
+		if writes[s] == nil {
+			writes[s] = new(write)
+		}
+		m := deliveryMessage(&d, queueSubject(d.Queue))
+		m.ID = dedupeID(&d, moved)
+		w := writes[s]
+		w.deliveries = append(w.deliveries, d)
+		w.msgs = append(w.msgs, m)
+	}
+	var wg sync.WaitGroup
+	for s, w := range writes {
+		wg.Go(func() { w.err = s.Append(ctx, w.msgs...) })
+	}
+	wg.Wait()
+	var (
+		left []model.Delivery
+		err  error
+	)
+	for _, w := range writes {
+		if w.err != nil {
+			left = append(left, w.deliveries...)
+			err = w.err
+		}
+	}
+	return left, err
+}
 
 func deliveryMessage(d *model.Delivery, subject string) stream.Outgoing {
 	return stream.Outgoing{Subject: subject, Head: d.Header(), Body: d.Event.Bytes}
 }
 
 // dedupeID is short because the server keeps each in memory. The end of an endpoint's id is
-// random, and the stream already tells the shard. The event's time tells it from one that had its
+// random, and tells endpoints apart. The event's time tells it from one that had its
 // sequence and was lost in a power cut, and moved tells a queue's copy from its original.
 func dedupeID(d *model.Delivery, moved uint64) string {
 	id := strconv.AppendUint(make([]byte, 0, 48), d.Event.Seq, 36)
@@ -38,54 +78,6 @@ func dedupeID(d *model.Delivery, moved uint64) string {
 	return string(id)
 }
 
-// Enqueue stores deliveries in their queues, each queue's in order, and wakes the dispatchers.
-// It returns those that may not be stored; passing them again repeats none and keeps the order.
-func (qs *Queues) Enqueue(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
-	return qs.enqueue(ctx, deliveries, 0)
-}
-
-func (qs *Queues) enqueue(ctx context.Context, deliveries []model.Delivery, moved uint64) ([]model.Delivery, error) {
-	type shard struct {
-		msgs []stream.Outgoing
-		err  error
-	}
-	shards := map[model.Queue]*shard{} // by queue without its endpoint
-	shardOf := func(d *model.Delivery) model.Queue { return model.Queue{Region: d.Queue.Region, Shard: d.Queue.Shard} }
-	for i := range deliveries {
-		d := &deliveries[i]
-		s := shards[shardOf(d)]
-		if s == nil {
-			s = new(shard)
-			shards[shardOf(d)] = s
-		}
-		m := deliveryMessage(d, queueSubject(d.Queue))
-		m.ID = dedupeID(d, moved)
-		s.msgs = append(s.msgs, m)
-	}
-	var wg sync.WaitGroup
-	for q, s := range shards {
-		wg.Go(func() { s.err = qs.conn.Stream(StreamOf(q)).Append(ctx, qs.withBallast(q, s.msgs)...) })
-	}
-	wg.Wait()
-
-	var (
-		left  []model.Delivery
-		err   error
-		hints = map[model.Queue]uint64{}
-	)
-	for i := range deliveries {
-		d := &deliveries[i]
-		hints[d.Queue] = max(hints[d.Queue], d.Revision)
-		if s := shards[shardOf(d)]; s.err != nil {
-			left, err = append(left, *d), s.err
-		}
-	}
-	if moved == 0 { // a queue that is being filled by a move is not open yet
-		Control{qs.conn}.hintWork(hints)
-	}
-	return left, err
-}
-
 // Queued is a delivery in its queue.
 type Queued struct {
 	model.Delivery
@@ -94,8 +86,8 @@ type Queued struct {
 }
 
 // Queued reads the delivery at a position of q, or returns ErrNotFound.
-func (qs *Queues) Queued(ctx context.Context, q model.Queue, position uint64) (model.Delivery, error) {
-	m, err := qs.conn.Stream(StreamOf(q)).Get(ctx, position)
+func (qs Queues) Queued(ctx context.Context, q model.Queue, position uint64) (model.Delivery, error) {
+	m, err := qs.stream(q).Get(ctx, position)
 	if err != nil {
 		return model.Delivery{}, err
 	}
@@ -106,8 +98,8 @@ func (qs *Queues) Queued(ctx context.Context, q model.Queue, position uint64) (m
 }
 
 // QueuedFrom reads up to limit of q's deliveries from a position on, without taking them.
-func (qs *Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
-	msgs, err := qs.conn.Stream(StreamOf(q)).Scan(ctx, queueSubject(q), position, limit)
+func (qs Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
+	msgs, err := qs.stream(q).Scan(ctx, queueSubject(q), position, limit)
 	if err != nil {
 		return nil, err
 	}
@@ -122,22 +114,9 @@ func (qs *Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64
 	return queued, nil
 }
 
-// Dequeue removes a delivery that its consumer can no longer acknowledge. It checks what is at
-// the position first, since a restored stream may hold something else there.
-func (qs *Queues) Dequeue(ctx context.Context, q model.Queue, position, seq, round uint64) error {
-	d, err := qs.Queued(ctx, q, position)
-	if errors.Is(err, stream.ErrNotFound) || errors.Is(err, stream.ErrNoStream) || err == nil && (d.Event.Seq != seq || d.Round != round) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	return qs.conn.Stream(StreamOf(q)).Remove(ctx, position)
-}
-
 // MoveQueue moves up to limit deliveries from the head of one queue to the tail of another and
 // returns how many. move identifies this move. Nothing may be consuming either queue.
-func (qs *Queues) MoveQueue(ctx context.Context, from, to model.Queue, move uint64, limit int) (int, error) {
+func (qs Queues) MoveQueue(ctx context.Context, from, to model.Queue, move uint64, limit int) (int, error) {
 	queued, err := qs.QueuedFrom(ctx, from, 1, limit)
 	if err != nil || len(queued) == 0 {
 		return 0, err
@@ -150,64 +129,7 @@ func (qs *Queues) MoveQueue(ctx context.Context, from, to model.Queue, move uint
 	if _, err := qs.enqueue(ctx, deliveries, move); err != nil {
 		return 0, err
 	}
-	return len(queued), qs.conn.Stream(StreamOf(from)).Purge(ctx, queueSubject(from), queued[len(queued)-1].Position+1)
-}
-
-// DropQueue removes a queue with its consumer and its delivery state.
-func (qs *Queues) DropQueue(ctx context.Context, q model.Queue) error {
-	if err := qs.dropConsumers(ctx, q); err != nil && !errors.Is(err, stream.ErrNoStream) {
-		return err
-	}
-	if err := qs.conn.Stream(StreamOf(q)).Purge(ctx, queueSubject(q), 0); err != nil && !errors.Is(err, stream.ErrNoStream) {
-		return err
-	}
-	return stateTable(qs.conn, q.Region).Purge(ctx, endpointKeys(q.Endpoint))
-}
-
-// Backlog measures one queue.
-func (qs *Queues) Backlog(ctx context.Context, q model.Queue) (model.Backlog, error) {
-	counts, err := qs.conn.Stream(StreamOf(q)).Counts(ctx, queueSubject(q))
-	backlog := model.Backlog{Count: counts[queueSubject(q)]}
-	if errors.Is(err, stream.ErrNoStream) {
-		return backlog, nil
-	}
-	if err != nil || backlog.Count == 0 {
-		return backlog, err
-	}
-	head, err := qs.QueuedFrom(ctx, q, 1, 1)
-	if len(head) > 0 {
-		backlog.Oldest = head[0].QueuedAt
-	}
-	return backlog, err
-}
-
-// ShardBacklog measures all the queues of a shard together. Oldest may be early by the age of ballast.
-func (qs *Queues) ShardBacklog(ctx context.Context, shard stream.Name) (model.Backlog, error) {
-	span, err := qs.conn.Stream(shard).Span(ctx)
-	var ballasts map[string]uint64
-	if err == nil && span.Messages > 0 {
-		ballasts, err = qs.conn.Stream(shard).Counts(ctx, regionSubject("*", "queue.*."+ballastEndpoint))
-	}
-	if errors.Is(err, stream.ErrNoStream) {
-		return model.Backlog{}, nil
-	}
-	backlog := model.Backlog{Count: span.Messages, Oldest: span.FirstAt}
-	for _, ballast := range ballasts {
-		backlog.Count -= min(ballast, backlog.Count) // the server takes the two counts one after the other
-	}
-	return backlog, err
-}
-
-// ShardBacklogs counts the queued deliveries of each endpoint in a shard that has any.
-func (qs *Queues) ShardBacklogs(ctx context.Context, region string, shard int) (map[string]uint64, error) {
-	all := model.Queue{Region: region, Shard: shard, Endpoint: "*"}
-	counts, err := qs.conn.Stream(StreamOf(all)).Counts(ctx, queueSubject(all))
-	if err != nil && !errors.Is(err, stream.ErrNoStream) {
-		return nil, err
-	}
-	backlogs := byToken(counts, stream.LastToken)
-	delete(backlogs, ballastEndpoint)
-	return backlogs, nil
+	return len(queued), qs.stream(from).Purge(ctx, queueSubject(from), queued[len(queued)-1].Position+1)
 }
 
 func byToken(counts map[string]uint64, token func(subject string) string) map[string]uint64 {
@@ -216,4 +138,77 @@ func byToken(counts map[string]uint64, token func(subject string) string) map[st
 		sums[token(subject)] += n
 	}
 	return sums
+}
+
+// Head returns the position of q's first delivery, or 0 if it is empty. The leader answers.
+func (qs Queues) Head(ctx context.Context, q model.Queue) (uint64, error) {
+	return position(qs.stream(q).Next(ctx, queueSubject(q), 1))
+}
+
+// Tail is Head for the last delivery.
+func (qs Queues) Tail(ctx context.Context, q model.Queue) (uint64, error) {
+	return position(qs.stream(q).Last(ctx, queueSubject(q)))
+}
+
+func position(m stream.Message, err error) (uint64, error) {
+	if errors.Is(err, stream.ErrNotFound) {
+		return 0, nil
+	}
+	return m.Seq, err
+}
+
+// Remove takes the delivery at a position out of q.
+func (qs Queues) Remove(ctx context.Context, q model.Queue, position uint64) error {
+	return qs.stream(q).Remove(ctx, position)
+}
+
+// RemoveBelow takes all deliveries below a position out of q.
+func (qs Queues) RemoveBelow(ctx context.Context, q model.Queue, position uint64) error {
+	return qs.stream(q).Purge(ctx, queueSubject(q), max(position, 1))
+}
+
+// RemoveFinished is Remove for a position that was learnt long ago. It checks what is there
+// first, since a stream that lost its end may hold something else.
+func (qs Queues) RemoveFinished(ctx context.Context, region string, f model.Finished) error {
+	f.Queue.Region = region
+	d, err := qs.Queued(ctx, f.Queue, f.Position)
+	if errors.Is(err, stream.ErrNotFound) || err == nil && !f.Matches(&d) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return qs.Remove(ctx, f.Queue, f.Position)
+}
+
+// Drop removes a queue with its endpoint's delivery state.
+func (qs Queues) Drop(ctx context.Context, q model.Queue) error {
+	if err := qs.stream(q).Purge(ctx, queueSubject(q), 0); err != nil {
+		return err
+	}
+	return stateTable(qs.conn, q.Region).Purge(ctx, endpointKeys(q.Endpoint))
+}
+
+// Counts returns the length of each own queue of a lane that is not empty, by endpoint. The leader answers.
+func (qs Queues) Counts(ctx context.Context, region string, lane int) (map[string]uint64, error) {
+	all := model.Queue{Region: region, Shard: lane, Endpoint: "*"}
+	counts, err := qs.stream(all).Counts(ctx, queueSubject(all))
+	return byToken(counts, stream.LastToken), err
+}
+
+// backlog measures q, whose Endpoint may be "*" for all of its lane. It also returns each endpoint's count.
+func (qs Queues) backlog(ctx context.Context, q model.Queue) (model.Backlog, map[string]uint64, error) {
+	var backlog model.Backlog
+	counts, err := qs.stream(q).Counts(ctx, queueSubject(q))
+	if err != nil || len(counts) == 0 {
+		return backlog, nil, err
+	}
+	for _, n := range counts {
+		backlog.Count += n
+	}
+	head, err := qs.QueuedFrom(ctx, q, 1, 1)
+	if len(head) > 0 {
+		backlog.Oldest = head[0].QueuedAt
+	}
+	return backlog, byToken(counts, stream.LastToken), err
 }

@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 
@@ -109,4 +110,31 @@ func (s State) SealKey(ctx context.Context, region string) (string, error) {
 		return "", err
 	}
 	return model.Unmarshal[string](e.Value)
+}
+
+const formatKey = "format"
+
+// Open tells a region's dispatchers that its deliveries are all in the current format, so that they can start.
+func (s State) Open(ctx context.Context, region string) error {
+	value, err := model.Marshal(stream.Format)
+	if err != nil {
+		return err
+	}
+	return stateTable(s.conn, region).Put(ctx, stream.Put{Key: formatKey, Value: value})
+}
+
+// IsOpen reports whether Open has been called for a region.
+func (s State) IsOpen(ctx context.Context, region string) (bool, error) {
+	e, err := stateTable(s.conn, region).Get(ctx, formatKey)
+	if errors.Is(err, stream.ErrNoStream) || err == nil && len(e.Value) == 0 {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	format, err := model.Unmarshal[int](e.Value)
+	if format > stream.Format {
+		err = fmt.Errorf("region %s was %w", region, model.ErrNewerFormat)
+	}
+	return format == stream.Format, err
 }

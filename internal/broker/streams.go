@@ -4,19 +4,19 @@ import (
 	"cmp"
 	"context"
 	"io"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
-	// queueDedupe spans a change of router or of stream leader, which is when a queue is
-	// written twice. Each id is held in the server's memory for this long.
+	// queueDedupe spans a change of router or of stream leader, which is when a hub writes
+	// to a queue twice. Each id is held in the server's memory for this long.
 	queueDedupe = 30 * time.Second
 	// maxConsumers lifts the server's default of 1,000 a stream.
 	maxConsumers = 1 << 20
@@ -74,14 +74,11 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 	return b.updateRegions(ctx)
 }
 
-// updateRegions raises the replicas of the regions' streams, which are otherwise set only when made.
+// updateRegions makes the streams that a region of an earlier release lacks, and raises the replicas of the others.
 func (b *Broker) updateRegions(ctx context.Context) error {
 	regions, err := b.Regions(ctx)
 	for _, region := range regions {
-		err = cmp.Or(err, b.EnsureRegion(ctx, region.Name))
-		for _, shard := range region.Shards {
-			err = cmp.Or(err, b.EnsureQueue(ctx, model.Queue{Region: region.Name, Shard: shard}))
-		}
+		err = cmp.Or(err, b.EnsureRegion(ctx, region))
 	}
 	return err
 }
@@ -107,45 +104,49 @@ func (b *Broker) ForgetOwners(ctx context.Context, s stream.Name) error {
 	return nil
 }
 
-// EnsureRegion creates the stream that holds a region's leases and delivery state.
+// EnsureRegion creates a region's streams. Concurrent callers share the work.
 func (b *Broker) EnsureRegion(ctx context.Context, region string) error {
-	return b.conn.EnsureOnce(ctx, stateTable(b.conn, region).Config())
+	_, err, _ := b.creating.Do(region, func() (any, error) {
+		ctx := context.WithoutCancel(ctx)
+		var g errgroup.Group
+		for _, cfg := range b.regionStreams(region) {
+			g.Go(func() error { return b.conn.EnsureOnce(ctx, cfg) })
+		}
+		if err := g.Wait(); err != nil {
+			return nil, err
+		}
+		// Regions lists a region by this stream, so it comes last.
+		return nil, b.conn.EnsureOnce(ctx, stateTable(b.conn, region).Config())
+	})
+	return err
 }
 
-// EnsureQueue creates the stream that holds q.
-func (b *Broker) EnsureQueue(ctx context.Context, q model.Queue) error {
-	q.Endpoint = "*"
-	cfg := b.conn.Defaults(StreamOf(q), queueSubject(q))
-	cfg.Retention, cfg.Duplicates, cfg.MaxConsumers = jetstream.WorkQueuePolicy, queueDedupe, maxConsumers
-	cfg.AllowMsgTTL = true
-	return b.conn.EnsureOnce(ctx, cfg)
-}
-
-// Region is a region and those of its shards that have been used.
-type Region struct {
-	Name   string
-	Shards []int
-}
-
-// Regions lists the regions that have had an endpoint or a dispatcher, by name.
-func (b *Broker) Regions(ctx context.Context) ([]Region, error) {
-	streams, err := b.Streams(ctx)
-	if err != nil {
-		return nil, err
+func (b *Broker) regionStreams(region string) []jetstream.StreamConfig {
+	lanes := b.conn.Defaults(lanesStream(region), regionSubject(region, "lane.>"))
+	lanes.AllowDirect = true
+	streams := []jetstream.StreamConfig{
+		lanes,
+		b.conn.Defaults(resultsStream(region), regionSubject(region, "results.>")),
+		b.Endpoints.table(region).Config(),
 	}
-	var regions []Region
+	for i := range QueueStreams {
+		cfg := b.conn.Defaults(queuesStream(region, i), movedSubject(region, i, "*"), upgradeSubject(region, i, "*"))
+		for lane := i; lane < model.Lanes; lane += QueueStreams {
+			cfg.Subjects = append(cfg.Subjects, queueSubject(model.Queue{Region: region, Shard: lane, Endpoint: "*"}))
+		}
+		cfg.Duplicates = queueDedupe
+		cfg.MaxConsumers = maxConsumers
+		streams = append(streams, cfg)
+	}
+	return streams
+}
+
+// Regions lists the regions that have had an endpoint or a dispatcher, in order.
+func (b *Broker) Regions(ctx context.Context) ([]string, error) {
+	streams, err := b.conn.Names(ctx, regionSubject("*", "state.>"))
+	var regions []string
 	for _, s := range streams {
-		name, ok := strings.CutPrefix(string(s), statePrefix)
-		if !ok {
-			continue
-		}
-		region := Region{Name: name}
-		for shard := range model.Shards {
-			if _, used := slices.BinarySearch(streams, queueStream(name, shard)); used {
-				region.Shards = append(region.Shards, shard)
-			}
-		}
-		regions = append(regions, region)
+		regions = append(regions, strings.TrimPrefix(string(s), statePrefix))
 	}
-	return regions, nil
+	return regions, err
 }

@@ -44,6 +44,9 @@ type Lease struct {
 // and true again if nobody has taken the shard meanwhile.
 func (l *Lease) Held() bool { return !l.lost.Load() && l.group.Live() }
 
+// Lost reports whether the lease is over for good.
+func (l *Lease) Lost() bool { return l.lost.Load() }
+
 // Release lets the next owner have the shard, but for the endpoints that are still draining.
 func (l *Lease) Release(draining ...Draining) {
 	l.released.Do(func() {
@@ -112,15 +115,43 @@ func (g *Group) Roster(ctx context.Context) (Roster, error) {
 	return r, err
 }
 
-// Forget removes the roster, with the leases of processes that are known to be gone.
-func (g *Group) Forget(ctx context.Context) error { return g.table.Purge(ctx, rosterKey) }
+// Life names this run of the member.
+func (g *Group) Life() string { return g.me.Life }
+
+// Fence rewrites the roster in the current format, after which members of an earlier release
+// cannot renew their leases. It returns the roster.
+func (g *Group) Fence(ctx context.Context) (Roster, error) {
+	for {
+		r, revision, err := g.read(ctx)
+		if err != nil {
+			return r, err
+		}
+		value, err := model.MarshalVersion(r, model.RosterFormat)
+		if err != nil {
+			return r, err
+		}
+		_, err = g.table.Swap(ctx, stream.Entry{Key: rosterKey, Value: value, Revision: revision})
+		if !errors.Is(err, stream.ErrConflict) {
+			return r, err
+		}
+	}
+}
+
+// Forget empties the roster of the leases of processes that are known to be gone.
+func (g *Group) Forget(ctx context.Context) error {
+	value, err := model.MarshalVersion(Roster{}, model.RosterFormat)
+	if err != nil {
+		return err
+	}
+	return g.table.Put(ctx, stream.Put{Key: rosterKey, Value: value})
+}
 
 func (g *Group) read(ctx context.Context) (Roster, uint64, error) {
 	e, err := g.table.Get(ctx, rosterKey)
 	if err != nil || len(e.Value) == 0 {
 		return Roster{}, e.Revision, err
 	}
-	r, err := model.Unmarshal[Roster](e.Value)
+	r, err := model.UnmarshalVersion[Roster](e.Value, model.RosterFormat)
 	return r, e.Revision, err
 }
 
@@ -201,7 +232,7 @@ func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Contex
 
 	after := before.next(t)
 	gained := g.gained(&after)
-	value, err := model.Marshal(after)
+	value, err := model.MarshalVersion(after, model.RosterFormat)
 	if err != nil {
 		return err
 	}

@@ -107,3 +107,8 @@ func (r Roster) next(t turn) Roster {
 	})
 	return n
 }
+
+// Has reports whether a run of a member, named by its Life, is on the roster.
+func (r Roster) Has(life string) bool {
+	return slices.ContainsFunc(r.Members, func(m Member) bool { return m.Life == life })
+}

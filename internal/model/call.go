@@ -2,27 +2,6 @@ package model
 
 import "net/http"
 
-// Hint tells a region's dispatchers to look at an endpoint. Hints are not stored and may be
-// lost: a dispatcher also sweeps its shards.
-type Hint struct {
-	Shard    int
-	Endpoint string
-	// Revision is the endpoint's, as far as the sender knows.
-	Revision uint64
-	// Work says that deliveries were queued. Without it, only the endpoint has changed.
-	Work bool
-	// Freed is the id of a Draining that is over: its member has no more requests under way.
-	Freed string
-}
-
-func (h *Hint) fields(c *codec) {
-	c.int(&h.Shard)
-	c.string(&h.Endpoint)
-	c.uint(&h.Revision)
-	c.bool(&h.Work)
-	c.string(&h.Freed)
-}
-
 // Call asks the dispatcher that owns an endpoint's shard to do one thing now.
 type Call struct {
 	Queue Queue `json:"queue"`

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -61,14 +62,16 @@ func (c *codec) time(v *time.Time) {
 	if !v.IsZero() {
 		u = uint64(v.UnixMicro())
 	}
-	if c.uint(&u); c.reading && u != 0 {
+	c.uint(&u)
+	if c.reading && u != 0 {
 		*v = time.UnixMicro(int64(u)).UTC()
 	}
 }
 
 func (c *codec) duration(v *time.Duration) {
 	u := uint64(v.Microseconds())
-	if c.uint(&u); c.reading {
+	c.uint(&u)
+	if c.reading {
 		*v = time.Duration(u) * time.Microsecond
 	}
 }
@@ -76,7 +79,8 @@ func (c *codec) duration(v *time.Duration) {
 // take returns the next length-prefixed bytes of a record being read, without copying them.
 func (c *codec) take() []byte {
 	var n uint64
-	if c.uint(&n); n > uint64(len(c.buf)) {
+	c.uint(&n)
+	if n > uint64(len(c.buf)) {
 		c.buf, c.err = nil, errDamaged
 		return nil
 	}
@@ -103,23 +107,39 @@ func (c *codec) string(v *string) {
 
 func (c *codec) digest(v *[32]byte) {
 	b := v[:]
-	if c.bytes(&b); c.reading {
+	c.bytes(&b)
+	if c.reading {
 		copy(v[:], b)
 	}
 }
 
-func (c *codec) strings(v *[]string) {
+func (c *codec) strings(v *[]string) { list(c, v, c.string) }
+
+// list walks a count and then that many items. An item's fields are fixed for a format version.
+func list[T any](c *codec, v *[]T, item func(*T)) {
 	n := uint64(len(*v))
-	if c.uint(&n); c.reading && n > 0 {
+	c.uint(&n)
+	if c.reading && n > 0 {
 		if n > uint64(len(c.buf)) {
 			c.buf, c.err = nil, errDamaged
 			return
 		}
-		*v = make([]string, n)
+		*v = make([]T, n)
 	}
 	for i := range *v {
-		c.string(&(*v)[i])
+		item(&(*v)[i])
 	}
+}
+
+// nested walks a record inside another. It has its own length, so it too can gain fields.
+func (c *codec) nested(r record) {
+	if !c.reading {
+		c.buf = appendRecord(c.buf, r)
+		return
+	}
+	rest, err := readRecord(c.buf, r)
+	c.buf = rest
+	c.err = cmp.Or(c.err, err)
 }
 
 const recordHeader = 5 // the version and a 32-bit length

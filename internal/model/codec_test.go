@@ -74,7 +74,6 @@ func TestRecordsRoundTrip(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	pagesRoundTrip[Route](t, random)
 	pagesRoundTrip[Outcome](t, random)
-	pagesRoundTrip[Hint](t, random)
 	for range 500 {
 		want := randomOf[Delivery](random)
 		if got, err := DecodeDelivery(want.Queue, deliveryBytes(want)); err != nil || !reflect.DeepEqual(got, want) {

@@ -84,3 +84,11 @@ type Backlog struct {
 	// Oldest is when the delivery at the head was queued.
 	Oldest time.Time
 }
+
+// Add counts another backlog into b.
+func (b *Backlog) Add(other Backlog) {
+	b.Count += other.Count
+	if !other.Oldest.IsZero() && (b.Oldest.IsZero() || other.Oldest.Before(b.Oldest)) {
+		b.Oldest = other.Oldest
+	}
+}

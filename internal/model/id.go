@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// Shards is the number of groups into which a region's endpoints are divided.
+	// Shards is the number of groups into which a region's endpoints are divided. Each belongs to one lane.
 	Shards = 64
 	// DefaultRegion is the region of an endpoint or dispatcher that names none.
 	DefaultRegion = "default"

@@ -9,9 +9,13 @@ import (
 // ErrNewerFormat reports data written by a later release. Waiting does not cure it.
 var ErrNewerFormat = errors.New("stored by a newer release of Outrider; run that release or a later one")
 
-// jsonFormat is the version of every record stored as JSON. A release may add members without
-// raising it; it rises when an older release would misread a record.
-const jsonFormat = 1
+// The versions of records that are stored as JSON. A release may add members without raising
+// one; it rises when an older release would misread a record.
+const (
+	jsonFormat = 1
+	// RosterFormat is higher so that processes which know no lanes cannot take a lease.
+	RosterFormat = 2
+)
 
 type versioned[T any] struct {
 	Version int `json:"v"`
@@ -19,17 +23,23 @@ type versioned[T any] struct {
 }
 
 // Marshal encodes a record with the version of its format.
-func Marshal[T any](record T) ([]byte, error) {
-	return json.Marshal(versioned[T]{jsonFormat, record})
+func Marshal[T any](record T) ([]byte, error) { return MarshalVersion(record, jsonFormat) }
+
+// MarshalVersion is Marshal for a record whose format has changed.
+func MarshalVersion[T any](record T, version int) ([]byte, error) {
+	return json.Marshal(versioned[T]{version, record})
 }
 
 // Unmarshal undoes Marshal.
-func Unmarshal[T any](data []byte) (T, error) {
+func Unmarshal[T any](data []byte) (T, error) { return UnmarshalVersion[T](data, jsonFormat) }
+
+// UnmarshalVersion reads a record of the given version or an earlier one.
+func UnmarshalVersion[T any](data []byte, version int) (T, error) {
 	var v versioned[T]
 	err := json.Unmarshal(data, &v)
-	if v.Version > jsonFormat {
+	if v.Version > version {
 		err = ErrNewerFormat
-	} else if err == nil && v.Version != jsonFormat {
+	} else if err == nil && v.Version < 1 {
 		err = errors.New("no format version")
 	}
 	if err != nil {

@@ -46,3 +46,12 @@ func DecodePage[T any, P Record[T]](data []byte) ([]T, error) {
 	}
 	return records, nil
 }
+
+// Encode returns one record.
+func Encode[T any, P Record[T]](r T) []byte { return appendRecord(nil, P(&r)) }
+
+// Decode reads the record at the start of data, and returns what follows it.
+func Decode[T any, P Record[T]](data []byte) (r T, rest []byte, err error) {
+	rest, err = readRecord(data, P(&r))
+	return r, rest, err
+}

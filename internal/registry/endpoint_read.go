@@ -1,12 +1,10 @@
 package registry
 
 import (
-	"context"
 	"maps"
 	"slices"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
@@ -102,19 +100,6 @@ func (r *Registry) Unsettled() []*model.Endpoint {
 // Secrets unseals an endpoint's secrets.
 func (r *Registry) Secrets(ep *model.Endpoint) (model.Secrets, error) {
 	return r.cfg.Master.ForRegion(ep.Region).Open(ep)
-}
-
-// Peek reads the endpoint of a queue straight from the table, as an edge may. The copy can be a
-// moment old. Where the endpoint has gone, it comes back Deleted, with the revision of its going.
-func Peek(ctx context.Context, b *broker.Broker, q model.Queue) (*model.Endpoint, error) {
-	e, err := b.Registry.Peek(ctx, endpointKey(q.Region, q.Endpoint))
-	if err != nil {
-		return nil, err
-	}
-	if len(e.Value) == 0 {
-		return &model.Endpoint{ID: q.Endpoint, Region: q.Region, Shard: q.Shard, Deleted: true, Revision: e.Revision}, nil
-	}
-	return decodeEndpoint(e)
 }
 
 const endpointKind = "endpoint"

@@ -31,19 +31,16 @@ func (r *Registry) entry(ep *model.Endpoint, s model.Secrets) (stream.Entry, err
 	return stream.Entry{Key: endpointKey(ep.Region, ep.ID), Value: value, Revision: ep.Revision}, err
 }
 
-func (r *Registry) prepareQueue(ctx context.Context, q model.Queue) error {
-	if err := model.CheckRegion(q.Region); err != nil {
+func (r *Registry) prepareRegion(ctx context.Context, region string) error {
+	if err := model.CheckRegion(region); err != nil {
 		return err
 	}
-	if err := r.SetUpRegion(ctx, q.Region); err != nil {
-		return err
-	}
-	return r.b.EnsureQueue(ctx, q)
+	return r.SetUpRegion(ctx, region)
 }
 
 // Create stores an endpoint that began as NewEndpoint. Its settings must have been validated.
 func (r *Registry) Create(ctx context.Context, ep model.Endpoint, s model.Secrets) (*model.Endpoint, error) {
-	if err := r.prepareQueue(ctx, ep.Queue()); err != nil {
+	if err := r.prepareRegion(ctx, ep.Region); err != nil {
 		return nil, err
 	}
 	h := fnv.New32a()
@@ -90,7 +87,7 @@ func (r *Registry) Update(ctx context.Context, id string, change func(*model.End
 		if moveTo != "" && moveTo != ep.Region {
 			return ErrMoving
 		}
-		err := r.prepareQueue(ctx, ep.Queue())
+		err := r.prepareRegion(ctx, ep.Region)
 		ep.Region, ep.MoveTo = region, ep.Region
 		return err
 	})
@@ -119,7 +116,6 @@ func (r *Registry) Amend(ctx context.Context, id string, change func(*model.Endp
 	if err != nil {
 		return nil, err
 	}
-	r.b.Control.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: ep.ID, Revision: ep.Revision})
 	return ep, nil
 }
 
@@ -202,10 +198,7 @@ func (r *Registry) FinishMove(ctx context.Context, id string) error {
 		if err != nil {
 			return err
 		}
-		revision, err := r.swap(ctx, arrive, leave)
-		if err == nil {
-			r.b.Control.Hint(ep.Region, model.Hint{Shard: ep.Shard, Endpoint: id, Revision: revision - 1, Work: true})
-		}
+		_, err = r.swap(ctx, arrive, leave)
 		return err
 	})
 }

@@ -19,12 +19,12 @@ const alertSource = "outrider"
 
 // admit accepts the events and alerts that arrived over NATS, and keeps the invalid ones apart.
 func (t *term) admit(ctx context.Context, arrivals []broker.Arrival) error {
-	if err := t.persist(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
+	if err := t.retry(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
 		return err
 	}
 	var events []broker.Incoming
 	for _, a := range arrivals {
-		err := t.persist(ctx, "check an event from NATS", func() error {
+		err := t.retry(ctx, "check an event from NATS", func() error {
 			in, err := t.open(a)
 			if refusal, ok := errors.AsType[*envelope.Error](err); ok {
 				return t.reject(ctx, a, refusal)
@@ -36,7 +36,7 @@ func (t *term) admit(ctx context.Context, arrivals []broker.Arrival) error {
 			return err
 		}
 	}
-	return t.persist(ctx, "accept events from NATS", func() error {
+	return t.retry(ctx, "accept events from NATS", func() error {
 		_, err := t.b.Events.Accept(ctx, events)
 		return err
 	})

@@ -7,11 +7,55 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// load is an upper bound on the backlogs in one shard: what was counted, plus what has been
-// queued since. NATS is asked again only when a bound reaches the limit.
+// load holds upper bounds on the backlogs in one region: what was counted, plus what has been
+// queued since. An endpoint is counted exactly only when its bound reaches the limit.
 type load struct {
-	backlogs map[string]uint64
-	round    uint64 // the event with which it was counted
+	// inLanes bounds what any one endpoint had in the lanes when the own queues were counted.
+	inLanes  uint64
+	backlogs map[string]*bound
+}
+
+type bound struct {
+	count uint64
+	round uint64 // the event with which it was last counted exactly
+}
+
+// laneEntryBytes is less than any entry takes in a page.
+const laneEntryBytes = 30
+
+func (t *term) loadOf(ctx context.Context, region string) (*load, error) {
+	r, err := t.region(ctx, region)
+	if err != nil {
+		return nil, err
+	}
+	if r.load != nil {
+		return r.load, nil
+	}
+	err = t.retry(ctx, "count the backlogs", func() error {
+		span, err := t.b.Lanes.Span(ctx, region)
+		l := &load{inLanes: span.Bytes / laneEntryBytes, backlogs: map[string]*bound{}}
+		for lane := 0; lane < model.Lanes && err == nil; lane++ {
+			var counts map[string]uint64
+			counts, err = t.b.Queues.Counts(ctx, region, lane)
+			for endpoint, n := range counts {
+				l.of(endpoint).count += n
+			}
+		}
+		if err == nil {
+			r.load = l
+		}
+		return err
+	})
+	return r.load, err
+}
+
+func (l *load) of(endpoint string) *bound {
+	b := l.backlogs[endpoint]
+	if b == nil {
+		b = &bound{count: l.inLanes}
+		l.backlogs[endpoint] = b
+	}
+	return b
 }
 
 // shedOverflow turns the deliveries that would take an endpoint past its backlog limit into dead
@@ -26,40 +70,59 @@ func (t *term) shedOverflow(ctx context.Context, deliveries []model.Delivery) ([
 		over  []model.Delivery
 	)
 	for _, d := range deliveries {
-		shard := model.Queue{Region: d.Queue.Region, Shard: d.Queue.Shard}
-		l := t.loads[shard]
-		if l == nil || l.backlogs[d.Queue.Endpoint] >= t.cfg.MaxBacklog && l.round != round {
-			l = &load{round: round}
-			err := t.persist(ctx, "count a backlog", func() (err error) {
-				l.backlogs, err = t.b.Queues.ShardBacklogs(ctx, shard.Region, shard.Shard)
-				return err
-			})
-			if err != nil {
+		l, err := t.loadOf(ctx, d.Queue.Region)
+		if err != nil {
+			return nil, err
+		}
+		b := l.of(d.Queue.Endpoint)
+		if b.count >= t.cfg.MaxBacklog && b.round != round {
+			if b.count, err = t.countBacklog(ctx, d.Queue, kept); err != nil {
 				return nil, err
 			}
-			for _, earlier := range kept { // not stored yet, so not counted
-				if earlier.Queue.Region == shard.Region && earlier.Queue.Shard == shard.Shard {
-					l.backlogs[earlier.Queue.Endpoint]++
-				}
-			}
-			t.loads[shard] = l
+			b.round = round
 		}
-		if l.backlogs[d.Queue.Endpoint] >= t.cfg.MaxBacklog {
+		if b.count >= t.cfg.MaxBacklog {
 			over = append(over, d)
 		} else {
-			l.backlogs[d.Queue.Endpoint]++
+			b.count++
 			kept = append(kept, d)
 		}
 	}
-	return kept, t.bury(ctx, over)
+	return kept, t.deadLetter(ctx, over)
 }
 
-// recount drops the bound of a queue that has grown by other means than routing.
+// countBacklog counts what an endpoint has stored, and what it has among deliveries that are about to be.
+func (t *term) countBacklog(ctx context.Context, q model.Queue, unstored []model.Delivery) (uint64, error) {
+	var backlog model.Backlog
+	err := t.retry(ctx, "count a backlog", func() (err error) {
+		backlog, err = t.b.Backlogs.OfEndpoint(ctx, q)
+		return err
+	})
+	for _, d := range unstored {
+		if d.Queue == q {
+			backlog.Count++
+		}
+	}
+	t.steps.Add(1)
+	return backlog.Count, err
+}
+
+// recount has a queue counted again, since it has grown by other means than routing. It is
+// called with t.queues held.
 func (t *term) recount(q model.Queue) {
-	delete(t.loads, model.Queue{Region: q.Region, Shard: q.Shard})
+	if r := t.regions.get(q.Region); r != nil && r.load != nil {
+		*r.load.of(q.Endpoint) = bound{count: t.cfg.MaxBacklog}
+	}
 }
 
-func (t *term) bury(ctx context.Context, over []model.Delivery) error {
+// forget drops the bound of a queue that is gone. It is called with t.queues held.
+func (t *term) forget(q model.Queue) {
+	if r := t.regions.get(q.Region); r != nil && r.load != nil {
+		delete(r.load.backlogs, q.Endpoint)
+	}
+}
+
+func (t *term) deadLetter(ctx context.Context, over []model.Delivery) error {
 	if len(over) == 0 {
 		return nil
 	}
@@ -72,7 +135,7 @@ func (t *term) bury(ctx context.Context, over []model.Delivery) error {
 		}
 	}
 	t.metrics.overflow.Add(float64(len(over)))
-	return t.persist(ctx, "store overflowing deliveries", func() error {
+	return t.retry(ctx, "store overflowing deliveries", func() error {
 		if err := t.b.Dead.Add(ctx, over); err != nil {
 			return err
 		}

@@ -177,7 +177,7 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *model.End
 // replayEvents queues events that the endpoint does not have queued, and removes their dead letters.
 func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.Endpoint, events []*model.Event) error {
 	if len(events) > 0 && t.cfg.CatchUp != nil {
-		if err := t.cfg.CatchUp(ctx); err != nil {
+		if err := t.catchUp(ctx, ep.Region); err != nil {
 			return err
 		}
 	}
@@ -236,7 +236,7 @@ func (t *term) requeue(ctx context.Context, job *registry.Job, letters []model.D
 		return err
 	}
 	job.Replayed += uint64(len(deliveries))
-	return t.persist(ctx, "record a replay", func() error { return t.b.Log.RecordOutcomes(ctx, ep.Region, outcomes) })
+	return t.retry(ctx, "record a replay", func() error { return t.b.Log.RecordOutcomes(ctx, ep.Region, outcomes) })
 }
 
 func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) error {
@@ -244,7 +244,7 @@ func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) er
 		if l.Position == 0 {
 			continue
 		}
-		if err := t.persist(ctx, "remove a dead letter", func() error { return t.b.Dead.Remove(ctx, l.Position) }); err != nil {
+		if err := t.retry(ctx, "remove a dead letter", func() error { return t.b.Dead.Remove(ctx, l.Position) }); err != nil {
 			return err
 		}
 	}

@@ -3,7 +3,6 @@ package router
 import (
 	"context"
 	"crypto/sha256"
-	"math/bits"
 	"slices"
 	"time"
 
@@ -18,36 +17,48 @@ const (
 	roundBytes      = 32 << 20
 	// finishTime is how long a stop waits for the round under way, which would otherwise be routed twice.
 	finishTime = 3 * time.Second
-	maxLinger  = 80 * time.Millisecond
+	// linger is the least time between rounds under load, which makes the pages larger.
+	linger = 25 * time.Millisecond
 )
 
 // route queues events for their endpoints and then records that it has. A crash in between
-// routes them again: the queues drop the copies they have, and no endpoint is left out.
+// routes them again: what is already stored is left out, and no endpoint is missed.
 func (t *term) route(ctx context.Context, events []*model.Event) error {
 	// Every change that was confirmed before these events were accepted now applies to them.
-	if err := t.persist(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
+	if err := t.retry(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
 		return err
 	}
 	finishing, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(finishTime, cancel) })()
-	busy, full, began := t.load.Add(len(events)), len(events) >= roundDeliveries/4, time.Now()
+	busy := t.rate.Add(len(events))
+	full := len(events) >= roundDeliveries/4
+	began := time.Now()
 	for len(events) > 0 && ctx.Err() == nil {
 		routes, err := t.queueRound(finishing, events)
 		if err == nil {
-			err = t.persist(finishing, "record routes", func() error { return t.b.Log.RecordRoutes(finishing, routes) })
+			err = t.retry(finishing, "record routes", func() error { return t.b.Log.RecordRoutes(finishing, routes) })
 		}
 		if err != nil {
 			return err
 		}
 		events = events[len(routes):]
-		t.routed.Store(routes[len(routes)-1].Seq)
+		t.setRouted(routes[len(routes)-1].Seq)
 		t.metrics.routed.Add(float64(len(routes)))
 	}
 	if busy && !full {
-		retry.Sleep(ctx, min(time.Duration(t.spread+2)*t.b.Queues.Linger(), maxLinger)-time.Since(began))
+		retry.Sleep(ctx, linger-time.Since(began))
 	}
 	return ctx.Err()
+}
+
+func (t *term) setRouted(seq uint64) {
+	t.queues.Lock()
+	defer t.queues.Unlock()
+	t.routed.Store(seq)
+	for _, r := range t.regions.all() {
+		r.lanes.Routed(seq)
+	}
 }
 
 // queueRound queues the first events, and returns their routes.
@@ -72,43 +83,17 @@ func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.R
 			route.Endpoints[i] = ep.ID
 			deliveries = append(deliveries, model.Delivery{Queue: ep.Queue(), Event: ev, Revision: ep.Revision, QueuedAt: now})
 		}
-		routes, size = append(routes, route), size+len(matched)*len(ev.Bytes)
+		routes = append(routes, route)
+		size += len(matched) * len(ev.Bytes)
 		if len(deliveries) >= roundDeliveries || size >= roundBytes {
 			break
 		}
 	}
-	var shards uint64
-	for i := range deliveries {
-		shards |= 1 << deliveries[i].Queue.Shard
-	}
-	t.spread = bits.OnesCount64(shards)
 	deliveries, err := t.shedOverflow(ctx, deliveries)
 	if err != nil {
 		return nil, err
 	}
 	return routes, t.enqueue(ctx, deliveries)
-}
-
-// enqueue is called with t.queues held. One event to many endpoints can be large, so it goes in parts.
-func (t *term) enqueue(ctx context.Context, deliveries []model.Delivery) error {
-	for len(deliveries) > 0 {
-		n := 0
-		for size := 0; n < len(deliveries) && size < roundBytes; n++ {
-			size += len(deliveries[n].Event.Bytes)
-		}
-		part := deliveries[:n]
-		err := t.persist(ctx, "queue deliveries", func() (err error) {
-			part, err = t.b.Queues.Enqueue(ctx, part)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		t.steps.Add(1)
-		t.metrics.queued.Add(float64(n))
-		deliveries = deliveries[n:]
-	}
-	return nil
 }
 
 // match appends the endpoints that take an event. It is called with t.queues held.

@@ -1,8 +1,9 @@
-// Package router puts accepted events into the queues of the endpoints that match them.
+// Package router turns accepted events into deliveries, and writes those to the regions' lanes.
 //
 // Every hub runs one, and a lease makes one of them active, which is what keeps events in order.
 // The active router also does the rest that must not race with routing: it admits what arrives
-// over NATS, replays, moves and cancels queues, prunes old events, and watches the regions.
+// over NATS, replays, moves and cancels queues, and prunes old events. For each region it copies
+// the endpoints there, collects the results from there, and trims the lanes.
 package router
 
 import (
@@ -40,7 +41,7 @@ type Config struct {
 	// CatchUp, if set, is called before Status, to make it current.
 	CatchUp func(context.Context) error
 
-	// MaxBacklog is the most deliveries in one endpoint's queue; more become dead letters. Default: 10,000,000.
+	// MaxBacklog is the most deliveries that wait for one endpoint; more become dead letters. Default: 10,000,000.
 	MaxBacklog uint64
 	// Payloads is how long events are kept for reading and replay. Default: 30 days. If it is
 	// negative, each is removed once it has been routed.
@@ -80,13 +81,16 @@ func (r *Router) Run(ctx context.Context) error {
 	defer fail(nil)
 	var fatal error
 	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, held *lease.Lease) {
-		t := &term{Router: r, lease: held, filters: map[string]*registry.Filter{}, loads: map[model.Queue]*load{}}
+		t := &term{Router: r, lease: held, filters: map[string]*registry.Filter{}}
+		t.regions.open = map[string]*region{}
 		err := t.run(ctx)
 		switch {
 		case ctx.Err() != nil:
 		case errors.Is(err, errStalled):
 			r.cfg.Log.Error("giving up the router's lease", "cause", err, "last_routed", t.routed.Load())
 			held.Resign()
+		case errors.Is(err, stream.ErrRewound):
+			r.cfg.Log.Warn("the router starts again", "cause", err)
 		default:
 			fatal = err
 			fail(err)
@@ -98,58 +102,62 @@ func (r *Router) Run(ctx context.Context) error {
 // term is the time for which this router is the active one.
 type term struct {
 	*Router
-	lease  *lease.Lease
-	routed atomic.Uint64 // sequence of the last event routed
-	steps  atomic.Uint64 // rises with each piece of work that routing does
-	// load and spread, the shards that the last round wrote to, belong to the goroutine that routes.
-	load   stream.Busy
-	spread int
+	lease   *lease.Lease
+	routed  atomic.Uint64 // sequence of the last event routed
+	steps   atomic.Uint64 // rises with each piece of work that routing does
+	rate    stream.Busy   // belongs to the goroutine that routes
+	regions regions
+	// spawn runs a job for the rest of the term. Its failure ends the term.
+	spawn func(func(context.Context) error)
 
 	// queues is held from looking an endpoint up to writing its queue. So nothing is ever queued
 	// behind a cancellation or a move. It also guards the rest.
 	queues  sync.Mutex
 	filters map[string]*registry.Filter // by source
-	loads   map[model.Queue]*load       // by shard
 }
 
 func (t *term) run(ctx context.Context) error {
 	t.metrics.active.Set(1)
 	defer t.metrics.standBy()
-	err := t.persist(ctx, "find the last routed event", func() error {
+	g, ctx := errgroup.WithContext(ctx)
+	t.spawn = func(job func(context.Context) error) { g.Go(func() error { return job(ctx) }) }
+	t.spawn(t.start)
+	return g.Wait()
+}
+
+// start finds where the last router stopped, and starts the term's jobs.
+func (t *term) start(ctx context.Context) error {
+	err := t.retry(ctx, "find the last routed event", func() error {
 		last, err := t.b.Log.LastRouted(ctx)
 		t.routed.Store(last)
 		return err
 	})
+	if err == nil {
+		err = t.openRegions(ctx)
+	}
 	if err != nil {
 		return err
 	}
-	stop, err := t.b.Control.OnHello(func(region string) {
-		if err := t.reg.SetUpRegion(ctx, region); err != nil { // its dispatcher asks again
-			t.cfg.Log.Warn("cannot set up a region", "region", region, "error", err)
-		}
-	})
-	if err != nil {
-		return err
-	}
-	defer stop()
-	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error {
+	t.spawn(func(ctx context.Context) error {
 		return t.b.Events.Follow(ctx, t.routed.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
 	})
-	g.Go(func() error {
+	t.spawn(func(ctx context.Context) error {
 		return t.b.Inbox.Follow(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
 	})
-	g.Go(func() error { return t.whenChanged(ctx, "replay", t.runJobs) })
-	g.Go(func() error { return t.whenChanged(ctx, "move or cancel a queue", newSettler(t).settleAll) })
-	g.Go(func() error { return t.watch(ctx) })
-	g.Go(func() error { return t.watchProgress(ctx) })
-	return g.Wait()
+	t.spawn(func(ctx context.Context) error { return t.whenChanged(ctx, "replay", t.runJobs) })
+	t.spawn(func(ctx context.Context) error {
+		return t.whenChanged(ctx, "move or cancel a queue", newSettler(t).settleAll)
+	})
+	t.spawn(t.greet)
+	t.spawn(t.watch)
+	t.spawn(t.watchProgress)
+	return nil
 }
 
 var errLapsed = errors.New("the router's lease has lapsed")
 
-// persist repeats op, while the lease is held, until it succeeds or ctx ends.
-func (t *term) persist(ctx context.Context, what string, op func() error) error {
+// retry repeats op, while the lease is held, until it succeeds or ctx ends.
+func (t *term) retry(ctx context.Context, what string, op func() error) error {
 	return retry.Do(ctx, t.cfg.Log, what, func() error {
 		if !t.lease.Held() {
 			return errLapsed
@@ -163,7 +171,7 @@ func (t *term) persist(ctx context.Context, what string, op func() error) error 
 func (t *term) whenChanged(ctx context.Context, what string, work func(context.Context) (more bool, err error)) error {
 	for {
 		changed, more := t.reg.Changed(), false
-		err := t.persist(ctx, what, func() (err error) {
+		err := t.retry(ctx, what, func() (err error) {
 			more, err = work(ctx)
 			return err
 		})

@@ -10,10 +10,14 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // moveStep is how many deliveries are moved before routing gets its turn.
 const moveStep = 200
+
+// laneWait is how long routing waits for a dispatcher to take a moving endpoint out of its lane.
+const laneWait = 500 * time.Millisecond
 
 // settler finishes with endpoints that are deleted or moving. Every step may be repeated by the
 // next router.
@@ -69,15 +73,46 @@ func (s *settler) park(ctx context.Context, ep *model.Endpoint, p *progress) (bo
 	if p.parked {
 		return true, nil
 	}
-	roster, err := s.b.Dispatchers(ep.Region, "").Roster(ctx)
+	served, err := s.served(ctx, ep.Region)
 	if err != nil {
 		return false, err
 	}
-	if p.parked = len(roster.Live(time.Now())) == 0; !p.parked {
+	if served {
 		_, err := s.b.Control.Call(ctx, model.Call{Queue: ep.Queue(), Revision: ep.Revision, Park: true}, 2*time.Second)
 		p.parked = err == nil
+		return p.parked, nil
 	}
-	return p.parked, nil
+	// Nobody else would take its deliveries out of the lane.
+	_, err = s.emptyLane(ctx, ep.Queue())
+	p.parked = err == nil
+	return p.parked, err
+}
+
+// emptyLane reports whether a parked endpoint has nothing left in its lane. It gives the
+// dispatcher a moment to move what is there, or does that itself if there is none.
+func (s *settler) emptyLane(ctx context.Context, q model.Queue) (bool, error) {
+	for deadline := time.Now().Add(laneWait); ; {
+		left, err := s.b.Backlogs.InLane(ctx, q)
+		if err != nil || left.Count == 0 {
+			return err == nil, err
+		}
+		served, err := s.served(ctx, q.Region)
+		if err != nil {
+			return false, err
+		}
+		if !served {
+			err := s.b.Lanes.Evacuate(ctx, q)
+			return err == nil, err
+		}
+		if time.Now().After(deadline) || !retry.Sleep(ctx, 20*time.Millisecond) {
+			return false, nil
+		}
+	}
+}
+
+func (s *settler) served(ctx context.Context, region string) (bool, error) {
+	roster, err := s.b.Dispatchers(region, "").Roster(ctx)
+	return len(roster.Live(time.Now())) > 0, err
 }
 
 func queuesOf(ep *model.Endpoint) []model.Queue {
@@ -95,17 +130,18 @@ func (s *settler) cancel(ctx context.Context, ep *model.Endpoint, p *progress) e
 		err := s.b.Log.RecordOutcomes(ctx, ep.Region, []model.Outcome{{
 			Tenant: ep.Tenant, Endpoint: ep.ID, At: time.Now(), Status: model.StatusCancelled, Reason: model.ReasonDeleted,
 		}})
-		s.recount(ep.Queue())
+		s.forget(ep.Queue())
 		s.queues.Unlock()
-		if p.cancelled = err == nil; err != nil {
+		if err != nil {
 			return err
 		}
+		p.cancelled = true
 	}
 	if parked, err := s.park(ctx, ep, p); !parked {
 		return err
 	}
 	for _, q := range queuesOf(ep) {
-		if err := s.b.Queues.DropQueue(ctx, q); err != nil {
+		if err := s.b.Queues.Drop(ctx, q); err != nil {
 			return err
 		}
 	}
@@ -126,20 +162,28 @@ func (s *settler) move(ctx context.Context, ep *model.Endpoint, p *progress) (bo
 	s.queues.Lock()
 	defer s.queues.Unlock()
 	// It has to outrun the events that arrive between two steps.
-	for range 1 + roundDeliveries/moveStep {
+	laneEmpty := false
+	for range 2 + roundDeliveries/moveStep {
 		n, err := s.b.Queues.MoveQueue(ctx, from, to, p.move, moveStep)
 		if err != nil {
 			return false, err
 		}
-		if n == 0 {
+		if n > 0 {
+			continue
+		}
+		if laneEmpty {
 			s.recount(to)
-			return false, s.finishMove(ctx, from, to)
+			return false, s.finishMove(ctx, from, to, ep.Revision)
+		}
+		laneEmpty, err = s.emptyLane(ctx, from)
+		if !laneEmpty {
+			return false, err
 		}
 	}
 	return true, nil
 }
 
-func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
+func (s *settler) finishMove(ctx context.Context, from, to model.Queue, revision uint64) error {
 	state, err := s.b.State.Get(ctx, from)
 	if err != nil {
 		return err
@@ -151,9 +195,19 @@ func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
 	if err := s.b.State.Change(ctx, to.Region, changes); err != nil {
 		return err
 	}
+	// The notice comes before any new delivery in the lane, and names the revision that is yet to
+	// be written. So the dispatcher waits for the endpoint, and then starts with its backlog.
+	r, err := s.region(ctx, to.Region)
+	if err != nil {
+		return err
+	}
+	arrival := notice(model.Delivery{Queue: to, Event: new(model.Event), Revision: revision + 1})
+	if err := r.lanes.Write(ctx, []model.LaneEntry{arrival}); err != nil {
+		return err
+	}
 	// The lock is kept until the outcome is known: an event queued in the old region after a
 	// write that only seemed to fail would never be sent.
-	err = s.persist(ctx, "finish a move", func() error {
+	err = s.retry(ctx, "finish a move", func() error {
 		if err := s.reg.FinishMove(ctx, from.Endpoint); !errors.Is(err, registry.ErrNotFound) {
 			return err
 		}
@@ -162,5 +216,5 @@ func (s *settler) finishMove(ctx context.Context, from, to model.Queue) error {
 	if err != nil {
 		return err
 	}
-	return s.persist(ctx, "clear a moved queue", func() error { return s.b.Queues.DropQueue(ctx, from) })
+	return s.retry(ctx, "clear a moved queue", func() error { return s.b.Queues.Drop(ctx, from) })
 }

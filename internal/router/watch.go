@@ -1,13 +1,13 @@
 package router
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
@@ -83,33 +83,31 @@ func (w *watcher) survey(ctx context.Context) error {
 	return err
 }
 
-func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error {
-	if err := w.reg.SetUpRegion(ctx, region.Name); err != nil {
-		return err
-	}
-	now := time.Now()
-	backlog, oldest := uint64(0), now
-	for _, shard := range region.Shards {
-		queued, err := w.b.Queues.ShardBacklog(ctx, broker.StreamOf(model.Queue{Region: region.Name, Shard: shard}))
-		if err != nil {
-			return err
-		}
-		if backlog += queued.Count; queued.Count > 0 && queued.Oldest.Before(oldest) {
-			oldest = queued.Oldest
-		}
-	}
-	roster, err := w.b.Dispatchers(region.Name, "").Roster(ctx)
+func (w *watcher) surveyRegion(ctx context.Context, name string) error {
+	region, err := w.region(ctx, name)
 	if err != nil {
 		return err
 	}
-	healths, err := w.b.State.Healths(ctx, region.Name)
+	backlog, err := w.b.Backlogs.OfRegion(ctx, name)
+	if err != nil {
+		return err
+	}
+	region.backlogs.Store(&backlog.Endpoints)
+	now := time.Now()
+	oldest := cmp.Or(backlog.Oldest, now)
+	roster, err := w.b.Dispatchers(name, "").Roster(ctx)
+	if err != nil {
+		return err
+	}
+	healths, err := w.b.State.Healths(ctx, name)
 	if err != nil {
 		return err
 	}
 	var open, suspended, disabled float64
 	for id, h := range healths {
-		if ep, ok := w.reg.Endpoint(id); ok && ep.Region == region.Name {
-			switch h = ep.Current(h); {
+		if ep, ok := w.reg.Endpoint(id); ok && ep.Region == name {
+			h = ep.Current(h)
+			switch {
 			case h.Disabled:
 				disabled++
 			case h.Suspended:
@@ -120,13 +118,13 @@ func (w *watcher) surveyRegion(ctx context.Context, region broker.Region) error 
 		}
 	}
 	dispatchers, m := len(roster.Live(now)), w.metrics
-	m.backlog.WithLabelValues(region.Name).Set(float64(backlog))
-	m.backlogAge.WithLabelValues(region.Name).Set(now.Sub(oldest).Seconds())
-	m.dispatchers.WithLabelValues(region.Name).Set(float64(dispatchers))
-	m.open.WithLabelValues(region.Name).Set(open)
-	m.suspended.WithLabelValues(region.Name).Set(suspended)
-	m.disabled.WithLabelValues(region.Name).Set(disabled)
-	return w.noteUnserved(ctx, region.Name, backlog > 0 && dispatchers == 0, now)
+	m.backlog.WithLabelValues(name).Set(float64(backlog.Count))
+	m.backlogAge.WithLabelValues(name).Set(now.Sub(oldest).Seconds())
+	m.dispatchers.WithLabelValues(name).Set(float64(dispatchers))
+	m.open.WithLabelValues(name).Set(open)
+	m.suspended.WithLabelValues(name).Set(suspended)
+	m.disabled.WithLabelValues(name).Set(disabled)
+	return w.noteUnserved(ctx, name, backlog.Count > 0 && dispatchers == 0, now)
 }
 
 func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool, now time.Time) error {

@@ -10,7 +10,6 @@ import (
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
@@ -176,11 +175,10 @@ func checkSettings(ep *model.Endpoint) error {
 
 // checkRegion lets only an admin name a new region, because each region creates streams in NATS.
 func (ed *editor) checkRegion(ctx context.Context, name string) error {
-	regions, err := ed.queues.regions(ctx)
+	known, err := ed.queues.regions(ctx)
 	if err != nil {
 		return err
 	}
-	known := each(regions, func(r broker.Region) string { return r.Name })
 	switch {
 	case name == model.DefaultRegion || slices.Contains(known, name):
 	case ed.admin:

@@ -40,12 +40,13 @@ func (s *Service) viewWith(ctx context.Context, ep *model.Endpoint, health model
 func (s *Service) views(ctx context.Context, eps []*model.Endpoint) ([]wire.Endpoint, error) {
 	view := s.view
 	if len(eps) > fewEndpoints {
-		healths, backlogs, err := s.queues.survey(ctx, eps)
+		regions, err := s.queues.survey(ctx, each(eps, func(ep *model.Endpoint) string { return ep.Region }))
 		if err != nil {
 			return nil, err
 		}
 		view = func(ctx context.Context, ep *model.Endpoint) (wire.Endpoint, error) {
-			return s.viewWith(ctx, ep, healths[ep.Region][ep.ID], backlogs[ep.ID] > 0)
+			region := regions[ep.Region]
+			return s.viewWith(ctx, ep, region.healths[ep.ID], region.backlog.Endpoints[ep.ID] > 0)
 		}
 	}
 	return gather(ctx, eps, view)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -39,11 +40,18 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return s.readIntake(ctx, &status) })
 	g.Go(func() error {
-		err := s.readRegions(ctx, eps, &status)
-		if err == nil {
-			err = s.readTrouble(ctx, eps, &status)
+		names, err := s.queues.regions(ctx)
+		if err != nil {
+			return err
 		}
-		return err
+		regions, err := s.queues.survey(ctx, names)
+		if err != nil {
+			return err
+		}
+		if err := s.readRegions(ctx, regions, eps, &status); err != nil {
+			return err
+		}
+		return s.readTrouble(ctx, regions, eps, &status)
 	})
 	g.Go(func() error {
 		start := time.Now()
@@ -90,35 +98,27 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	return err
 }
 
-func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
-	regions, err := s.queues.regions(ctx)
-	if err != nil {
-		return err
-	}
+func (s *Service) readRegions(ctx context.Context, regions map[string]regionSurvey, eps []*model.Endpoint, status *wire.Status) (err error) {
 	counts := map[string]int{}
 	for _, ep := range eps {
 		counts[ep.Region]++
 	}
-	status.Regions, err = gather(ctx, regions, func(ctx context.Context, region broker.Region) (wire.Region, error) {
-		roster, err := s.deps.Broker.Dispatchers(region.Name, "").Roster(ctx)
+	status.Regions, err = gather(ctx, slices.Sorted(maps.Keys(regions)), func(ctx context.Context, name string) (wire.Region, error) {
+		roster, err := s.deps.Broker.Dispatchers(name, "").Roster(ctx)
 		if err != nil {
 			return wire.Region{}, err
 		}
-		v := wire.Region{Name: region.Name, Endpoints: counts[region.Name]}
+		v := wire.Region{Name: name, Endpoints: counts[name]}
 		v.Dispatchers = each(roster.Live(time.Now()), func(m lease.Member) wire.Dispatcher {
 			owned := slices.DeleteFunc(slices.Clone(roster.Owners), func(owner string) bool { return owner != m.ID })
-			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned), Leaving: m.Leaving, SeenAt: m.Seen}
+			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned) * model.Shards / len(roster.Owners), Leaving: m.Leaving, SeenAt: m.Seen}
 		})
 		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
 		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
-		shards, err := s.queues.shardBacklogs(ctx, region)
-		for _, queued := range shards {
-			if queued.Count > 0 {
-				v.Backlog = v.Backlog + queued.Count
-				v.OldestAge = max(v.OldestAge, age(queued.Oldest, time.Now()))
-			}
-		}
-		return v, err
+		backlog := regions[name].backlog
+		v.Backlog = backlog.Count
+		v.OldestAge = age(backlog.Oldest, time.Now())
+		return v, nil
 	})
 	for _, region := range status.Regions {
 		status.Backlog += region.Backlog
@@ -127,10 +127,12 @@ func (s *Service) readRegions(ctx context.Context, eps []*model.Endpoint, status
 }
 
 // readTrouble finds the endpoints that need attention. status.Regions must be filled in already.
-func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status *wire.Status) error {
-	healths, backlogs, err := s.queues.survey(ctx, eps)
-	if err != nil {
-		return err
+func (s *Service) readTrouble(ctx context.Context, regions map[string]regionSurvey, eps []*model.Endpoint, status *wire.Status) error {
+	backlogs := map[string]uint64{}
+	for _, region := range regions {
+		for id, n := range region.backlog.Endpoints {
+			backlogs[id] += n
+		}
 	}
 	var dead map[string]uint64
 	letters, err := s.deps.Broker.Dead.Span(ctx)
@@ -155,7 +157,7 @@ func (s *Service) readTrouble(ctx context.Context, eps []*model.Endpoint, status
 	}
 	var found []ranked
 	for i, ep := range eps {
-		health := ep.Current(healths[ep.Region][ep.ID])
+		health := ep.Current(regions[ep.Region].healths[ep.ID])
 		state, reason := ep.State(health)
 		t := wire.Trouble{Tenant: ep.Tenant, EndpointID: ep.ID, URL: ep.URL, Region: ep.Region, State: string(state), Reason: reason,
 			Backlog: backlogs[ep.ID], DeadLetters: dead[ep.ID]}

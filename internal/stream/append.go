@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,10 +29,12 @@ type Outgoing struct {
 	Head, Body []byte
 	// After, if set, makes the write fail with ErrConflict unless that is the last sequence on the subject.
 	After *uint64
+	// previous, if set, is the same for the last sequence of the whole stream.
+	previous *uint64
 }
 
 func (m Outgoing) header() nats.Header {
-	if m.ID == "" && m.TTL == "" && m.After == nil {
+	if m.ID == "" && m.TTL == "" && m.After == nil && m.previous == nil {
 		return nil
 	}
 	header := make(nats.Header, 1)
@@ -43,6 +46,9 @@ func (m Outgoing) header() nats.Header {
 	}
 	if m.After != nil {
 		header[jetstream.ExpectedLastSubjSeqHeader] = []string{strconv.FormatUint(*m.After, 10)}
+	}
+	if m.previous != nil {
+		header[jetstream.ExpectedLastSeqHeader] = []string{strconv.FormatUint(*m.previous, 10)}
 	}
 	return header
 }
@@ -69,9 +75,6 @@ func FirstBatch(msgs []Outgoing) int {
 // Append stores msgs in order, skipping duplicates. After an error a prefix may be stored, so
 // calling again with the same messages keeps the order.
 func (s Stream) Append(ctx context.Context, msgs ...Outgoing) error {
-	if len(msgs) == 0 {
-		return nil
-	}
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
 		if err := s.c.appender.ordered(ctx, s.name, msgs[:n]); err != nil {
@@ -79,7 +82,7 @@ func (s Stream) Append(ctx context.Context, msgs ...Outgoing) error {
 		}
 		msgs = msgs[n:]
 	}
-	return s.Commit()
+	return nil
 }
 
 // AppendAcked is Append for a caller that must learn each message's sequence, and which were
@@ -88,7 +91,7 @@ func (s Stream) AppendAcked(ctx context.Context, msgs []Outgoing, uncapped bool)
 	acks := make([]Ack, 0, len(msgs))
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
-		batch, err := s.c.appender.acked(ctx, s.name, msgs[:n], uncapped)
+		batch, err := s.c.appender.acked(ctx, msgs[:n], uncapped)
 		if err != nil {
 			return nil, err
 		}
@@ -97,7 +100,7 @@ func (s Stream) AppendAcked(ctx context.Context, msgs []Outgoing, uncapped bool)
 		}
 		msgs = msgs[n:]
 	}
-	return acks, s.Commit()
+	return acks, nil
 }
 
 // AppendAtomic stores all of msgs or none, and returns the sequence of the last. The others come
@@ -110,15 +113,29 @@ func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, err
 	if err != nil {
 		return 0, err
 	}
-	return acks[len(acks)-1].Seq, s.Commit()
+	return acks[len(acks)-1].Seq, nil
 }
 
-// Commit returns once what the server has confirmed in the stream is on disk, where Config.Commit applies.
-func (s Stream) Commit() error {
-	if !s.c.appender.commits(s.name) {
-		return nil
+// AppendAfter stores msgs directly after sequence last, or fails with ErrConflict. Each message
+// names the one before it, so a writer that has been overtaken stores nothing more. After an
+// error a prefix may be stored.
+func (s Stream) AppendAfter(ctx context.Context, last uint64, msgs []Outgoing) error {
+	for i := range msgs {
+		msgs[i].previous = new(last + uint64(i))
 	}
-	return s.c.cfg.Commit(s.name)
+	for len(msgs) > 0 {
+		n := FirstBatch(msgs)
+		acks, err := s.c.appender.each(ctx, msgs[:n])
+		err = cmp.Or(err, firstRefusal(acks))
+		if isConflict(err) {
+			err = ErrConflict
+		}
+		if err != nil {
+			return fmt.Errorf("store in %s: %w", s.name, err)
+		}
+		msgs = msgs[n:]
+	}
+	return nil
 }
 
 // ErrConflict reports that a write expected another last message than the stream has.

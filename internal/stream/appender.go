@@ -44,12 +44,8 @@ func newAppender(c *Conn) *appender {
 	return &appender{c: c, synced: c.cfg.SyncedWrites, local: c.InProcess(), open: make(chan struct{}, maxOpenBatches)}
 }
 
-func (a *appender) commits(s Name) bool { return a.c.cfg.Commit != nil && a.c.cfg.Commits(s) }
-
-func (a *appender) syncsEach(s Name) bool { return a.synced && !a.commits(s) }
-
 // atomicPays reports whether n messages cost less as an atomic batch, which shares one sync.
-func (a *appender) atomicPays(s Name, n int) bool { return a.syncsEach(s) && n >= atomicWorthwhile }
+func (a *appender) atomicPays(n int) bool { return a.synced && n >= atomicWorthwhile }
 
 // ordered stores a prefix of msgs, or all of them.
 func (a *appender) ordered(ctx context.Context, s Name, msgs []Outgoing) (err error) {
@@ -64,7 +60,7 @@ func (a *appender) ordered(ctx context.Context, s Name, msgs []Outgoing) (err er
 		_, err := a.inTurn(ctx, msgs)
 		return err
 	}
-	if a.atomicPays(s, len(msgs)) {
+	if a.atomicPays(len(msgs)) {
 		if _, err := a.atomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
 			return err
 		}
@@ -73,7 +69,7 @@ func (a *appender) ordered(ctx context.Context, s Name, msgs []Outgoing) (err er
 }
 
 // acked is ordered, and tells which messages were duplicates. A fast batch cannot.
-func (a *appender) acked(ctx context.Context, s Name, msgs []Outgoing, uncapped bool) ([]pubAck, error) {
+func (a *appender) acked(ctx context.Context, msgs []Outgoing, uncapped bool) ([]pubAck, error) {
 	select {
 	case a.open <- struct{}{}:
 		defer func() { <-a.open }()
@@ -82,7 +78,7 @@ func (a *appender) acked(ctx context.Context, s Name, msgs []Outgoing, uncapped 
 	}
 	// A server in this process misses no message. Unless there is a cap that a smaller one may
 	// still fit under, it also refuses every message after the first that it refuses.
-	if a.local && uncapped && !a.syncsEach(s) {
+	if a.local && uncapped && !a.synced {
 		acks, err := a.each(ctx, msgs)
 		return acks, cmp.Or(err, firstRefusal(acks))
 	}
@@ -96,8 +92,8 @@ func (a *appender) acked(ctx context.Context, s Name, msgs []Outgoing, uncapped 
 }
 
 // unordered stores messages that have each their own fate: an ack's Error is its refusal.
-func (a *appender) unordered(ctx context.Context, s Name, msgs []Outgoing) ([]pubAck, error) {
-	if a.atomicPays(s, len(msgs)) {
+func (a *appender) unordered(ctx context.Context, msgs []Outgoing) ([]pubAck, error) {
+	if a.atomicPays(len(msgs)) {
 		if acks, err := a.atomic(ctx, msgs); !hasCode(err, errCodeAtomicDuplicate) {
 			return acks, err
 		}

@@ -28,12 +28,3 @@ func (b *Busy) Add(n int) bool {
 	b.count += n
 	return busy
 }
-
-// Linger is how long a busy writer should gather messages for the stream.
-// Where every write is synced, a batch has to be larger before it saves anything.
-func (s Stream) Linger() time.Duration {
-	if s.c.appender.syncsEach(s.name) {
-		return 7 * time.Millisecond
-	}
-	return time.Millisecond
-}

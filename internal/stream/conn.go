@@ -41,11 +41,6 @@ type Config struct {
 	// SyncedWrites says that a single server syncs each write, which makes an atomic batch
 	// cheaper than its messages one by one.
 	SyncedWrites bool
-	// Commit, if set, takes the syncing of a stream over from the server, and returns once all that
-	// the server has confirmed there is on disk. Every connection to that server must have it.
-	Commit func(Name) error
-	// Commits says which streams Commit applies to.
-	Commits func(Name) bool
 	// CheckDisk, if set, returns an error while the server's disk is too full for new events.
 	CheckDisk func() error
 	// Log defaults to slog.Default.

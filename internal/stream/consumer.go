@@ -20,9 +20,9 @@ const (
 	// pullExpiry is how long one pull waits for messages, and pullGrace how much longer the
 	// server may take to say that it ended.
 	pullExpiry = 10 * time.Second
-	pullGrace  = 5 * time.Second
-	// unreplicatedExpiry is shorter because a consumer without replicas dies with its server in silence.
-	unreplicatedExpiry = 2 * time.Second
+	pullGrace  = 3 * time.Second
+	// remoteExpiry is shorter because a consumer without replicas dies with its server in silence.
+	remoteExpiry = 2 * time.Second
 	// pullBytes bounds one pull. It exceeds the largest message that a server should allow.
 	pullBytes = 9 << 20
 	// orphanAge is when the server removes a consumer whose client has gone.
@@ -58,7 +58,6 @@ type Consumer struct {
 	name   string
 	expiry time.Duration // of a pull
 	sink   Sink
-	closed chan struct{}
 
 	mu       sync.Mutex // guards the rest
 	dead     bool
@@ -74,12 +73,10 @@ type createConsumer struct {
 	Action string                   `json:"action"`
 }
 
-// ErrFilterTaken reports that a work queue already has a consumer for the subject.
-var ErrFilterTaken = errors.New("another consumer has the subject")
-
 // Consume creates a consumer. Its name must be new, so that pulls and acknowledgements meant
 // for an earlier one can never reach it.
 func (s Stream) Consume(ctx context.Context, cfg jetstream.ConsumerConfig, to Sink) (*Consumer, error) {
+	cfg.Replicas = 1 // a replicated consumer would be a Raft group
 	cfg.MemoryStorage = true
 	cfg.MaxWaiting = 4
 	cfg.InactiveThreshold = orphanAge
@@ -89,18 +86,15 @@ func (s Stream) Consume(ctx context.Context, cfg jetstream.ConsumerConfig, to Si
 	}
 	dropped := s.c.Dropped()
 	_, err = s.c.askRaw(ctx, "CONSUMER.CREATE."+string(s.name)+"."+cfg.Name, body)
-	if hasCode(err, 10100) {
-		return nil, ErrFilterTaken
-	}
 	if err == nil {
 		err = s.reach(ctx, cfg.Name)
 	}
 	if err != nil {
 		return nil, err
 	}
-	c := &Consumer{s: s, name: cfg.Name, expiry: pullExpiry, sink: to, closed: make(chan struct{})}
-	if cfg.Replicas == 1 && !s.c.InProcess() {
-		c.expiry = unreplicatedExpiry
+	c := &Consumer{s: s, name: cfg.Name, expiry: pullExpiry, sink: to}
+	if !s.c.InProcess() {
+		c.expiry = remoteExpiry
 	}
 	c.deadline = time.AfterFunc(time.Hour, func() { c.fail(errors.New("the server did not end a pull")) })
 	c.deadline.Stop()
@@ -143,7 +137,7 @@ func (c *Consumer) Pull(n int) {
 	}
 	c.pull++
 	c.owed = n
-	c.deadline.Reset(c.expiry + pullGrace)
+	c.deadline.Reset(c.expiry + pullGrace + c.s.c.RoundTrip())
 	reply := c.s.c.consumers.prefix + c.name + "." + strconv.FormatUint(c.pull, 10)
 	c.mu.Unlock()
 	err := c.s.c.send(&nats.Msg{
@@ -163,13 +157,16 @@ func (c *Consumer) receive(m *nats.Msg, ack ackSubject) {
 		return
 	}
 	inOrder := ack.consumerSeq == c.seq+1
-	// A message after the end of its pull would make the sink wait for a pull that is not open.
+	// A server that shuts down ends the open pull, and then goes on filling it. The sink would
+	// take such a message to mean that a pull is open, and wait for ever.
 	asked := c.owed > 0
 	c.seq = ack.consumerSeq
 	c.owed--
 	last := c.owed == 0
 	if last {
 		c.deadline.Stop()
+	} else {
+		c.deadline.Reset(c.expiry + pullGrace) // a slow link is still making progress
 	}
 	c.mu.Unlock()
 	if !inOrder {
@@ -195,8 +192,7 @@ func (c *Consumer) ended(m *nats.Msg) {
 	}
 	unsent, err := strconv.Atoi(m.Header.Get("Nats-Pending-Messages"))
 	if err == nil && unsent < c.owed {
-		// A replicated consumer holds messages back until they have a quorum, and the status
-		// overtakes them. The last of them ends the pull.
+		// The status has overtaken messages, and the last of them ends the pull.
 		c.owed -= unsent
 		c.deadline.Reset(pullGrace)
 		c.mu.Unlock()
@@ -253,7 +249,6 @@ func (c *Consumer) stop() bool {
 	}
 	c.dead = true
 	c.deadline.Stop()
-	close(c.closed)
 	c.s.c.consumers.remove(c)
 	return true
 }
@@ -283,30 +278,8 @@ func (c *Consumer) Delay(r Receipt, d time.Duration) {
 	}
 }
 
-// Ack returns once the server has confirmed the acknowledgements. A consumer takes them in
-// order, so confirming the last confirms them all.
-func (c *Consumer) Ack(ctx context.Context, receipts ...Receipt) error {
-	x := c.s.c.begin(1, requestTimeout)
-	defer x.end()
-	for i, r := range receipts {
-		m := nats.Msg{Subject: string(r)}
-		if i == len(receipts)-1 {
-			m.Reply = x.reply
-		}
-		if err := c.s.c.send(&m); err != nil {
-			return err
-		}
-	}
-	if _, err := x.next(ctx); err != nil {
-		return err
-	}
-	select {
-	case <-c.closed: // an earlier acknowledgement may have been lost with the connection
-		return errors.New("the consumer broke")
-	default:
-		return c.s.Commit()
-	}
-}
+// Ack tells the consumer to forget a message. If that is lost, the message is handed out again.
+func (c *Consumer) Ack(r Receipt) { _ = c.s.c.Publish(string(r), nil) }
 
 // DeleteConsumer removes a consumer. It is no error if there is none.
 func (s Stream) DeleteConsumer(ctx context.Context, name string) error {
@@ -314,19 +287,4 @@ func (s Stream) DeleteConsumer(ctx context.Context, name string) error {
 		return err
 	}
 	return nil
-}
-
-// Consumers lists the names of the stream's consumers.
-func (s Stream) Consumers(ctx context.Context) ([]string, error) {
-	var names []string
-	for {
-		reply, err := s.ask(ctx, "CONSUMER.NAMES", apiRequest{Offset: len(names)})
-		if err != nil {
-			return nil, err
-		}
-		names = append(names, reply.Consumers...)
-		if len(names) >= reply.Total || len(reply.Consumers) == 0 {
-			return names, nil
-		}
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strconv"
@@ -16,7 +17,7 @@ import (
 
 const (
 	// Format is the version of the layout of streams and subjects, kept in their metadata.
-	Format    = 1
+	Format    = 2
 	formatKey = "outrider.format"
 )
 
@@ -53,7 +54,7 @@ func (c *Conn) EnsureOnce(ctx context.Context, cfg jetstream.StreamConfig) error
 }
 
 // Ensure creates a stream, or raises its replicas. With retention, it also sets how much the
-// stream keeps. It leaves alone what an operator added, such as placement.
+// stream keeps and raises its format, so that an earlier release refuses it. It leaves alone what an operator added, such as placement.
 func (c *Conn) Ensure(ctx context.Context, want jetstream.StreamConfig, retention bool) error {
 	if err := c.Connected(); err != nil {
 		return err
@@ -77,7 +78,11 @@ func (c *Conn) Ensure(ctx context.Context, want jetstream.StreamConfig, retentio
 	next := have
 	next.Replicas = max(have.Replicas, want.Replicas)
 	next.AllowMsgTTL = have.AllowMsgTTL || want.AllowMsgTTL
+	next.AllowDirect = have.AllowDirect || want.AllowDirect
 	if retention {
+		next.Metadata = map[string]string{}
+		maps.Copy(next.Metadata, have.Metadata)
+		maps.Copy(next.Metadata, want.Metadata)
 		next.MaxAge, next.MaxBytes = want.MaxAge, want.MaxBytes
 		next.Duplicates = cmp.Or(want.Duplicates, have.Duplicates)
 		if next.MaxAge > 0 {

@@ -3,12 +3,15 @@ package stream
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
@@ -32,7 +35,13 @@ type FollowConfig struct {
 	Batch int
 	// Window is how many bytes are read ahead. It grows if one message is larger. Default: 9 MiB.
 	Window int
+	// Strict makes Follow return ErrRewound if the stream has lost a message that was handed over.
+	Strict bool
 }
+
+// ErrRewound reports that a stream has lost its end, to a power cut or a restore, and gives
+// those sequences out again.
+var ErrRewound = errors.New("the stream has lost its last messages")
 
 // follower reads a stream through one ordered consumer after another.
 type follower struct {
@@ -40,6 +49,7 @@ type follower struct {
 	cfg    FollowConfig // From is the next sequence to hand over
 	handle func([]Message) error
 	check  time.Duration // see idleCheck
+	last   model.Mark    // the last message handed over
 }
 
 // Follow hands every message to handle, once and in order, as many at a time as have arrived.
@@ -53,11 +63,20 @@ func (s Stream) Follow(ctx context.Context, cfg FollowConfig, handle func([]Mess
 	cfg.Window = cmp.Or(cfg.Window, defaultWindow)
 	f := &follower{s: s, cfg: cfg, handle: handle, check: idleCheck}
 	for {
-		var r *reading
+		var (
+			r       *reading
+			rewound bool
+		)
 		err := retry.Do(ctx, s.c.cfg.Log, "read "+string(s.name), func() (err error) {
-			r, err = f.open(ctx)
+			rewound, err = f.rewound(ctx)
+			if err == nil && !rewound {
+				r, err = f.open(ctx)
+			}
 			return err
 		})
+		if rewound {
+			return fmt.Errorf("%s: %w", s.name, ErrRewound)
+		}
 		if err != nil {
 			return err
 		}
@@ -67,6 +86,18 @@ func (s Stream) Follow(ctx context.Context, cfg FollowConfig, handle func([]Mess
 			return err
 		}
 	}
+}
+
+func (f *follower) rewound(ctx context.Context) (bool, error) {
+	if !f.cfg.Strict || f.last.Seq == 0 {
+		return false, nil
+	}
+	m, err := f.s.Get(ctx, f.last.Seq)
+	if !errors.Is(err, ErrNotFound) {
+		return err == nil && m.Mark() != f.last, err
+	}
+	span, err := f.s.Span(ctx)
+	return err == nil && span.Last < f.last.Seq, err
 }
 
 // reading is one ordered consumer, and the messages that it has received.
@@ -170,7 +201,8 @@ func (f *follower) handOver(r *reading, first Message) error {
 	if len(batch) == 0 {
 		return nil
 	}
-	f.cfg.From = batch[len(batch)-1].Seq + 1
+	f.last = batch[len(batch)-1].Mark()
+	f.cfg.From = f.last.Seq + 1
 	return f.handle(batch)
 }
 

@@ -72,10 +72,7 @@ func (g *Group) write(w *groupWrite) {
 	w.errs = make([]error, len(w.msgs))
 	for at := 0; at < len(w.msgs); {
 		n := FirstBatch(w.msgs[at:])
-		acks, err := g.s.c.appender.unordered(context.Background(), g.s.name, w.msgs[at:at+n])
-		if err == nil {
-			err = g.s.Commit()
-		}
+		acks, err := g.s.c.appender.unordered(context.Background(), w.msgs[at:at+n])
 		for i := range n {
 			switch {
 			case err != nil:

@@ -5,11 +5,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 var (
@@ -46,14 +51,16 @@ type Message struct {
 	Header map[string][]string `json:"-"`
 }
 
+// Mark names the message.
+func (m Message) Mark() model.Mark { return model.MarkOf(m.Seq, m.Time) }
+
 // apiReply holds the members of the JetStream API's answers that are used here.
 type apiReply struct {
-	Error     *jetstream.APIError   `json:"error"`
-	Message   Message               `json:"message"`
-	Created   time.Time             `json:"created"`
-	State     jetstream.StreamState `json:"state"`
-	Total     int                   `json:"total"`
-	Consumers []string              `json:"consumers"`
+	Error   *jetstream.APIError   `json:"error"`
+	Message Message               `json:"message"`
+	Created time.Time             `json:"created"`
+	State   jetstream.StreamState `json:"state"`
+	Total   int                   `json:"total"`
 }
 
 // apiRequest holds the members of the JetStream API's requests that are used here.
@@ -124,6 +131,15 @@ func (s Stream) Last(ctx context.Context, subject string) (Message, error) {
 // Next is Get for the first message on a subject from a sequence on.
 func (s Stream) Next(ctx context.Context, subject string, from uint64) (Message, error) {
 	return s.get(ctx, apiRequest{Seq: max(from, 1), NextFor: subject})
+}
+
+// Holds reports whether the stream has the very message that a mark names.
+func (s Stream) Holds(ctx context.Context, mark model.Mark) (bool, error) {
+	m, err := s.Get(ctx, mark.Seq)
+	if errors.Is(err, ErrNotFound) {
+		return false, nil
+	}
+	return m.Mark() == mark, err
 }
 
 // Since is Get for the first message stored at or after t.
@@ -240,18 +256,13 @@ func (s Stream) Purge(ctx context.Context, subject string, before uint64) error 
 	if before == 1 {
 		return nil // nothing lies below it
 	}
-	if _, err := s.ask(ctx, "STREAM.PURGE", apiRequest{Filter: subject, Seq: before}); err != nil {
-		return err
-	}
-	return s.Commit()
+	_, err := s.ask(ctx, "STREAM.PURGE", apiRequest{Filter: subject, Seq: before})
+	return err
 }
 
 // Remove deletes one message. It is no error if the message is gone already.
 func (s Stream) Remove(ctx context.Context, seq uint64) error {
 	_, err := s.ask(ctx, "STREAM.MSG.DELETE", apiRequest{Seq: seq, NoErase: true})
-	if err == nil {
-		return s.Commit()
-	}
 	// The server has several errors for an absent message, and shares one with real failures.
 	if hasCode(err, errCodeDeleteFailed) || hasCode(err, errCodeNoSuchSequence) {
 		if _, getErr := s.get(ctx, apiRequest{Seq: seq}); errors.Is(getErr, ErrNotFound) {
@@ -259,4 +270,45 @@ func (s Stream) Remove(ctx context.Context, seq uint64) error {
 		}
 	}
 	return err
+}
+
+// ScanThrough hands over, in order, every message on subject from sequence from to last. It reads
+// from any replica, and from the leader where the replica is behind.
+func (s Stream) ScanThrough(ctx context.Context, subject string, from, last uint64, handle func([]Message) error) error {
+	for from <= last {
+		msgs, err := s.ScanDirect(ctx, subject, from, MaxBatch)
+		if err == nil && len(msgs) == 0 {
+			msgs, err = s.Scan(ctx, subject, from, 1)
+		}
+		if err != nil || len(msgs) == 0 {
+			return err
+		}
+		from = msgs[len(msgs)-1].Seq + 1
+		if err := handle(slices.DeleteFunc(msgs, func(m Message) bool { return m.Seq > last })); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// LastOfEach reads, from the leader, the last message of each subject that matches filter.
+func (s Stream) LastOfEach(ctx context.Context, filter string) ([]Message, error) {
+	counts, err := s.Counts(ctx, filter)
+	if err != nil {
+		return nil, err
+	}
+	msgs := make([]Message, len(counts))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(16)
+	for i, subject := range slices.Sorted(maps.Keys(counts)) {
+		g.Go(func() (err error) {
+			msgs[i], err = s.Last(ctx, subject)
+			if errors.Is(err, ErrNotFound) { // it has just been removed
+				return nil
+			}
+			return err
+		})
+	}
+	err = g.Wait()
+	return slices.DeleteFunc(msgs, func(m Message) bool { return m.Seq == 0 }), err
 }

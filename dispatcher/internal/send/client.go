@@ -62,8 +62,8 @@ func (c *Client) Run(ctx context.Context) {
 	c.pool.close()
 }
 
-// Answer is what came of a request. With no answer, StatusCode is 0 and Error says why.
-type Answer struct {
+// Response is what came of a request. With no answer, StatusCode is 0 and Error says why.
+type Response struct {
 	model.Attempt
 	Header   http.Header
 	TimedOut bool
@@ -79,7 +79,7 @@ type origin struct {
 
 // exchange sends one request and fills in a. It returns an error only for a fault that is not
 // the subscriber's: the proxy is down, no socket is left, or ctx has ended.
-func (c *Client) exchange(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Answer) error {
+func (c *Client) exchange(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Response) error {
 	err := c.cfg.Policy.CheckScheme(to.scheme)
 	if err == nil {
 		err = c.roundTrip(ctx, to, head, body, deadline, a)
@@ -88,7 +88,7 @@ func (c *Client) exchange(ctx context.Context, to *origin, head, body []byte, de
 }
 
 // fail records err as the subscriber's, or returns it if it is ours.
-func (a *Answer) fail(ctx context.Context, err error, deadline time.Time) error {
+func (a *Response) fail(ctx context.Context, err error, deadline time.Time) error {
 	a.Duration = time.Since(a.At)
 	switch {
 	case err == nil:
@@ -107,7 +107,7 @@ func (a *Answer) fail(ctx context.Context, err error, deadline time.Time) error 
 	return nil
 }
 
-func (c *Client) roundTrip(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Answer) error {
+func (c *Client) roundTrip(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Response) error {
 	cn := c.pool.take(to.key)
 	if cn == nil {
 		var err error
@@ -149,7 +149,7 @@ func (c *Client) dial(ctx context.Context, to *origin, deadline time.Time) (*con
 
 // converse writes a request and reads its answer. Once the status is known, nothing that becomes
 // of the body is an error.
-func (c *Client) converse(cn *conn, head, body []byte, a *Answer) (reusable bool, err error) {
+func (c *Client) converse(cn *conn, head, body []byte, a *Response) (reusable bool, err error) {
 	_, writeErr := cn.Write(head)
 	if writeErr == nil && len(body) > 0 {
 		_, writeErr = cn.Write(body)

@@ -20,13 +20,13 @@ const smallBody = 15 << 10
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Deliver signs and sends an event. An error is a fault of ours, and no attempt; whatever the
-// subscriber does wrong is in the Answer.
-func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, traceparent string) (Answer, error) {
+// subscriber does wrong is in the Response.
+func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, traceparent string) (Response, error) {
 	body, content, err := t.content(ev)
 	if err != nil {
-		return Answer{}, err
+		return Response{}, err
 	}
-	a, err := t.send(ctx, http.MethodPost, body, func(head []byte, a *Answer) ([]byte, error) {
+	a, err := t.send(ctx, http.MethodPost, body, func(head []byte, a *Response) ([]byte, error) {
 		keys, err := t.keys(a.At)
 		if err != nil {
 			return nil, err
@@ -92,11 +92,11 @@ func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 }
 
 // Fetch sends a request without a body to the target's URL, with its headers and credentials.
-func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
+func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Response, error) {
 	if f.Method != http.MethodGet && f.Method != http.MethodOptions {
-		return Answer{}, fmt.Errorf("cannot fetch with method %q", f.Method)
+		return Response{}, fmt.Errorf("cannot fetch with method %q", f.Method)
 	}
-	return t.send(ctx, f.Method, nil, func(head []byte, _ *Answer) ([]byte, error) {
+	return t.send(ctx, f.Method, nil, func(head []byte, _ *Response) ([]byte, error) {
 		for name, values := range f.Header {
 			for _, value := range values {
 				head = appendHeader(head, name, value)
@@ -107,23 +107,23 @@ func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
 }
 
 // Fetch sends a request without a body to f.URL.
-func (c *Client) Fetch(ctx context.Context, f model.Fetch) (Answer, error) {
+func (c *Client) Fetch(ctx context.Context, f model.Fetch) (Response, error) {
 	t, err := c.NewTarget(&model.Endpoint{Timeout: model.DefaultTimeout}, model.Secrets{URL: f.URL})
 	if err != nil {
-		return Answer{}, err
+		return Response{}, err
 	}
 	return t.Fetch(ctx, f)
 }
 
 // send makes one attempt within the endpoint's timeout. headers appends the request's own header
 // lines. A 401 to an OAuth token is tried once more with a fresh one before it counts.
-func (t *Target) send(ctx context.Context, method string, body []byte, headers func([]byte, *Answer) ([]byte, error)) (Answer, error) {
+func (t *Target) send(ctx context.Context, method string, body []byte, headers func([]byte, *Response) ([]byte, error)) (Response, error) {
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
 	start := time.Now()
 	deadline := start.Add(t.ep.Timeout)
 	for refused := ""; ; {
-		a := Answer{Attempt: model.Attempt{ID: model.NewID("att_"), At: start}}
+		a := Response{Attempt: model.Attempt{ID: model.NewID("att_"), At: start}}
 		head, token := append(append((*buf)[:0], method...), t.head...), ""
 		var err error
 		if t.oauth != nil {

@@ -18,11 +18,11 @@ type Server struct {
 	srv *embedded.Server
 }
 
-// Start starts a server that syncs lazily. users are added to the one in URL.
+// Start starts a server that syncs each write, as the default is. users are added to the one in URL.
 func Start(t testing.TB, users ...embedded.User) *Server {
 	t.Helper()
 	s := &Server{t: t, cfg: embedded.Config{
-		Dir: t.TempDir(), Listen: "127.0.0.1:0", SyncEvery: time.Minute, Log: slog.New(slog.DiscardHandler),
+		Dir: t.TempDir(), Listen: "127.0.0.1:0", Log: slog.New(slog.DiscardHandler),
 		Users: append([]embedded.User{{Name: "test", Password: "test"}}, users...),
 	}}
 	s.Restart()
@@ -45,7 +45,7 @@ func (s *Server) URL() string { return "nats://test:test@" + s.Addr() }
 // Connect opens a connection that closes with the test.
 func (s *Server) Connect() *broker.Broker {
 	s.t.Helper()
-	b, err := broker.Connect(broker.Config{URL: s.URL(), Log: s.cfg.Log})
+	b, err := broker.Connect(broker.Config{URL: s.URL(), SyncedWrites: true, Log: s.cfg.Log})
 	if err != nil {
 		s.t.Fatal(err)
 	}

@@ -48,9 +48,6 @@ type Server struct {
 	srv      *server.Server
 	password string // of the connections from this process
 	log      *logger
-	syncer   *syncer
-	stop     chan struct{}
-	syncing  sync.WaitGroup
 
 	mu      sync.Mutex // guards the rest
 	checked time.Time
@@ -75,7 +72,6 @@ func Start(cfg Config) (*Server, error) {
 	if s.srv, err = server.NewServer(opts); err != nil {
 		return nil, fmt.Errorf("configure the embedded NATS server: %w", err)
 	}
-	s.syncer, s.stop = &syncer{srv: s.srv, log: s.log.log, tails: map[string]*tail{}}, make(chan struct{})
 	s.srv.SetLogger(s.log, false, false)
 	s.srv.Start()
 	for {
@@ -88,9 +84,6 @@ func Start(cfg Config) (*Server, error) {
 		if s.srv.ReadyForConnections(100 * time.Millisecond) {
 			break
 		}
-	}
-	if canSyncStores {
-		s.syncing.Go(func() { s.syncer.run(cfg.SyncEvery, s.stop) })
 	}
 	return s, nil
 }
@@ -108,7 +101,7 @@ func (s *Server) options() (*server.Options, error) {
 		MaxPayload: 8 << 20, MaxPending: 512 << 20, WriteDeadline: time.Minute,
 		Users: []*server.User{{Username: ownUser, Password: s.password}},
 	}
-	if !canSyncStores && s.cfg.SyncEvery > 0 {
+	if s.cfg.SyncEvery > 0 {
 		opts.SyncAlways, opts.SyncInterval = false, s.cfg.SyncEvery
 	}
 	if s.cfg.Listen != "" {
@@ -137,15 +130,10 @@ func (s *Server) options() (*server.Options, error) {
 
 // ClientConfig connects a part of this process to the server.
 func (s *Server) ClientConfig(name string) stream.Config {
-	cfg := stream.Config{
+	return stream.Config{
 		Name: name, InProcess: s.srv, Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
 		SyncedWrites: s.cfg.SyncEvery == 0, CheckDisk: s.checkDisk, Log: s.cfg.Log,
 	}
-	// A client in another process could not ask for the sync, and would trust a write that has none.
-	if canSyncStores && s.cfg.SyncEvery == 0 && s.cfg.Listen == "" {
-		cfg.Commit = s.syncer.commit
-	}
-	return cfg
 }
 
 // Addr is the address of the listener, or "" if there is none.
@@ -179,13 +167,11 @@ func (s *Server) Failed() error {
 	if cause := s.log.writeError.Load(); cause != nil {
 		return fmt.Errorf("the disk failed a write; see to it and start again: %s", *cause)
 	}
-	return s.syncer.err()
+	return nil
 }
 
 // Stop flushes the streams and stops the server.
 func (s *Server) Stop() {
-	close(s.stop)
-	s.syncing.Wait()
 	s.srv.Shutdown()
 	s.srv.WaitForShutdown()
 }

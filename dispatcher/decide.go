@@ -1,0 +1,204 @@
+package dispatcher
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
+	"github.com/outrider-webhooks/outrider/internal/model"
+)
+
+// schedule has the retry records of an endpoint's deliveries.
+type schedule struct {
+	retries   map[round]model.Retry
+	lastFirst time.Time // the latest first attempt of any retry
+	urgent    []uint64  // events whose retries are to skip their wait
+}
+
+func (sc *schedule) set(r model.Retry) {
+	if sc.retries == nil {
+		sc.retries = map[round]model.Retry{}
+	}
+	sc.retries[round{r.Seq, r.Round}] = r
+	sc.lastFirst = later(sc.lastFirst, r.First)
+}
+
+func (sc *schedule) isUrgent(seq uint64) bool { return slices.Contains(sc.urgent, seq) }
+
+// due is when a delivery may next be sent.
+func (sc *schedule) due(of round, ep *model.Endpoint) time.Time {
+	r, ok := sc.retries[of]
+	if !ok || sc.isUrgent(of.seq) {
+		return time.Time{}
+	}
+	return dueUnder(ep.RetrySchedule, ep.UpdatedAt, r)
+}
+
+// dueUnder brings a retry forward if the endpoint has since been given a shorter schedule.
+func dueUnder(waits []time.Duration, edited time.Time, r model.Retry) time.Time {
+	if r.Failures == 0 || !edited.After(r.Last) {
+		return r.Due
+	}
+	longest, _ := backoff(waits, r.Failures, 0, 1)
+	return earlier(r.Due, r.Last.Add(longest))
+}
+
+// decide works out what becomes of a job's delivery and of its endpoint. It is the one place where that is decided.
+func (s *sender) decide(j job, response send.Response, now time.Time) *result {
+	it, d := j.item, j.delivery
+	s.active = now
+	s.rest.faults = 0
+	if s.own.session != nil && it.place.receipt != "" {
+		s.own.session.active = now
+	}
+	retry, stored := s.schedule.retries[it.round]
+	if !stored {
+		retry = model.Retry{Seq: it.seq, Round: it.round.round, Attempts: d.Attempts, First: response.At}
+	}
+	r := &result{
+		Queue: s.queue, Outcome: new(d.Outcome(model.StatusDead, model.ReasonExpired, now)), EventAt: d.Event.At, Position: it.place.position,
+		item: it, entry: it.entry, queued: !it.inLane(), ordered: s.backlog.ordered,
+	}
+	if !j.expired {
+		s.schedule.urgent = slices.DeleteFunc(s.schedule.urgent, func(seq uint64) bool { return seq == it.seq })
+		retry.Attempts, retry.Last, retry.Due = response.Number, now, time.Time{}
+		r.Outcome.Attempt, r.timedOut = response.Attempt, response.TimedOut
+		s.applyVerdict(j, response, &retry, r, now)
+	}
+	r.Outcome.Attempts = retry.Attempts
+
+	it.stage = stageRecording
+	if r.final() {
+		delete(s.schedule.retries, it.round)
+		s.backlog.answered(it, now)
+	} else {
+		it.due = retry.Due
+		s.schedule.set(retry)
+	}
+	if stored || !r.final() {
+		r.Changes = append(r.Changes, model.StateChange{Endpoint: s.queue.Endpoint, Retry: new(retry), Over: r.final()})
+	}
+	if r.Outcome.Status == model.StatusDead {
+		r.Dead = new(*d)
+		r.Dead.Attempts = retry.Attempts
+		r.Alerts = append(r.Alerts, r.Dead.DeadAlert(r.Outcome.Reason, now))
+	}
+	// An alert that fails must not raise another, and anybody can make a WebSub subscription fail.
+	if d.Event.Alert || j.ep.WebSub != nil {
+		r.Alerts = nil
+	}
+	return r
+}
+
+// applyVerdict applies the table of responses to the delivery's schedule, its outcome and the endpoint's health.
+func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry, r *result, now time.Time) {
+	ep, outcome := s.settings.ep, r.Outcome
+	if ep.Deleted {
+		ep = j.ep
+	}
+	e := evidence{verdict: classify(ep, response.StatusCode, response.Header.Get("Retry-After"), now), probe: j.probe, at: now}
+	if e.class != delivered {
+		e.cause = cmp.Or(response.Error, "HTTP "+strconv.Itoa(response.StatusCode))
+	}
+	r.class = e.class
+	outcome.Reason = e.cause
+	switch e.class {
+	case delivered:
+		outcome.Status = model.StatusDelivered
+		s.health.succeeded = now
+	case refused:
+		outcome.Status = model.StatusRetrying
+	case failed, throttled:
+		retry.Failures++
+		if wait, ok := backoff(ep.RetrySchedule, retry.Failures, e.wait, rand.Float64()); ok {
+			outcome.Status = model.StatusRetrying
+			retry.Due = now.Add(wait)
+		} else {
+			outcome.Reason = "retries used up; last: " + e.cause
+			r.exhausted = true
+			e.hopeless = s.health.succeeded.Before(retry.First)
+		}
+	}
+	s.pace.observe(response, e.class, ep.MaxConcurrency, now)
+
+	before, alert := s.health.health, ""
+	// An answer to a request from before the owner's last change says nothing about the endpoint now.
+	if j.ep.Edits == ep.Edits && j.ep.Resumes == ep.Resumes {
+		s.health.health, alert = before.after(ep, e, s.d.cfg.FirstProbe)
+	}
+	if e.class == delivered && s.schedule.lastFirst.After(s.health.Succeeded) {
+		s.health.Succeeded = now
+	}
+	s.noteHealth(ep, before, alert, r, now)
+	if outcome.Status == model.StatusRetrying {
+		outcome.NextAttempt = later(later(retry.Due, now), later(s.health.Probe, s.health.Hold))
+	}
+}
+
+// healthState is an endpoint's health, with what its sender has yet to do about it.
+type healthState struct {
+	health
+	succeeded time.Time // the last success
+	unsaved   bool      // the stored health may still show a hold that the owner has lifted
+	pinged    bool      // a ping has succeeded
+	probeNow  bool      // the owner has asked for a retry
+}
+
+// worthKeeping returns the health for a later sender, or the zero Health if it would learn nothing from it.
+func (h *healthState) worthKeeping(ep *model.Endpoint) model.Health {
+	kept := h.Health
+	if ep.Rate() > 1 {
+		kept.Paced = time.Time{}
+	}
+	if kept == ep.Current(model.Health{}) {
+		return model.Health{}
+	}
+	return kept
+}
+
+// noteHealth adds a change of health, and its alert, to a result.
+func (s *sender) noteHealth(ep *model.Endpoint, before health, alert string, r *result, now time.Time) {
+	if before.probing() && !s.health.probing() {
+		s.reopened()
+	}
+	h := s.health.Health
+	if rate := ep.Rate(); h != before.Health || s.health.unsaved || rate > 0 && rate <= 1 {
+		r.Changes = append(r.Changes, model.StateChange{Endpoint: s.queue.Endpoint, Health: new(h)})
+		s.health.unsaved = false
+	}
+	if alert != "" {
+		r.Alerts = append(r.Alerts, model.Alert{
+			ID: fmt.Sprintf("%s/%s/%d", s.queue.Endpoint, alert, now.UnixNano()), Type: alert, At: now,
+			Data: model.AlertData{Tenant: ep.Tenant, Endpoint: s.queue.Endpoint, Region: s.queue.Region, Reason: h.Reason},
+		})
+	}
+}
+
+// heedOwner applies a ping that succeeded, which stands for a probe, and a request to retry now.
+func (s *sender) heedOwner(now time.Time) {
+	if before := s.health.health; s.health.pinged && before.probing() {
+		r := &result{Queue: s.queue}
+		var alert string
+		s.health.health, alert = before.recovered()
+		s.noteHealth(s.settings.ep, before, alert, r, now)
+		s.recordAlone(r)
+	}
+	if s.health.probeNow {
+		s.health.Probe = time.Time{}
+	}
+	s.health.pinged, s.health.probeNow = false, false
+}
+
+// forgetRetries removes the schedules that outlived their deliveries, as a late journal can leave.
+func (s *sender) forgetRetries() {
+	r := &result{Queue: s.queue}
+	for _, retry := range s.schedule.retries {
+		r.Changes = append(r.Changes, model.StateChange{Endpoint: s.queue.Endpoint, Retry: &retry, Over: true})
+	}
+	s.schedule.retries = nil
+	s.recordAlone(r)
+}

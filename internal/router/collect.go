@@ -1,0 +1,122 @@
+package router
+
+import (
+	"cmp"
+	"context"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+
+	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
+)
+
+const (
+	// A steady flow of results is taken this often, so that each write to the log holds many.
+	// The first few after a pause are taken at once.
+	collectEvery = 50 * time.Millisecond
+	collectBurst = 10
+)
+
+// collect takes a region's results to the hub's own streams, and trims what the region no longer needs.
+func (t *term) collect(ctx context.Context, r *region) error {
+	var saved model.Mark
+	err := t.retry(ctx, "find the last collected result", func() (err error) {
+		saved, err = t.b.Results.Collected(ctx, r.name)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	var taken atomic.Pointer[model.Mark]
+	taken.Store(new(saved))
+	r.collected.raise(saved.Seq)
+
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return t.trim(ctx, r, saved, &taken) })
+	g.Go(func() error {
+		pace := rate.NewLimiter(rate.Every(collectEvery), collectBurst)
+		return t.b.Results.Follow(ctx, r.name, saved, func(batch broker.ResultBatch, last model.Mark) error {
+			if err := t.take(ctx, r.name, batch, last.Seq); err != nil {
+				return err
+			}
+			taken.Store(&last)
+			r.collected.raise(last.Seq)
+			return pace.Wait(ctx)
+		})
+	})
+	return g.Wait()
+}
+
+// take stores a batch of results. The attempts go last, so that a dead letter which they show is
+// there to be replayed.
+func (t *term) take(ctx context.Context, region string, batch broker.ResultBatch, through uint64) error {
+	var steps []func() error
+	if len(batch.Dead)+len(batch.Alerts) > 0 {
+		steps = append(steps,
+			func() error { return t.b.Dead.Add(ctx, batch.Dead) },
+			func() error { return t.b.Inbox.RaiseFrom(ctx, region, batch.Alerts...) },
+			func() error { return t.b.Results.ForgetNotes(ctx, region, through) })
+	}
+	steps = append(steps, func() error { return t.b.Log.RecordOutcomes(ctx, region, batch.Outcomes) })
+	for _, step := range steps {
+		if err := t.retry(ctx, "collect the results of region "+region, step); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// trim removes finished pages and collected results every Config.Watch. When ctx ends it notes
+// how far the results have been taken, so that the next router does not take them again.
+func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *atomic.Pointer[model.Mark]) error {
+	save := func(ctx context.Context) error {
+		last := *taken.Load()
+		if last == saved || !t.lease.Held() {
+			return nil
+		}
+		err := t.b.Results.SetCollected(ctx, r.name, last)
+		if err == nil {
+			saved = last
+		}
+		return err
+	}
+	var logged time.Time
+	for retry.Sleep(ctx, t.cfg.Watch) {
+		if !t.lease.Held() {
+			continue
+		}
+		roster, err := t.b.Dispatchers(r.name, "").Roster(ctx)
+		err = cmp.Or(err, save(ctx))
+		if err == nil {
+			err = t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), taken.Load().Seq, roster.Has)
+		}
+		if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
+			t.cfg.Log.Warn("cannot trim a region's streams; still trying", "region", r.name, "error", err)
+			logged = time.Now()
+		}
+	}
+	closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	_ = save(closing) // results that are taken twice do no harm
+	return ctx.Err()
+}
+
+// catchUp brings the history up to date with what an endpoint's dispatcher has recorded.
+func (t *term) catchUp(ctx context.Context, regionName string) error {
+	r, err := t.region(ctx, regionName)
+	if err != nil {
+		return err
+	}
+	span, err := t.b.Results.Span(ctx, regionName)
+	if err != nil {
+		return err
+	}
+	waiting, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	_ = r.collected.reach(waiting, span.Last) // a replay then skips what it takes to be pending
+	return t.cfg.CatchUp(ctx)
+}
