@@ -34,8 +34,8 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 	check(t, err)
 	defer b.Close()
 	testenv.Eventually(t, "the streams", func() bool { return b.EnsureHub(t.Context(), broker.Retention{}) == nil })
-	var hinted atomic.Bool
-	stop, err := b.Control.OnHints("eu", func([]model.Hint) { hinted.Store(true) })
+	var heard atomic.Bool
+	stop, err := b.Control.OnFreed("eu", func(string) { heard.Store(true) })
 	check(t, err)
 	defer stop()
 
@@ -45,10 +45,10 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 	if _, err := b.Events.AcceptOne(t.Context(), broker.Incoming{Tenant: "acme", Event: large}); err == nil {
 		t.Fatal("an event over max_payload was accepted")
 	}
-	testenv.Eventually(t, "an event to be stored and a hint to arrive", func() bool {
-		b.Control.Hint("eu", model.Hint{Endpoint: "ep"})
+	testenv.Eventually(t, "an event to be stored and a signal to arrive", func() bool {
+		b.Control.Free("eu", "handover")
 		_, err := b.Events.Accept(t.Context(), incoming(t, 1))
-		return err == nil && hinted.Load()
+		return err == nil && heard.Load()
 	})
 	if err := b.Events.Fits(large); err == nil || !strings.Contains(err.Error(), "max_payload of 65536") {
 		t.Errorf("the new limit is not named: %v", err)

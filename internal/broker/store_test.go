@@ -108,7 +108,6 @@ func TestConcurrentCopiesOfAnEventAreAcceptedOnce(t *testing.T) {
 func newQueue(t *testing.T, b *broker.Broker) model.Queue {
 	q := model.Queue{Region: "default", Endpoint: model.NewID(model.EndpointPrefix)}
 	check(t, b.EnsureRegion(t.Context(), q.Region))
-	check(t, b.EnsureQueue(t.Context(), q))
 	return q
 }
 
@@ -136,7 +135,7 @@ func TestEnqueueAgainRepeatsNothing(t *testing.T) {
 		for _, d := range queued {
 			got = append(got, int(d.Event.Seq))
 		}
-		backlog, err := b.Queues.Backlog(t.Context(), neighbour)
+		backlog, err := b.Backlogs.OfEndpoint(t.Context(), neighbour)
 		if check(t, err); !slices.Equal(got, append(upTo(600), 1)) || backlog.Count != 600 {
 			t.Errorf("%d for the neighbour, and %v", backlog.Count, got)
 		}
@@ -202,7 +201,7 @@ func newPuller(t *testing.T, b *broker.Broker, q model.Queue) (puller *broker.Pu
 	p = pulls{make(chan broker.Pulled, 100), make(chan error, 10)}
 	testenv.Eventually(t, "a consumer", func() bool {
 		var err error
-		puller, err = b.Queues.NewPuller(t.Context(), q, p)
+		puller, err = b.Queues.NewPuller(t.Context(), q, 1, p)
 		return err == nil
 	})
 	return puller, p
@@ -222,7 +221,7 @@ func (p pulls) take(t *testing.T, puller *broker.Puller, want ...int) (got []bro
 	return got
 }
 
-func TestEachPullerStartsWithAllThatIsUnacknowledged(t *testing.T) {
+func TestEachPullerStartsWithAllThatIsStillQueued(t *testing.T) {
 	t.Parallel()
 	server := brokertest.Start(t)
 	b := server.Connect()
@@ -231,19 +230,21 @@ func TestEachPullerStartsWithAllThatIsUnacknowledged(t *testing.T) {
 	check(t, err)
 	first, p := newPuller(t, b, q)
 	got := p.take(t, first, upTo(12)...)
-	check(t, first.Ack(t.Context(), got[0].Receipt, got[2].Receipt))
+	for _, finished := range []broker.Pulled{got[0], got[2]} {
+		first.Ack(finished.Receipt)
+		check(t, b.Queues.Remove(t.Context(), q, finished.Position))
+	}
 	first.Delay(got[1].Receipt, time.Hour)
 	first.Delay(got[3].Receipt, time.Millisecond)
 	if !p.take(t, first, 4)[0].Again {
 		t.Error("a delayed delivery is not marked as handed out before")
 	}
 
+	first.Ack(got[4].Receipt) // only a removal takes a delivery out of its queue
+	somethingElse := model.Finished{Queue: q, Seq: 99, Position: got[1].Position}
+	check(t, b.Queues.RemoveFinished(t.Context(), q.Region, somethingElse))
+	check(t, b.Queues.RemoveFinished(t.Context(), q.Region, model.Finished{Queue: q, Seq: 4, Position: got[3].Position}))
 	second, p := newPuller(t, b, q)
-	if err := first.Ack(t.Context(), got[1].Receipt); err == nil {
-		t.Error("a consumer that was replaced confirmed an acknowledgement")
-	}
-	check(t, b.Queues.Dequeue(t.Context(), q, got[1].Position, 99, 0)) // something else is there
-	check(t, b.Queues.Dequeue(t.Context(), q, got[3].Position, 4, 0))
 	p.take(t, second, 2, 5)
 
 	server.Restart()

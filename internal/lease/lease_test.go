@@ -90,19 +90,19 @@ func TestShardsAreHandedOverAsMembersComeAndGo(t *testing.T) {
 	l := newLedger(t)
 	linger := func(*lease.Lease) { time.Sleep(50 * time.Millisecond) }
 	leaveA := l.join(l.dispatcher("a"), "a", linger)
-	l.shared(model.Shards, "a")
+	l.shared(model.Lanes, "a")
 	leaveB := l.join(l.dispatcher("b"), "b", linger)
 	l.join(l.dispatcher("c"), "c", linger)
-	l.shared(model.Shards, "a", "b", "c")
+	l.shared(model.Lanes, "a", "b", "c")
 	l.server.Restart()
 	leaveA()
-	l.shared(model.Shards, "b", "c")
+	l.shared(model.Lanes, "b", "c")
 	leaveB()
 	roster, err := l.dispatcher("").Roster(t.Context())
 	if check(t, err); len(roster.Members) != 1 {
 		t.Errorf("a clean stop leaves its lease to run out: %+v", roster.Members)
 	}
-	l.shared(model.Shards, "c")
+	l.shared(model.Lanes, "c")
 }
 
 func TestSilentMemberStopsBeforeItsShardsAreTaken(t *testing.T) {
@@ -110,9 +110,9 @@ func TestSilentMemberStopsBeforeItsShardsAreTaken(t *testing.T) {
 	cutOff := l.server.Connect()
 	l.join(cutOff.Dispatchers("default", "a"), "a", nil)
 	l.join(l.dispatcher("b"), "b", nil)
-	l.shared(model.Shards, "a", "b")
+	l.shared(model.Lanes, "a", "b")
 	cutOff.Close()
-	l.shared(model.Shards, "b")
+	l.shared(model.Lanes, "b")
 }
 
 func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
@@ -125,10 +125,10 @@ func TestNextOwnerLearnsWhatStillDrains(t *testing.T) {
 		}
 	})
 	defer close(drained)
-	l.shared(model.Shards, "a")
+	l.shared(model.Lanes, "a")
 	go leave()
 	l.join(l.dispatcher("b"), "b", nil)
-	l.shared(model.Shards, "b")
+	l.shared(model.Lanes, "b")
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for shard, held := range l.leases {

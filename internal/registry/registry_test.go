@@ -147,7 +147,7 @@ func TestMoveAndDelete(t *testing.T) {
 		return err
 	}
 	for _, region := range []string{"eu", "default"} { // and back, over the old key's tombstone
-		from := must(registry.Peek(ctx, b, r.Endpoints("acme")[0].Queue()))
+		from := r.Endpoints("acme")[0]
 		check(move(region))
 		if err := move("us"); !errors.Is(err, registry.ErrMoving) || len(r.Unsettled()) != 1 {
 			t.Errorf("during a move: %v", err)
@@ -155,8 +155,9 @@ func TestMoveAndDelete(t *testing.T) {
 		check(r.FinishMove(ctx, ep.ID))
 		moved, _ := open(t, nats, master).Endpoint(ep.ID)
 		_, err := master.ForRegion(from.Region).Open(moved)
+		left := must(b.Registry.Get(ctx, "endpoint."+from.Region+"."+ep.ID))
 		if !errors.Is(err, registry.ErrWrongKey) || must(master.ForRegion(region).Open(moved)).URL != secretURL ||
-			!must(registry.Peek(ctx, b, from.Queue())).Deleted || len(r.Unsettled()) != 0 {
+			len(left.Value) != 0 || left.Revision <= from.Revision || len(r.Unsettled()) != 0 {
 			t.Errorf("after the move to %s: %+v, %v", region, moved, err)
 		}
 	}

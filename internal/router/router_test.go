@@ -16,7 +16,6 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -29,7 +28,7 @@ func check(t testing.TB, err error) {
 	}
 }
 
-// hub has no dispatcher, so what is routed stays in its queue.
+// hub has no dispatcher, so what is routed stays in its lane or its queue.
 type hub struct {
 	*testing.T
 	server *brokertest.Server
@@ -113,14 +112,9 @@ func (h *hub) waitRouted() {
 
 func (h *hub) requireQueued(q model.Queue, want []uint64) {
 	h.Helper()
-	queued, err := h.b.Queues.QueuedFrom(h.Context(), q, 1, len(want)+1)
-	check(h, err)
-	var got []uint64
-	for _, d := range queued {
-		got = append(got, d.Event.Seq)
-	}
+	got := brokertest.Waiting(h, h.b, q)
 	if !slices.Equal(got, want) {
-		h.Errorf("the queue holds %v, want %v", got, want)
+		h.Errorf("the endpoint waits for %v, want %v", got, want)
 	}
 }
 
@@ -185,26 +179,46 @@ func TestOverflowHitsOnlyTheFullEndpoint(t *testing.T) {
 	}
 }
 
+// blockedRouter runs a router that stands still between storing its first deliveries and recording
+// their routes, until release is called. Its other work goes on.
+func (h *hub) blockedRouter(cfg Config) (release func()) {
+	b := h.server.Connect()
+	r := New(b, h.registry(b), cfg)
+	counter := &blockingCounter{Counter: r.metrics.queued, released: make(chan struct{})}
+	r.metrics.queued = counter
+	h.run(r.Run)
+	release = sync.OnceFunc(func() { close(counter.released) })
+	h.Cleanup(release)
+	return release
+}
+
+// blockingCounter holds up whoever adds to it.
+type blockingCounter struct {
+	prometheus.Counter
+	released chan struct{}
+}
+
+func (c *blockingCounter) Add(n float64) {
+	<-c.released
+	c.Counter.Add(n)
+}
+
 func TestAgeNeverRemovesAnEventThatIsNotRouted(t *testing.T) {
 	h := newHub(t)
-	ep := model.NewEndpoint("acme")
-	check(t, h.reg.SetUpRegion(t.Context(), ep.Region))
-	value, err := model.Marshal(ep)
-	check(t, err)
-	// Its queue does not exist yet, so routing cannot get past it.
-	_, err = h.b.Registry.Swap(t.Context(), stream.Entry{Key: "endpoint.default." + ep.ID, Value: value})
-	check(t, err)
-	h.router(Config{Payloads: time.Nanosecond, Watch: 10 * time.Millisecond})
+	ep := h.endpoint(nil)
 	h.send(5)
+	release := h.blockedRouter(Config{Payloads: time.Nanosecond, Watch: 10 * time.Millisecond, Log: quiet})
 	kept := func() uint64 {
 		span, err := h.b.Events.Span(t.Context())
 		check(t, err)
 		return span.Messages
 	}
-	if time.Sleep(500 * time.Millisecond); kept() != 5 {
-		t.Fatalf("%d of 5 unrouted events are kept", kept())
+	// The watcher raises this alert on its second pass at the earliest, so it has pruned by then.
+	h.until("the alert for a region with no dispatcher", func() bool { return h.alerts(model.SystemTenant, model.AlertRegionUnserved) > 0 })
+	if n := h.alerts("acme", "t"); n != 5 {
+		t.Fatalf("%d of 5 unrouted events are kept", n)
 	}
-	check(t, h.b.EnsureQueue(t.Context(), ep.Queue()))
+	release()
 	h.until("the routed events to go", func() bool { return kept() == 0 })
 	h.requireQueued(ep.Queue(), h.sent)
 }
@@ -251,21 +265,40 @@ func TestEdgeReachesATenantOnlyAboutItsOwnEndpointsInThatRegion(t *testing.T) {
 func TestQueueMovesThereAndBackWhileEventsArrive(t *testing.T) {
 	h := newHub(t)
 	h.router(Config{})
-	ep := h.endpoint(nil)
+	ordered := h.endpoint(func(ep *model.Endpoint) { ep.Ordered = true })
+	unordered := h.endpoint(func(ep *model.Endpoint) { ep.Shard = ordered.Shard })
 	for _, region := range []string{"eu-west", "default", "eu-west"} {
-		from := ep.Queue()
+		from := []model.Queue{ordered.Queue(), unordered.Queue()}
 		h.send(250)
-		_, err := h.reg.Update(t.Context(), ep.ID, func(ep *model.Endpoint, _ *model.Secrets) error { ep.Region = region; return nil })
-		check(t, err)
-		h.until("the move to end", func() bool {
+		for _, q := range from {
+			h.move(q.Endpoint, region)
+		}
+		h.until("the moves to end", func() bool {
 			h.send(1)
-			ep, _ = h.reg.Endpoint(ep.ID)
-			return ep.Region == region
+			ordered, _ = h.reg.Endpoint(ordered.ID)
+			unordered, _ = h.reg.Endpoint(unordered.ID)
+			return ordered.Region == region && unordered.Region == region
 		})
 		h.waitRouted()
-		h.requireQueued(from, nil)
+		for _, q := range from {
+			h.requireQueued(q, nil)
+		}
 	}
-	h.requireQueued(ep.Queue(), h.sent)
+	h.requireQueued(ordered.Queue(), h.sent)
+	// While it moves, an unordered endpoint's new deliveries may pass those that are still in its lane.
+	got := brokertest.Waiting(t, h.b, unordered.Queue())
+	slices.Sort(got)
+	if !slices.Equal(got, h.sent) {
+		t.Errorf("the unordered endpoint waits for %v, want each of %d events once", got, len(h.sent))
+	}
+}
+
+func (h *hub) move(endpoint, region string) {
+	_, err := h.reg.Update(h.Context(), endpoint, func(ep *model.Endpoint, _ *model.Secrets) error {
+		ep.Region = region
+		return nil
+	})
+	check(h, err)
 }
 
 func TestReplayRunsOnlyItsOwnEndpointsFilter(t *testing.T) {

@@ -59,7 +59,7 @@ func roll(services ...string) func(*topology, *load) {
 
 func busiestIn(region string) func(*topology) string {
 	return func(top *topology) string {
-		return top.busiest("outrider_consumers", "dispatcher-"+region+"-1", "dispatcher-"+region+"-2")
+		return top.busiest("outrider_shards_owned", "dispatcher-"+region+"-1", "dispatcher-"+region+"-2")
 	}
 }
 

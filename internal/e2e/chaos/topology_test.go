@@ -301,7 +301,10 @@ func (top *topology) waitHealthy() {
 			}
 		}
 		for pair := range slices.Chunk(dispatchers, 2) {
-			if a, b := top.metric(pair[0], "outrider_shards_owned"), top.metric(pair[1], "outrider_shards_owned"); a < 5 || b < 5 || a+b != 64 {
+			// Shards are owned by the lane, four at a time, so one of a pair may have as few as four.
+			a := top.metric(pair[0], "outrider_shards_owned")
+			b := top.metric(pair[1], "outrider_shards_owned")
+			if a == 0 || b == 0 || a+b != 64 {
 				return fmt.Sprintf("%v own %v and %v shards", pair, a, b)
 			}
 		}

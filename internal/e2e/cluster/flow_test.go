@@ -117,7 +117,7 @@ func balanced(t testing.TB, dispatchers ...*rig.Process) {
 		for _, d := range dispatchers {
 			owned := d.Metric("outrider_shards_owned")
 			total += owned
-			if owned < 5 {
+			if owned == 0 {
 				return false
 			}
 		}

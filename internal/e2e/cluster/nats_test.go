@@ -125,7 +125,7 @@ func newCluster(t testing.TB) *cluster {
 	for i, port := range ports {
 		name := fmt.Sprint("nats-", i)
 		c.servers = append(c.servers, c.start(name, fmt.Sprintf(`
-			jetstream { store_dir: %q, domain: %s }
+			jetstream { store_dir: %q, domain: %s, sync_interval: always }
 			cluster { name: outrider, listen: "127.0.0.1:%d", routes: [%s], no_advertise: true }
 			leafnodes { listen: "127.0.0.1:-1", no_advertise: true }
 			accounts { OUTRIDER { jetstream: enabled, users: [%s] } }`, filepath.Join(c.dir, name), domain, port, routes, users)))
@@ -243,7 +243,7 @@ func (c *cluster) streams(i int) (all []server.StreamDetail) {
 // consumers counts the consumers of the queues.
 func (c *cluster) consumers() (n int) {
 	for _, stream := range c.streams(0) {
-		if strings.HasPrefix(stream.Name, "OUTRIDER_QUEUE_") {
+		if strings.HasPrefix(stream.Name, "OUTRIDER_QUEUES_") {
 			n += stream.State.Consumers
 		}
 	}

@@ -19,6 +19,7 @@ import (
 	_ "modernc.org/sqlite"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
@@ -45,15 +46,16 @@ func (c *client) refused(t testing.TB, subject string) {
 	testenv.Eventually(t, subject+" to be refused", func() bool { return len(c.refusals.with(fmt.Sprintf("%q", subject))) > 0 })
 }
 
-// reads are the requests by which a dispatcher reads an endpoint, its queue and its region's state.
+// reads are the requests by which a dispatcher reads an endpoint, its lane, its queue and its region's state.
 func reads(api, region, endpoint string) map[string]string {
-	queue := string(broker.StreamOf(model.Queue{Region: region, Shard: model.ShardFor(endpoint)}))
+	queue := string(brokertest.QueuesStream(model.Queue{Region: region, Shard: model.ShardFor(endpoint)}))
 	return map[string]string{
-		api + "DIRECT.GET.OUTRIDER_REGISTRY.outrider.registry.endpoint." + region + "." + endpoint: "",
-		api + "STREAM.INFO." + queue:                    "",
-		api + "STREAM.MSG.GET." + queue:                 `{"seq":1}`,
-		api + "CONSUMER.NAMES." + queue:                 "",
-		api + "STREAM.MSG.GET.OUTRIDER_STATE_" + region: `{"last_by_subj":"outrider.region.` + region + `.state.seal"}`,
+		api + "STREAM.MSG.GET.OUTRIDER_ENDPOINTS_" + region: `{"last_by_subj":"outrider.region.` + region + `.endpoints.` + endpoint + `"}`,
+		api + "STREAM.INFO.OUTRIDER_LANES_" + region:        "",
+		api + "STREAM.MSG.GET.OUTRIDER_LANES_" + region:     `{"seq":1}`,
+		api + "STREAM.INFO.OUTRIDER_RESULTS_" + region:      "",
+		api + "STREAM.INFO." + queue:                        "",
+		api + "STREAM.MSG.GET.OUTRIDER_STATE_" + region:     `{"last_by_subj":"outrider.region.` + region + `.state.seal"}`,
 	}
 }
 
@@ -72,11 +74,17 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 	forbidden := func(api string) map[string]string {
 		requests := reads(api, "us", other.ep.ID)
 		for _, subject := range []string{
-			api + "CONSUMER.CREATE." + string(broker.StreamOf(queue)) + ".c", api + "CONSUMER.MSG.NEXT." + string(broker.StreamOf(queue)) + ".c",
-			api + "STREAM.MSG.DELETE." + string(broker.StreamOf(queue)), api + "STREAM.PURGE." + string(broker.StreamOf(queue)),
+			api + "CONSUMER.CREATE." + string(brokertest.QueuesStream(queue)) + ".c", api + "CONSUMER.MSG.NEXT." + string(brokertest.QueuesStream(queue)) + ".c",
+			api + "STREAM.MSG.GET." + string(brokertest.QueuesStream(queue)),
+			api + "STREAM.MSG.DELETE." + string(brokertest.QueuesStream(queue)), api + "STREAM.PURGE." + string(brokertest.QueuesStream(queue)),
 			api + "STREAM.MSG.GET.OUTRIDER_EVENTS", api + "STREAM.MSG.GET.OUTRIDER_DEAD", api + "DIRECT.GET.OUTRIDER_REGISTRY",
 			api + "CONSUMER.CREATE.OUTRIDER_REGISTRY.c", api + "STREAM.NAMES",
-			fmt.Sprintf("outrider.region.us.queue.%d.%s", queue.Shard, other.ep.ID), "outrider.region.us.attempts",
+			api + "CONSUMER.CREATE.OUTRIDER_LANES_us.c", api + "CONSUMER.CREATE.OUTRIDER_ENDPOINTS_us.c", api + "DIRECT.GET.OUTRIDER_LANES_us",
+			fmt.Sprintf("outrider.region.us.own.%d.%s", queue.Lane(), other.ep.ID), "outrider.region.us.attempts",
+			"outrider.region.us.lane.0", "outrider.region.us.results.outcomes", "outrider.region.us.moved.0.w",
+			// Only the hub writes these, even in the edge's own region.
+			"outrider.region.eu.lane.0", "outrider.region.eu.endpoints." + own.ep.ID, "outrider.region.eu.attempts",
+			api + "STREAM.PURGE.OUTRIDER_LANES_eu", api + "STREAM.PURGE.OUTRIDER_RESULTS_eu",
 			"outrider.registry.endpoint.us." + other.ep.ID, "outrider.accepted", "outrider.events.in-us",
 		} {
 			requests[subject] = ""
@@ -126,19 +134,20 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 	}
 	wg.Wait()
 	var heard serverLog
-	for _, subject := range append(watched, "outrider.region.eu.hints") {
+	for _, subject := range append(watched, "outrider.region.eu.freed") {
 		_, err := listener.Subscribe(subject, func(m *nats.Msg) { heard.Warnf("%s", m.Subject) })
 		check(t, err)
 	}
 	c.dispatcher("us", c.direct("us"))
 	other.send(hub, 5)
 	other.arrivedOnce(hub)
+	neighbour := connect(t, c.direct("hub"), "_INBOX")
 	testenv.Eventually(t, "the edge to hear its own region", func() bool {
-		own.send(hub, 1)
-		return len(heard.with("outrider.region.eu.hints")) > 0
+		check(t, neighbour.Publish("outrider.region.eu.freed", nil))
+		return len(heard.with("outrider.region.eu.freed")) > 0
 	})
 	for _, subject := range heard.with("") {
-		if subject != "outrider.region.eu.hints" && !strings.HasPrefix(subject, "$SYS.") {
+		if subject != "outrider.region.eu.freed" && !strings.HasPrefix(subject, "$SYS.") {
 			t.Errorf("through a leaf node, eu heard %s", subject)
 		}
 	}

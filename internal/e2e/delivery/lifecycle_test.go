@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
@@ -198,13 +198,15 @@ func TestDeletionCancelsTheQueueAndLeavesNothing(t *testing.T) {
 	a.waitAll(ep, "retrying", 2)
 	b, q := a.nats.Connect(), model.Queue{Region: "default", Shard: model.ShardFor(ep.ID), Endpoint: ep.ID}
 	traces := func() []int {
-		span, err := b.Stream(broker.StreamOf(q)).Span(t.Context())
+		span, err := b.Stream(brokertest.QueuesStream(q)).Span(t.Context())
+		check(t, err)
+		backlog, err := b.Backlogs.OfEndpoint(t.Context(), q)
 		check(t, err)
 		state, err := b.State.Get(t.Context(), q)
 		check(t, err)
 		letters, err := b.Dead.List(t.Context(), q, 1, 10)
 		check(t, err)
-		return []int{int(span.Messages), span.Consumers, len(state.Retries), len(letters)}
+		return []int{int(backlog.Count), span.Consumers, len(state.Retries), len(letters)}
 	}
 	a.until("the queue, consumer, retries and dead letter", func() bool { return slices.Equal(traces(), []int{9, 1, 2, 1}) })
 	a.hub.Do(204, "DELETE", ep.Path, nil)

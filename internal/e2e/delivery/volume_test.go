@@ -13,7 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/broker/brokertest"
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
@@ -61,7 +61,7 @@ func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 	for answered := 0; answered < burst; answered += burst / 5 {
 		s.waitField(ep, "backlog", strconv.Itoa(burst-answered))
 		s.until("the cap to be reached", func() bool { return requests.Load() >= int64(answered+concurrency) })
-		stream, err := js.Stream(t.Context(), string(broker.StreamOf(model.Queue{Region: "default", Shard: model.ShardFor(ep.ID)})))
+		stream, err := js.Stream(t.Context(), string(brokertest.QueuesStream(model.Queue{Region: "default", Shard: model.ShardFor(ep.ID)})))
 		check(t, err)
 		pulled := 0
 		for consumer := range stream.ListConsumers(t.Context()).Info() {
