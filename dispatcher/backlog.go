@@ -72,14 +72,18 @@ func newItem(d *model.Delivery) *item {
 // inLane is true of an item that only its lane holds, and that is not moving.
 func (it *item) inLane() bool { return it.entry.page != nil && !it.moving }
 
-func (it *item) taken() bool { return it.stage == stageSending || it.stage == stageRecording }
+// taken is true of an item that has had its turn, and that only its result may take out of the
+// backlog. A finished one is still there if it counts as unrecorded until it leaves the own queue.
+func (it *item) taken() bool {
+	return it.stage == stageSending || it.stage == stageRecording || it.stage == stageFinished
+}
 
 // backlog decides which of a sender's deliveries goes next. It does no I/O.
 type backlog struct {
 	ordered bool
 	window  int // how many results of one key may await recording
 
-	items map[identity]*item // from stageGated to stageRecording
+	items map[identity]*item // from stageGated until no next owner can send them again
 	added uint64
 	ready []*item
 	keys  map[string]*keyLine

@@ -97,6 +97,13 @@ func (l *lane) open() error {
 		return err
 	}
 	l.inherited = inherit(start)
+	// An earlier owner stops reporting the lane after keepEnded, even if no page has been trimmed.
+	for _, report := range start.Lanes {
+		if report.Through.Seq == start.FirstOpen-1 {
+			l.d.ledger.inherit(l.ledger, report.Through)
+			l.d.recorder.flushSoon()
+		}
+	}
 	healths, err := b.State.Healths(l.ctx, region)
 	if err != nil {
 		return err
@@ -110,6 +117,9 @@ func (l *lane) serve() error {
 	d, n := l.d, l.lease.Shard
 	d.lanes[n].Store(l)
 	defer d.lanes[n].CompareAndSwap(l, nil)
+	for _, s := range l.snapshot() { // until now, no change of an endpoint could find its sender
+		s.update(func() { s.settings.stale = true })
+	}
 	for _, draining := range l.lease.Draining {
 		if d.freed.has(draining.ID) { // the news overtook the lease
 			l.free(draining.ID)

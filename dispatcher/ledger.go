@@ -16,7 +16,7 @@ const (
 	maxListed        = 1024
 	maxListedOrdered = 8192
 	// keepEnded is how long the progress of a lane is still reported after it was handed over.
-	// By then its next owner has reported more.
+	// By then its next owner has reported at least as much.
 	keepEnded = 5 * time.Minute
 )
 
@@ -63,6 +63,13 @@ func (g *ledger) end(l *laneLedger) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	l.ended = time.Now()
+}
+
+// inherit notes that earlier owners have done every page of a lane up to a mark.
+func (g *ledger) inherit(l *laneLedger, through model.Mark) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	l.through = through
 }
 
 // read adds a page whose entries are all open.

@@ -31,7 +31,8 @@ type removal struct {
 
 // discard has a finished delivery, or a second copy of one, taken out of the own queue.
 func (s *sender) discard(it *item) {
-	if it.place.receipt != "" {
+	// The session that gave the receipt may have closed while the delivery's move was unconfirmed.
+	if it.place.receipt != "" && s.own.session != nil {
 		s.own.session.puller.Ack(it.place.receipt)
 	}
 	if it.place.position == 0 {

@@ -58,7 +58,7 @@ func (s *sender) tendLane(now time.Time) time.Time {
 		return at
 	}
 	s.backlog.spilling = !s.spill()
-	return s.spillsAt(now)
+	return never // whatever is left waits for a result to be stored, and that wakes the sender
 }
 
 func (s *sender) spillsAt(now time.Time) time.Time {
