@@ -22,51 +22,66 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
-// lull is how long a test watches for a request that must not come.
-const lull = 300 * time.Millisecond
-
-// held is a subscriber that answers once it has been opened.
-type held struct {
+// stub is a subscriber that holds every request until it has been opened, and then answers with one status.
+type stub struct {
 	url      string
+	status   atomic.Int64
 	requests atomic.Int64
 	open     func()
 }
 
-func (w *world) hold(status int) *held {
+func (w *world) hanging(status int) *stub {
 	opened := make(chan struct{})
-	h := &held{open: sync.OnceFunc(func() { close(opened) })}
+	sub := &stub{open: sync.OnceFunc(func() { close(opened) })}
+	sub.status.Store(int64(status))
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		h.requests.Add(1)
+		status := sub.status.Load()
+		sub.requests.Add(1)
 		<-opened
-		w.WriteHeader(status)
+		w.WriteHeader(int(status))
 	}))
-	w.Cleanup(func() { h.open(); server.Close() })
-	h.url = server.URL
-	return h
+	w.Cleanup(server.Close)
+	w.Cleanup(sub.open)
+	sub.url = server.URL
+	return sub
 }
 
-func (w *world) waitRequests(h *held, n int64) {
-	w.Helper()
-	w.until("requests", func() bool { return h.requests.Load() >= n })
+func (w *world) answering(status int) *stub {
+	sub := w.hanging(status)
+	sub.open()
+	return sub
 }
 
-func (w *world) stays(h *held, n int64) {
+func (w *world) waitRequests(sub *stub, n int64) {
 	w.Helper()
-	if time.Sleep(lull); h.requests.Load() != n {
-		w.Fatalf("%d requests, want %d", h.requests.Load(), n)
+	w.until("requests", func() bool { return sub.requests.Load() >= n })
+}
+
+// wantRequests checks a count. The caller has first waited for something that any further request would precede.
+func (w *world) wantRequests(sub *stub, n int64) {
+	w.Helper()
+	if got := sub.requests.Load(); got != n {
+		w.Fatalf("%d requests, want %d", got, n)
 	}
 }
 
-func patient(ep *model.Endpoint, _ *model.Secrets) {
-	ep.Timeout, ep.RetrySchedule = model.MaxTimeout, []time.Duration{time.Hour}
+// longWaits keeps timeouts and retries out of a test.
+func longWaits(ep *model.Endpoint, _ *model.Secrets) {
+	ep.Timeout = model.MaxTimeout
+	ep.RetrySchedule = []time.Duration{time.Hour}
+}
+
+func orderedWithLongWaits(ep *model.Endpoint, s *model.Secrets) {
+	longWaits(ep, s)
+	ep.Ordered = true
 }
 
 func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 	w := newWorld(t)
-	subs := map[model.Status]*held{model.StatusDelivered: w.hold(200), model.StatusDead: w.hold(400), model.StatusRetrying: w.hold(500)}
+	subs := map[model.Status]*stub{model.StatusDelivered: w.hanging(200), model.StatusDead: w.hanging(400), model.StatusRetrying: w.hanging(500)}
 	eps := map[model.Status]*model.Endpoint{}
 	for status, sub := range subs {
-		eps[status] = w.endpoint(sub.url, patient)
+		eps[status] = w.endpoint(sub.url, longWaits)
 	}
 	cfg := Config{ID: "edge", Journal: filepath.Join(t.TempDir(), "journal"), DrainTimeout: time.Millisecond}
 	d, first := w.dispatcher(cfg)
@@ -93,14 +108,19 @@ func TestJournalKeepsResultsThroughAnOutageAndARestart(t *testing.T) {
 			}
 		}
 	}
-	w.until("the dispatcher to work", func() bool { return d.Ready(t.Context()) == nil })
+	w.send("marker") // a repeat would be sent before it
 	for status, sub := range subs {
-		if w.stays(sub, 3); w.drained(eps[status]) != (status != model.StatusRetrying) {
-			t.Errorf("the wrong deliveries have left the queue of those that are %s", status)
+		w.waitRecorded(eps[status], 4)
+		if status == model.StatusRetrying {
+			w.waitQueued(eps[status], 4)
+		} else {
+			w.waitDrained(eps[status])
 		}
+		w.wantRequests(sub, 4)
 	}
 	letters, err := w.b.Dead.List(t.Context(), eps[model.StatusDead].Queue(), 1, 10)
-	if check(t, err); len(letters) != 3 || !strings.Contains(string(letters[0].Event.Bytes), "specversion") {
+	check(t, err)
+	if len(letters) != 4 || !strings.Contains(string(letters[0].Event.Bytes), "specversion") {
 		t.Errorf("dead letters: %+v", letters)
 	}
 	if left, err := d.recorder.journal.read(); err != nil || len(left) > 0 {
@@ -118,72 +138,85 @@ func TestDamagedJournalSaysWhatToDo(t *testing.T) {
 
 func TestSlowRequestDelaysTheHandoverOfItsEndpointOnly(t *testing.T) {
 	w := newWorld(t)
-	slow, quick := w.hold(200), w.hold(200)
-	quick.open()
-	ep := w.endpoint(slow.url, func(ep *model.Endpoint, s *model.Secrets) { patient(ep, s); ep.Ordered = true })
+	slow := w.hanging(200)
+	quick := w.answering(200)
+	ep := w.endpoint(slow.url, orderedWithLongWaits)
 	w.endpoint(quick.url, func(other *model.Endpoint, _ *model.Secrets) { other.Shard = ep.Shard })
 	_, first := w.dispatcher(Config{DrainTimeout: time.Minute})
 	w.send("a")
 	w.waitRequests(slow, 1)
 	first.cancel()
-	// The shard changes hands twice, and is without an owner in between, while the request lasts.
+	// The lane changes hands twice, and is without an owner in between, while the request lasts.
 	for n := int64(2); n <= 3; n++ {
 		_, next := w.dispatcher(Config{})
 		w.send("a")
 		w.waitRequests(quick, n)
-		if w.stays(slow, 1); n == 2 {
+		w.waitQueued(ep, uint64(n))
+		w.wantRequests(slow, 1)
+		if n == 2 {
 			next.stop()
 		}
 	}
 	slow.open()
-	w.until("the queue to empty", func() bool { return w.drained(ep) })
-	w.stays(slow, 3)
+	w.waitDrained(ep)
+	w.wantRequests(slow, 3)
 }
 
-func TestNoWakeUpIsMissedAsAConsumerGoes(t *testing.T) {
+func TestNoWakeUpIsMissedAsASenderRetires(t *testing.T) {
 	w := newWorld(t)
-	sub := w.hold(200)
-	sub.open()
+	sub := w.answering(200)
+	var eps []*model.Endpoint
 	for range 4 {
-		w.endpoint(sub.url, nil)
+		eps = append(eps, w.endpoint(sub.url, nil))
 	}
 	w.dispatcher(Config{ConsumerIdle: 10 * time.Millisecond})
 	for i := range int64(100) {
 		w.send("a")
 		w.waitRequests(sub, 4*(i+1))
-		time.Sleep(time.Duration(i%25) * 500 * time.Microsecond)
+		time.Sleep(time.Duration(i%25) * 500 * time.Microsecond) // the next event comes before, at or after the retirement
 	}
-	w.stays(sub, 400)
+	for _, ep := range eps {
+		w.waitDrained(ep)
+	}
+	w.wantRequests(sub, 400)
 }
 
 func TestPrefetchStaysWithinItsLimit(t *testing.T) {
 	w := newWorld(t)
 	const size, limit = 100 << 10, 2 << 20
-	sub := w.hold(200)
+	sub := w.hanging(200)
 	var eps []*model.Endpoint
 	for range 30 {
-		eps = append(eps, w.endpoint(sub.url, func(ep *model.Endpoint, s *model.Secrets) { patient(ep, s); ep.MaxConcurrency, ep.Shard = 1, 0 }))
+		eps = append(eps, w.endpoint(sub.url, func(ep *model.Endpoint, s *model.Secrets) {
+			longWaits(ep, s)
+			ep.MaxConcurrency = 1
+			ep.Shard = 0
+		}))
 	}
 	d, _ := w.dispatcher(Config{MaxPrefetch: limit})
 	for _, id := range []string{"a", "b", "c"} {
 		ev, err := envelope.Limits{}.Parse([]byte(`{"specversion":"1.0","id":"` + id + `","source":"/s","type":"t","data":"` + strings.Repeat("x", size) + `"}`))
 		check(t, err)
-		w.persist(func(ctx context.Context) error {
+		w.retry(func(ctx context.Context) error {
 			_, err := w.b.Events.AcceptOne(ctx, broker.Incoming{Tenant: "acme", Event: ev})
 			return err
 		})
 	}
 	w.waitRequests(sub, 30)
-	w.until("some events to be pulled ahead, within the limit", func() bool {
-		time.Sleep(lull)
-		n := d.prefetched.Load()
-		return n > 0 && n <= limit
-	})
+	for _, ep := range eps {
+		w.waitSender(d, ep, "the next delivery to be pulled from the own queue", func(s *sender) bool {
+			return s.own.moving == 0 && len(s.backlog.ready) > 0 && s.backlog.firstInLane() == nil
+		})
+	}
+	if n := d.prefetched.Load(); n <= 0 || n > limit {
+		t.Errorf("%d bytes are read ahead, want some and at most %d", n, limit)
+	}
 	sub.open()
 	for _, ep := range eps {
-		w.until("the queue to empty", func() bool { return w.drained(ep) })
+		w.waitDrained(ep)
 	}
-	if w.stays(sub, 90); d.prefetched.Load() != 0 {
+	w.wantRequests(sub, 90)
+	if d.prefetched.Load() != 0 {
 		t.Errorf("%d bytes are still counted", d.prefetched.Load())
 	}
 }
@@ -206,7 +239,7 @@ func TestDeniedAddressIsAFailedAttemptWithNoDial(t *testing.T) {
 	check(t, err)
 	var eps []*model.Endpoint
 	for _, url := range []string{"https://[::1]/", "https://[::ffff:10.0.0.1]/", "https://[::ffff:7f00:1]:8443/", "https://2130706433/", "https://localhost/", "http://example.com/"} {
-		eps = append(eps, w.endpoint(url, patient))
+		eps = append(eps, w.endpoint(url, longWaits))
 	}
 	w.dispatcher(Config{Policy: policy, Dialer: dialer})
 	w.send("a")
@@ -219,18 +252,14 @@ func TestDeniedAddressIsAFailedAttemptWithNoDial(t *testing.T) {
 
 func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	w := newWorld(t)
-	sub := w.hold(200)
-	sub.open()
+	sub := w.answering(200)
 	ep := w.endpoint(sub.url, nil)
 	next := registry.NewSealKey().ForRegion(model.DefaultRegion)
 	check(t, w.b.State.SetSealKey(t.Context(), model.DefaultRegion, next.ID())) // a rotation has begun, and not reached this endpoint
-	d, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
+	_, early := w.dispatcher(Config{Keys: registry.Keyring{next}})
 	w.send("a")
-	w.until("the dispatcher to find the work", func() bool {
-		s := d.lanes[ep.Queue().Lane()].Load()
-		return s != nil && len(s.snapshot()) > 0
-	})
-	w.stays(sub, 0)
+	w.waitQueued(ep, 1)
+	w.wantRequests(sub, 0)
 	early.stop()
 	w.dispatcher(Config{Keys: append(w.master.ForRegion(model.DefaultRegion), next)})
 	if o := w.waitRecorded(ep, 1)[0]; o.Status != model.StatusDelivered || o.Attempts != 1 {
@@ -238,11 +267,10 @@ func TestSecretsThatCannotBeOpenedSpendNoAttempt(t *testing.T) {
 	}
 }
 
-// Otherwise every later lane would find the old suspension, and ramp up from one request again.
+// Otherwise every later sender would find the old suspension, and ramp up from one request again.
 func TestResumeIsStoredWithTheNextAttempt(t *testing.T) {
 	w := newWorld(t)
-	sub := w.hold(200)
-	sub.open()
+	sub := w.answering(200)
 	ep := w.endpoint(sub.url, nil)
 	suspended := model.Health{Suspended: true, Since: time.Now(), Probe: time.Now().Add(time.Hour)}
 	check(t, w.b.State.Change(t.Context(), ep.Region, []model.StateChange{{Endpoint: ep.ID, Health: &suspended}}))

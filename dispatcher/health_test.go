@@ -21,7 +21,7 @@ func (s health) name() string {
 	return "active"
 }
 
-func TestStandingAfterAnswers(t *testing.T) {
+func TestHealthAfterAnswers(t *testing.T) {
 	ep := &model.Endpoint{Breaker: model.Breaker{Failures: 2, Cooldown: 100 * time.Second}}
 	// A ? marks a probe, and a ! the failure that used up a schedule with no success since it began.
 	for answers, want := range map[string]string{
@@ -59,7 +59,7 @@ func TestStandingAfterAnswers(t *testing.T) {
 	}
 }
 
-func TestStandingStaysConsistent(t *testing.T) {
+func TestHealthStaysConsistent(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 2))
 	classes := []class{delivered, delivered, failed, failed, failed, failed, throttled, refused, rejected}
 	for range 500 {

@@ -153,7 +153,7 @@ func runModel(w *world, seed uint64) {
 	start(0)
 	start(1)
 	resume := func(ep *model.Endpoint) {
-		w.persist(func(ctx context.Context) error { _, err := w.reg.Resume(ctx, ep.ID); return err })
+		w.retry(func(ctx context.Context) error { _, err := w.reg.Resume(ctx, ep.ID); return err })
 	}
 
 	for range 80 {
@@ -167,12 +167,12 @@ func runModel(w *world, seed uint64) {
 			}
 			seqs = append(seqs, w.send(keys...)...)
 		case op < 45:
-			w.persist(func(ctx context.Context) error { _, err := w.reg.Pause(ctx, ep.ID); return err })
+			w.retry(func(ctx context.Context) error { _, err := w.reg.Pause(ctx, ep.ID); return err })
 		case op < 65:
 			resume(ep)
 		case op < 77:
 			shape := reshape(random)
-			w.persist(func(ctx context.Context) error {
+			w.retry(func(ctx context.Context) error {
 				_, err := w.reg.Update(ctx, ep.ID, func(ep *model.Endpoint, s *model.Secrets) error { shape(ep, s); return nil })
 				return err
 			})

@@ -11,7 +11,7 @@ import (
 
 var noon = time.Date(2026, 3, 2, 12, 0, 0, 0, time.UTC)
 
-func TestJudge(t *testing.T) {
+func TestClassify(t *testing.T) {
 	special := map[int]class{401: refused, 403: refused, 404: refused, 408: failed, 410: gone, 425: failed, 429: throttled}
 	for status := range 1000 {
 		want, ok := special[status]

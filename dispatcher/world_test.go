@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
 
 	"github.com/outrider-webhooks/outrider/egress"
@@ -60,7 +61,10 @@ type part struct {
 	done   chan struct{}
 }
 
-func (p *part) stop() { p.cancel(); <-p.done }
+func (p *part) stop() {
+	p.cancel()
+	<-p.done
+}
 
 func (w *world) run(run func(context.Context) error) *part {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -101,12 +105,15 @@ func newWorld(t *testing.T) *world {
 }
 
 func (w *world) startRouter() {
-	w.router = w.run(router.New(w.b, w.reg, router.Config{ID: "hub", Log: w.log}).Run)
+	w.router = w.run(router.New(w.b, w.reg, router.Config{ID: "hub", Watch: 500 * time.Millisecond, Log: w.log}).Run)
 }
 
 // dispatcher runs one on a connection of its own. Unless cfg says otherwise it may reach
 // loopback, and never sweeps, so that a lost wake-up shows.
-func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
+func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) { return w.dispatcherAt(w.nats.URL(), cfg) }
+
+// dispatcherAt is dispatcher for one that reaches NATS at a URL, such as a proxy's.
+func (w *world) dispatcherAt(url string, cfg Config) (*Dispatcher, *part) {
 	var err error
 	if cfg.Policy == nil {
 		cfg.Policy, err = egress.NewPolicy(egress.PolicyConfig{Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}, AllowHTTP: true})
@@ -120,8 +127,11 @@ func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
 	if cfg.Keys == nil {
 		cfg.Keys = w.master.ForRegion(model.DefaultRegion)
 	}
-	cfg.Log, cfg.LogSuccesses = w.log.With("dispatcher", cfg.ID), 1
-	b := w.nats.Connect()
+	cfg.Log = w.log.With("dispatcher", cfg.ID)
+	cfg.LogSuccesses = 1
+	cfg.Metrics = prometheus.NewRegistry()
+	b, err := broker.Connect(broker.Config{URL: url, SyncedWrites: true, Log: cfg.Log})
+	check(w, err)
 	d, err := New(b, cfg)
 	check(w, err)
 	return d, w.run(func(ctx context.Context) error {
@@ -130,10 +140,13 @@ func (w *world) dispatcher(cfg Config) (*Dispatcher, *part) {
 	})
 }
 
-func (w *world) until(what string, done func() bool) { w.Helper(); testenv.Eventually(w, what, done) }
+func (w *world) until(what string, done func() bool) {
+	w.Helper()
+	testenv.Eventually(w, what, done)
+}
 
-// persist rides out a restart of NATS, and a machine too busy to answer in time.
-func (w *world) persist(op func(context.Context) error) {
+// retry rides out a restart of NATS, and a machine too busy to answer in time.
+func (w *world) retry(op func(context.Context) error) {
 	w.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
@@ -143,13 +156,16 @@ func (w *world) persist(op func(context.Context) error) {
 func (w *world) endpoint(url string, change func(*model.Endpoint, *model.Secrets)) *model.Endpoint {
 	secret, err := signature.Generate(signature.Standard)
 	check(w, err)
-	ep, secrets := model.NewEndpoint("acme"), model.Secrets{URL: url, Keys: map[string]string{"key": secret}}
-	if ep.Keys = []model.Key{{ID: "key"}}; change != nil {
+	secrets := model.Secrets{URL: url, Keys: map[string]string{"key": secret}}
+	ep := model.NewEndpoint("acme")
+	ep.Keys = []model.Key{{ID: "key"}}
+	if change != nil {
 		change(&ep, &secrets)
 	}
 	var made *model.Endpoint
-	w.persist(func(ctx context.Context) (err error) {
-		if made, _ = w.reg.Endpoint(ep.ID); made == nil { // a write that timed out may have been stored
+	w.retry(func(ctx context.Context) (err error) {
+		made, _ = w.reg.Endpoint(ep.ID)
+		if made == nil { // a write that timed out may have been stored
 			made, err = w.reg.Create(ctx, ep, secrets)
 		}
 		return err
@@ -166,8 +182,9 @@ func (w *world) send(keys ...string) (seqs []uint64) {
 		check(w, err)
 		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
 	}
-	w.persist(func(ctx context.Context) error {
+	w.retry(func(ctx context.Context) error {
 		accepted, err := w.b.Events.Accept(ctx, events)
+		seqs = nil
 		for _, a := range accepted {
 			seqs = append(seqs, a.Seq)
 		}
@@ -197,4 +214,87 @@ func (w *world) waitRecorded(ep *model.Endpoint, n int) []model.Outcome {
 func (w *world) drained(ep *model.Endpoint) bool {
 	backlog, err := w.b.Backlogs.OfEndpoint(w.Context(), ep.Queue())
 	return err == nil && backlog.Count == 0
+}
+
+func (w *world) waitDrained(ep *model.Endpoint) {
+	w.Helper()
+	w.until("the deliveries of "+ep.ID+" to be finished", func() bool { return w.drained(ep) })
+}
+
+// waitQueued waits until an endpoint's own queue holds exactly n deliveries.
+func (w *world) waitQueued(ep *model.Endpoint, n uint64) {
+	w.Helper()
+	w.until(fmt.Sprint(n, " deliveries in the own queue"), func() bool {
+		counts, err := w.b.Queues.Counts(w.Context(), ep.Region, ep.Queue().Lane())
+		return err == nil && counts[ep.ID] == n
+	})
+}
+
+func (w *world) pause(ep *model.Endpoint) {
+	w.retry(func(ctx context.Context) error {
+		_, err := w.reg.Pause(ctx, ep.ID)
+		return err
+	})
+}
+
+func (w *world) resume(ep *model.Endpoint) {
+	w.retry(func(ctx context.Context) error {
+		_, err := w.reg.Resume(ctx, ep.ID)
+		return err
+	})
+}
+
+// senderOf returns an endpoint's sender, or nil if the dispatcher has none.
+func senderOf(d *Dispatcher, ep *model.Endpoint) *sender {
+	l := d.lanes[ep.Queue().Lane()].Load()
+	if l == nil {
+		return nil
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.senders[ep.ID]
+}
+
+// waitSender waits until an endpoint has a sender that meets a condition, which runs under the sender's lock.
+func (w *world) waitSender(d *Dispatcher, ep *model.Endpoint, what string, done func(*sender) bool) {
+	w.Helper()
+	w.until(what, func() bool {
+		s := senderOf(d, ep)
+		if s == nil {
+			return false
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return done(s)
+	})
+}
+
+// metric returns the value of a dispatcher's counter or gauge.
+func (w *world) metric(d *Dispatcher, name string) float64 {
+	w.Helper()
+	families, err := d.cfg.Metrics.(*prometheus.Registry).Gather()
+	check(w, err)
+	for _, family := range families {
+		if family.GetName() == name {
+			m := family.GetMetric()[0]
+			return m.GetCounter().GetValue() + m.GetGauge().GetValue()
+		}
+	}
+	w.Fatalf("there is no metric %s", name)
+	return 0
+}
+
+func (w *world) moved(d *Dispatcher) float64     { return w.metric(d, "outrider_deliveries_moved_total") }
+func (w *world) consumers(d *Dispatcher) float64 { return w.metric(d, "outrider_consumers") }
+
+// fillFinishedList leaves no space in the list of finished deliveries, as many busy own queues would.
+func fillFinishedList(d *Dispatcher) {
+	d.ledger.mu.Lock()
+	defer d.ledger.mu.Unlock()
+	if d.ledger.finished == nil {
+		d.ledger.finished = map[*item]model.Finished{}
+	}
+	for range maxListed {
+		d.ledger.finished[new(item)] = model.Finished{}
+	}
 }
