@@ -126,7 +126,7 @@ func (s *sender) notSent(it *item, fault error) {
 func (s *sender) record(r *result) {
 	s.recording++
 	keyWaits := s.backlog.ordered && r.item != nil && s.backlog.waitsForRecord(r.item.key)
-	s.d.recorder.add(r, keyWaits || s.recording == s.d.recordWindow())
+	s.d.recorder.add(r, keyWaits || s.recording == s.d.recordWindow() || s.backlog.spilling || s.phase == phaseStopping)
 }
 
 // recordAlone stores a result that belongs to no delivery.

@@ -6,10 +6,11 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // result is what one turn of a delivery leaves to be stored. Its exported fields are the
@@ -75,8 +76,10 @@ func newRecorder(d *Dispatcher) *recorder {
 }
 
 const (
-	// linger is how long results gather under load, unless a sender is waiting for one.
-	linger = 10 * time.Millisecond
+	// A steady flow of results is written every recordEvery, unless a sender is waiting for one.
+	// The first recordBurst after a pause are written at once.
+	recordEvery = 50 * time.Millisecond
+	recordBurst = 10
 	// flushLinger is how long a timeout, or progress without a result, waits for other results to
 	// share its write. Endpoints that hang make a steady trickle of timeouts.
 	flushLinger = 100 * time.Millisecond
@@ -118,21 +121,19 @@ func signal(ch chan<- struct{}) {
 
 func (rec *recorder) run(ctx context.Context) {
 	defer rec.savePending()
-	var (
-		load stream.Busy
-		busy bool
-	)
+	pace := rate.NewLimiter(rate.Every(recordEvery), recordBurst)
 	for {
 		select {
 		case <-rec.wake:
 		case <-ctx.Done():
 			return
 		}
-		if busy {
+		if !pace.Allow() {
 			select {
 			case <-rec.urge:
-			case <-time.After(linger):
+			case <-time.After(recordEvery):
 			}
+			pace.Allow()
 		}
 		rec.mu.Lock()
 		batch, stored, flush := rec.pending, rec.stored, rec.flushing
@@ -143,7 +144,6 @@ func (rec *recorder) run(ctx context.Context) {
 		if len(batch) == 0 && !flush {
 			continue
 		}
-		busy = load.Add(len(batch))
 		if err := rec.record(ctx, batch); err != nil {
 			return
 		}

@@ -75,6 +75,9 @@ func (b *Broker) Connected() error { return b.conn.Connected() }
 // Dropped returns a channel that is closed the next time the connection drops.
 func (b *Broker) Dropped() <-chan struct{} { return b.conn.Dropped() }
 
+// Exclusive reports whether no other process can reach the server.
+func (b *Broker) Exclusive() bool { return b.conn.Exclusive() }
+
 // RoundTrip is how long a request to JetStream takes at best.
 func (b *Broker) RoundTrip() time.Duration { return b.conn.RoundTrip() }
 

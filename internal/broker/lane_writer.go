@@ -64,7 +64,7 @@ func (ls Lanes) NewWriter(ctx context.Context, region string, routed uint64) (*L
 		}
 	}
 	w.recorded.Store(seq)
-	w.Routed(routed)
+	w.Routed(routed, w.last)
 	return w, nil
 }
 
@@ -139,12 +139,15 @@ func (w *LaneWriter) catchUp(ctx context.Context) error {
 	return nil
 }
 
-// Routed tells the writer that the routes of all events up to seq are recorded, and that it has
-// been given no later one.
-func (w *LaneWriter) Routed(seq uint64) {
+// Last is the sequence of the last page that the writer knows of.
+func (w *LaneWriter) Last() uint64 { return w.last }
+
+// Routed tells the writer that the routes of all events up to seq are recorded. page is what
+// Last returned when it had been given those events and no later one.
+func (w *LaneWriter) Routed(seq, page uint64) {
 	maps.DeleteFunc(w.stored, func(d laneDelivery, _ struct{}) bool { return d.seq <= seq })
 	if len(w.stored) == 0 {
-		w.recorded.Store(w.last)
+		w.recorded.Store(page)
 	}
 }
 

@@ -28,7 +28,7 @@ const (
 func Run(ctx context.Context) error {
 	debug.FreeOSMemory()
 	if os.Getenv("GOGC") == "" {
-		paceCollector(100)
+		paceCollector(collection{percent: 100})
 	}
 	const allocated = "/gc/heap/allocs:bytes"
 	last := readMetric(allocated)
@@ -46,13 +46,27 @@ func Run(ctx context.Context) error {
 	return nil
 }
 
+// collection is what paceCollector remembers of the one before.
+type collection struct {
+	percent, allocated uint64
+	at                 time.Time
+}
+
+// busyHeadroom is the most headroom that a high rate of allocation earns.
+const busyHeadroom = 64 << 20
+
 // paceCollector sets the GC percentage so that the heap may grow by its headroom, and runs again
 // after each collection. Go's own rule is a fixed share of the live heap. Under load most of the
 // live heap is NATS's block caches, which only a collection frees, so under that rule larger caches
 // make collections rarer, and rarer collections make the caches larger.
-func paceCollector(lastPercent uint64) {
+func paceCollector(last collection) {
+	lastPercent := last.percent
+	allocated := readMetric("/gc/heap/allocs:bytes")
+	perSecond := float64(allocated-last.allocated) / time.Since(last.at).Seconds()
 	stacks := readMetric("/gc/scan/stack:bytes")
 	growth := headroom(readMetric("/gc/scan/heap:bytes") + stacks)
+	// Under load, that is enough for about half a second.
+	growth = max(growth, min(uint64(perSecond/2), busyHeadroom))
 	live := readMetric("/gc/heap/live:bytes") + stacks + 1
 	percent := min(max(100*growth/live, 5), 400)
 	// Setting the percentage stops the world for a moment, so a change of under an eighth is skipped.
@@ -61,7 +75,7 @@ func paceCollector(lastPercent uint64) {
 		lastPercent = percent
 	}
 	// The object is garbage at once, so its cleanup runs after the next collection.
-	runtime.AddCleanup(new(*byte), paceCollector, lastPercent)
+	runtime.AddCleanup(new(*byte), paceCollector, collection{lastPercent, allocated, time.Now()})
 }
 
 // headroom is how far the heap may grow between collections, given how much the collector has to scan.

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -35,6 +36,9 @@ type Registry struct {
 	cfg     Config
 	regions sync.Map       // regions that this process has set up
 	admit   [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
+	// complete is set while Sync has nothing to ask: no other process can write, and each write of
+	// this one waits until the view shows it. failed ends that, since a write that failed may yet be stored.
+	complete, failed atomic.Bool
 
 	mu        sync.RWMutex // guards the rest
 	revision  uint64
@@ -104,11 +108,15 @@ func (r *Registry) Changed() <-chan struct{} {
 
 // Sync returns once this view shows every write that had been confirmed when it was called.
 func (r *Registry) Sync(ctx context.Context) error {
-	revision, err := r.table.Revision(ctx)
-	if err != nil {
-		return err
+	if r.complete.Load() && !r.failed.Load() {
+		return nil
 	}
-	return r.reach(ctx, revision)
+	revision, err := r.table.Revision(ctx)
+	if err == nil {
+		err = r.reach(ctx, revision)
+	}
+	r.complete.Store(err == nil && r.b.Exclusive())
+	return err
 }
 
 func (r *Registry) reach(ctx context.Context, revision uint64) error {
@@ -132,10 +140,16 @@ func (r *Registry) reach(ctx context.Context, revision uint64) error {
 // swap writes entries by compare-and-swap, and waits until this view shows them.
 func (r *Registry) swap(ctx context.Context, entries ...stream.Entry) (uint64, error) {
 	revision, err := r.table.Swap(ctx, entries...)
-	if err != nil {
-		return 0, err
+	if err == nil {
+		err = r.reach(ctx, revision)
 	}
-	return revision, r.reach(ctx, revision)
+	if err != nil {
+		r.complete.Store(false)
+	}
+	if err != nil && !errors.Is(err, stream.ErrConflict) {
+		r.failed.Store(true)
+	}
+	return revision, err
 }
 
 // retry repeats a read-change-write that lost a race.

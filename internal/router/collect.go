@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// A steady flow of results is taken this often, so that each write to the log holds many.
+	// A steady flow of results, or of routes, is written to the log this often, so that each write holds many.
 	// The first few after a pause are taken at once.
-	collectEvery = 50 * time.Millisecond
-	collectBurst = 10
+	batchEvery = 100 * time.Millisecond
+	batchBurst = 10
 )
 
 // collect takes a region's results to the hub's own streams, and trims what the region no longer needs.
@@ -38,7 +38,7 @@ func (t *term) collect(ctx context.Context, r *region) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return t.trim(ctx, r, saved, &taken) })
 	g.Go(func() error {
-		pace := rate.NewLimiter(rate.Every(collectEvery), collectBurst)
+		pace := rate.NewLimiter(rate.Every(batchEvery), batchBurst)
 		return t.b.Results.Follow(ctx, r.name, saved, func(batch broker.ResultBatch, last model.Mark) error {
 			if err := t.take(ctx, r.name, batch, last.Seq); err != nil {
 				return err
@@ -118,5 +118,8 @@ func (t *term) catchUp(ctx context.Context, regionName string) error {
 	waiting, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	_ = r.collected.reach(waiting, span.Last) // a replay then skips what it takes to be pending
+	if err := t.routes.recorded.reach(ctx, t.routes.queued.Load()); err != nil {
+		return err
+	}
 	return t.cfg.CatchUp(ctx)
 }

@@ -62,7 +62,7 @@ func (t *term) region(ctx context.Context, name string) (*region, error) {
 		if err := t.upgrade(ctx, name); err != nil {
 			return err
 		}
-		r.lanes, err = t.b.Lanes.NewWriter(ctx, name, t.routed.Load())
+		r.lanes, err = t.b.Lanes.NewWriter(ctx, name, t.routes.recorded.load())
 		return err
 	})
 	if err != nil {
@@ -134,6 +134,12 @@ func (w *watermark) raise(to uint64) {
 		close(w.risen)
 		w.risen = nil
 	}
+}
+
+func (w *watermark) load() uint64 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.value
 }
 
 // reach returns once the watermark is at least at want, or ctx ends.

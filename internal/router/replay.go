@@ -101,7 +101,7 @@ func (t *term) begin(ctx context.Context, job *registry.Job) error {
 		return err
 	}
 	// An event that is not routed yet will reach the endpoint anyway.
-	job.Last = t.routed.Load()
+	job.Last = t.routes.queued.Load()
 	first, err := t.b.Events.FirstSince(ctx, job.Since)
 	if err == nil && !job.Until.IsZero() {
 		var end uint64

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"slices"
@@ -18,33 +19,31 @@ const (
 	// finishTime is how long a stop waits for the round under way, which would otherwise be routed twice.
 	finishTime = 3 * time.Second
 	// linger is the least time between rounds under load, which makes the pages larger.
-	linger = 25 * time.Millisecond
+	linger = 50 * time.Millisecond
 )
 
-// route queues events for their endpoints and then records that it has. A crash in between
-// routes them again: what is already stored is left out, and no endpoint is missed.
+// route queues events for their endpoints. Their routes are recorded afterwards, and a crash in
+// between routes them again: what is already stored is left out, and no endpoint is missed.
 func (t *term) route(ctx context.Context, events []*model.Event) error {
 	// Every change that was confirmed before these events were accepted now applies to them.
 	if err := t.retry(ctx, "read the registry", func() error { return t.reg.Sync(ctx) }); err != nil {
 		return err
 	}
-	finishing, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	finishing, cancel := outlive(ctx, finishTime)
 	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(finishTime, cancel) })()
 	busy := t.rate.Add(len(events))
 	full := len(events) >= roundDeliveries/4
 	began := time.Now()
-	for len(events) > 0 && ctx.Err() == nil {
-		routes, err := t.queueRound(finishing, events)
-		if err == nil {
-			err = t.retry(finishing, "record routes", func() error { return t.b.Log.RecordRoutes(finishing, routes) })
+	for len(events) > 0 {
+		queued := t.routes.queued.Load()
+		if err := cmp.Or(ctx.Err(), t.routes.recorded.reach(ctx, queued-min(queued, maxUnrecorded))); err != nil {
+			return err
 		}
+		n, err := t.queueRound(finishing, events)
 		if err != nil {
 			return err
 		}
-		events = events[len(routes):]
-		t.setRouted(routes[len(routes)-1].Seq)
-		t.metrics.routed.Add(float64(len(routes)))
+		events = events[n:]
 	}
 	if busy && !full {
 		retry.Sleep(ctx, linger-time.Since(began))
@@ -52,17 +51,8 @@ func (t *term) route(ctx context.Context, events []*model.Event) error {
 	return ctx.Err()
 }
 
-func (t *term) setRouted(seq uint64) {
-	t.queues.Lock()
-	defer t.queues.Unlock()
-	t.routed.Store(seq)
-	for _, r := range t.regions.all() {
-		r.lanes.Routed(seq)
-	}
-}
-
-// queueRound queues the first events, and returns their routes.
-func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.Route, error) {
+// queueRound queues the first events, and returns how many.
+func (t *term) queueRound(ctx context.Context, events []*model.Event) (int, error) {
 	t.queues.Lock()
 	defer t.queues.Unlock()
 	var (
@@ -91,9 +81,13 @@ func (t *term) queueRound(ctx context.Context, events []*model.Event) ([]model.R
 	}
 	deliveries, err := t.shedOverflow(ctx, deliveries)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	return routes, t.enqueue(ctx, deliveries)
+	if err := t.enqueue(ctx, deliveries); err != nil {
+		return 0, err
+	}
+	t.addRoutes(routes)
+	return len(routes), nil
 }
 
 // match appends the endpoints that take an event. It is called with t.queues held.

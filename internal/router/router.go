@@ -82,12 +82,13 @@ func (r *Router) Run(ctx context.Context) error {
 	var fatal error
 	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, held *lease.Lease) {
 		t := &term{Router: r, lease: held, filters: map[string]*registry.Filter{}}
+		t.routes.wake = make(chan struct{}, 1)
 		t.regions.open = map[string]*region{}
 		err := t.run(ctx)
 		switch {
 		case ctx.Err() != nil:
 		case errors.Is(err, errStalled):
-			r.cfg.Log.Error("giving up the router's lease", "cause", err, "last_routed", t.routed.Load())
+			r.cfg.Log.Error("giving up the router's lease", "cause", err, "last_routed", t.routes.recorded.load())
 			held.Resign()
 		case errors.Is(err, stream.ErrRewound):
 			r.cfg.Log.Warn("the router starts again", "cause", err)
@@ -103,7 +104,7 @@ func (r *Router) Run(ctx context.Context) error {
 type term struct {
 	*Router
 	lease   *lease.Lease
-	routed  atomic.Uint64 // sequence of the last event routed
+	routes  routeLog
 	steps   atomic.Uint64 // rises with each piece of work that routing does
 	rate    stream.Busy   // belongs to the goroutine that routes
 	regions regions
@@ -129,7 +130,8 @@ func (t *term) run(ctx context.Context) error {
 func (t *term) start(ctx context.Context) error {
 	err := t.retry(ctx, "find the last routed event", func() error {
 		last, err := t.b.Log.LastRouted(ctx)
-		t.routed.Store(last)
+		t.routes.queued.Store(last)
+		t.routes.recorded.raise(last)
 		return err
 	})
 	if err == nil {
@@ -138,8 +140,11 @@ func (t *term) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	stopped := make(chan struct{})
+	t.spawn(func(ctx context.Context) error { return t.recordRoutes(ctx, stopped) })
 	t.spawn(func(ctx context.Context) error {
-		return t.b.Events.Follow(ctx, t.routed.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
+		defer close(stopped)
+		return t.b.Events.Follow(ctx, t.routes.queued.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
 	})
 	t.spawn(func(ctx context.Context) error {
 		return t.b.Inbox.Follow(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })

@@ -18,7 +18,7 @@ func (t *term) watchProgress(ctx context.Context) error {
 	since := time.Now()
 	for retry.Sleep(ctx, t.cfg.StallAfter/6) {
 		span, err := t.b.Events.Span(ctx)
-		waiting := err == nil && span.Messages > 0 && span.Last > t.routed.Load()
+		waiting := err == nil && span.Messages > 0 && span.Last > t.routes.recorded.load()
 		if now := t.steps.Load(); !waiting || now != steps {
 			steps = now
 			since = time.Now()

@@ -49,7 +49,7 @@ func (t *term) watch(ctx context.Context) error {
 
 // prune removes old events. Age never removes one that has not been routed.
 func (w *watcher) prune(ctx context.Context) error {
-	routed := w.routed.Load()
+	routed := w.routes.recorded.load()
 	span, err := w.b.Events.Span(ctx)
 	if err != nil {
 		return err

@@ -27,6 +27,8 @@ type Config struct {
 	// URL is one or more servers, separated by commas. It is unused when InProcess is set.
 	URL       string
 	InProcess nats.InProcessConnProvider
+	// Exclusive says that no other process can reach the server.
+	Exclusive bool
 	// Name is shown in the server's list of connections.
 	Name string
 	// Domain is the hub's JetStream domain, needed when connecting through a leaf node.
@@ -177,6 +179,9 @@ func (c *Conn) Replicas() int { return c.cfg.Replicas }
 
 // InProcess reports whether the server runs in this process.
 func (c *Conn) InProcess() bool { return c.cfg.InProcess != nil }
+
+// Exclusive reports whether no other process can reach the server.
+func (c *Conn) Exclusive() bool { return c.cfg.Exclusive }
 
 // MaxPayload is the server's limit on a message, or 0 before the first connection.
 func (c *Conn) MaxPayload() int { return int(c.conn().MaxPayload()) }

@@ -3,16 +3,22 @@ package stream
 import (
 	"context"
 	"sync"
+	"time"
 )
+
+// maxGather is the longest that a write waits for callers who are expected back.
+const maxGather = 10 * time.Millisecond
 
 // Group appends the messages of concurrent callers, whose order does not matter. Where the server
 // syncs each write, they share one sync.
 type Group struct {
-	s Stream
+	s        Stream
+	gathered chan struct{} // tells run that the expected callers have come
 
-	mu      sync.Mutex // guards the rest
-	next    *groupWrite
-	writing bool
+	mu       sync.Mutex // guards the rest
+	next     *groupWrite
+	writing  bool
+	expected int // how many callers were waiting when the last write ended
 }
 
 type groupWrite struct {
@@ -23,7 +29,7 @@ type groupWrite struct {
 }
 
 // Group returns a new group of writers to the stream.
-func (s Stream) Group() *Group { return &Group{s: s} }
+func (s Stream) Group() *Group { return &Group{s: s, gathered: make(chan struct{}, 1)} }
 
 // Append stores one message.
 func (g *Group) Append(ctx context.Context, m Outgoing) (Ack, error) {
@@ -42,6 +48,12 @@ func (g *Group) Append(ctx context.Context, m Outgoing) (Ack, error) {
 		g.writing = true
 		go g.run()
 	}
+	if len(w.msgs) == g.expected {
+		select {
+		case g.gathered <- struct{}{}:
+		default:
+		}
+	}
 	g.mu.Unlock()
 	select {
 	case <-w.done:
@@ -51,7 +63,7 @@ func (g *Group) Append(ctx context.Context, m Outgoing) (Ack, error) {
 	}
 }
 
-// run writes while there are callers. It adds no delay: each write takes whoever arrived during the one before.
+// run writes while there are callers. Each write takes whoever arrived during the one before.
 func (g *Group) run() {
 	for {
 		g.mu.Lock()
@@ -62,8 +74,32 @@ func (g *Group) run() {
 		if w == nil {
 			return
 		}
+		began := time.Now()
 		g.write(w)
-		close(w.done)
+		g.gather(w, min(time.Since(began), maxGather))
+	}
+}
+
+// gather answers the callers of a write. If they were many, it gives them a moment to come back
+// with their next messages, since a batch costs nearly the same whatever its size.
+func (g *Group) gather(done *groupWrite, wait time.Duration) {
+	g.mu.Lock()
+	g.expected = len(done.msgs)
+	if g.next != nil {
+		g.expected += len(g.next.msgs)
+	}
+	many := g.expected >= atomicWorthwhile
+	select {
+	case <-g.gathered:
+	default:
+	}
+	g.mu.Unlock()
+	close(done.done)
+	if many {
+		select {
+		case <-g.gathered:
+		case <-time.After(wait):
+		}
 	}
 }
 

@@ -131,7 +131,7 @@ func (s *Server) options() (*server.Options, error) {
 // ClientConfig connects a part of this process to the server.
 func (s *Server) ClientConfig(name string) stream.Config {
 	return stream.Config{
-		Name: name, InProcess: s.srv, Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
+		Name: name, InProcess: s.srv, Exclusive: s.cfg.Listen == "", Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
 		SyncedWrites: s.cfg.SyncEvery == 0, CheckDisk: s.checkDisk, Log: s.cfg.Log,
 	}
 }
