@@ -114,6 +114,11 @@ func (p Progress) start(ctx context.Context, region string, lane int, reports []
 // more than cutting the stream's head off, and keeps one lane without an owner from filling the disk.
 const stuckAfter = time.Minute
 
+// restingAfter is how old the progress in a live writer's last results must be to be removed once
+// it is useless. Until then it keeps its file on the disk, with the payloads of dead letters in it.
+// The progress of a live writer's moves always stays, since its Mover reads it after a failure.
+const restingAfter = 5 * time.Second
+
 // Trim removes the pages up to recorded that are done, and the progress that has become useless.
 // live reports whether a writer may still write. collected is the last result that the hub has taken.
 func (p Progress) Trim(ctx context.Context, region string, recorded, collected uint64, live func(writer string) bool) error {
@@ -127,7 +132,8 @@ func (p Progress) Trim(ctx context.Context, region string, recorded, collected u
 	}
 	for _, r := range reports {
 		before := r.mark.Seq
-		if !live(stream.LastToken(r.subject)) {
+		resting := r.stream == resultsStream(region) && time.Since(time.Unix(0, int64(r.mark.At))) > restingAfter
+		if resting || !live(stream.LastToken(r.subject)) {
 			spent, err := p.spend(ctx, region, r, first)
 			if err != nil {
 				return err
@@ -206,7 +212,7 @@ func (p Progress) trimLanes(ctx context.Context, region string, reports []report
 	return first, nil
 }
 
-// spend finishes the removals that a writer who has gone left undone, and reports whether its
+// spend finishes the removals that a writer who has gone or rests left undone, and reports whether its
 // report speaks only of what is no longer stored.
 func (p Progress) spend(ctx context.Context, region string, r report, first firstPages) (bool, error) {
 	spent := !slices.ContainsFunc(r.Lanes, func(l model.LaneProgress) bool {
