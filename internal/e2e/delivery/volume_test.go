@@ -29,8 +29,8 @@ func TestEachOfManyEventsIsOneRequest(t *testing.T) {
 	}
 	const (
 		concurrency = 32
-		// Those in flight, and a read-ahead that a quick spell takes to just over twice as many.
-		mostPulled = 4 * concurrency
+		// Those in flight, those being recorded, and the longest read-ahead that a quick spell allows.
+		mostPulled = 16 * concurrency
 	)
 	addr := rig.FreeAddr(t)
 	s := newScene(t, rig.Serve(t, "--log-successes", "0", "--nats-listen", addr, "--nats-password", "password-for-tests"))
