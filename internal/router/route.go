@@ -79,7 +79,7 @@ func (t *term) queueRound(ctx context.Context, events []*model.Event) (int, erro
 			break
 		}
 	}
-	deliveries, err := t.shedOverflow(ctx, deliveries)
+	deliveries, err := t.shedOverflow(ctx, t.dropFinishedEarly(deliveries))
 	if err != nil {
 		return 0, err
 	}

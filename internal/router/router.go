@@ -108,6 +108,8 @@ type term struct {
 	steps   atomic.Uint64 // rises with each piece of work that routing does
 	rate    stream.Busy   // belongs to the goroutine that routes
 	regions regions
+	// finishedEarly has, after an upgrade, the ids of deliveries that are finished and yet to be routed.
+	finishedEarly atomic.Pointer[map[string]bool]
 	// spawn runs a job for the rest of the term. Its failure ends the term.
 	spawn func(func(context.Context) error)
 

@@ -38,6 +38,9 @@ type progress struct {
 	move uint64
 }
 
+// moveID identifies a moving endpoint's move, to this router and the next.
+func moveID(ep *model.Endpoint) uint64 { return uint64(ep.UpdatedAt.UnixMilli()) }
+
 func newSettler(t *term) *settler { return &settler{term: t, progress: map[settlement]*progress{}} }
 
 func (s *settler) settleAll(ctx context.Context) (more bool, err error) {
@@ -49,7 +52,7 @@ func (s *settler) settleAll(ctx context.Context) (more bool, err error) {
 		key := settlement{ep.Queue(), ep.Deleted}
 		p := s.progress[key]
 		if p == nil {
-			p = &progress{move: uint64(ep.UpdatedAt.UnixMilli())}
+			p = &progress{move: moveID(ep)}
 		}
 		current[key] = p
 		g.Go(func() error {

@@ -45,12 +45,22 @@ func (t *term) carry(ctx context.Context, region string, old []broker.OldQueue) 
 		return nil
 	}
 	t.cfg.Log.Info("upgrading a region's queues; events are accepted meanwhile, and routed afterwards", "region", region)
+	began := time.Now()
+	unfinished, err := t.unfinished(ctx, region)
+	if err != nil {
+		return err
+	}
+	finished, err := t.b.Upgrade.FinishedFrom(ctx, unfinished.FirstUnrouted)
+	if err != nil {
+		return err
+	}
+	t.finishedEarly.Store(&finished)
 	var carried atomic.Int64
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(broker.QueueStreams)
 	for _, o := range old {
 		g.Go(func() error {
-			n, err := t.b.Upgrade.Carry(ctx, o)
+			n, err := t.b.Upgrade.Carry(ctx, o, unfinished)
 			carried.Add(int64(n))
 			t.steps.Add(1)
 			return err
@@ -59,8 +69,45 @@ func (t *term) carry(ctx context.Context, region string, old []broker.OldQueue) 
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	t.cfg.Log.Info("upgraded a region's queues", "region", region, "deliveries", carried.Load())
+	t.cfg.Log.Info("upgraded a region's queues", "region", region, "deliveries", carried.Load(), "duration", time.Since(began).Round(time.Millisecond))
 	return nil
+}
+
+// unfinished finds the work that the earlier router may have left half done in a region.
+func (t *term) unfinished(ctx context.Context, region string) (broker.Unfinished, error) {
+	events, err := t.b.Events.Span(ctx)
+	if err != nil {
+		return broker.Unfinished{}, err
+	}
+	if err := t.reg.Sync(ctx); err != nil {
+		return broker.Unfinished{}, err
+	}
+	u := broker.Unfinished{FirstUnrouted: max(t.routes.queued.Load()+1, events.First), LastUnrouted: events.Last, Moves: map[string]uint64{}}
+	for _, ep := range t.reg.Unsettled() {
+		if ep.MoveTo == region {
+			u.Moves[ep.ID] = moveID(ep)
+		}
+	}
+	return u, nil
+}
+
+// dropFinishedEarly leaves out the deliveries that format 1's dispatchers finished although their
+// routes were never recorded. It is called with t.queues held.
+func (t *term) dropFinishedEarly(deliveries []model.Delivery) []model.Delivery {
+	finished := t.finishedEarly.Load()
+	if finished == nil {
+		return deliveries
+	}
+	deliveries = slices.DeleteFunc(deliveries, func(d model.Delivery) bool {
+		id := d.ID()
+		found := (*finished)[id]
+		delete(*finished, id)
+		return found
+	})
+	if len(*finished) == 0 {
+		t.finishedEarly.CompareAndSwap(finished, nil)
+	}
+	return deliveries
 }
 
 // stopOldDispatchers ends the leases of format 1's dispatchers, and waits until their requests are over.
