@@ -28,6 +28,7 @@ const (
 var (
 	errDisturbed   = errors.New("dead letters are being replayed or discarded, or an endpoint is moving to another region")
 	errUncollected = errors.New("dispatchers are recording results that no hub collects")
+	errUpgrading   = errors.New("a hub is upgrading the queues of an earlier release")
 )
 
 type taker struct {
@@ -36,6 +37,9 @@ type taker struct {
 	log   *slog.Logger
 	reg   *registry.Registry
 	parts map[stream.Name]Part
+	// format1 lists the regions that had no lanes, and oldQueues the streams of format 1 that were copied.
+	format1   []string
+	oldQueues []broker.OldQueue
 }
 
 // Take writes a backup to dir, which must be empty or absent. It holds every event accepted
@@ -70,7 +74,7 @@ func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (
 	go func() { stop(reg.Run(ctx)) }()
 
 	t := &taker{b: b, dir: dir, log: log, reg: reg, parts: map[stream.Name]Part{}}
-	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords} {
+	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords, t.checkNoUpgrade} {
 		if err := step(ctx); err != nil {
 			return m, errors.Join(err, context.Cause(ctx))
 		}
@@ -136,7 +140,7 @@ func (t *taker) passed(ctx context.Context, s stream.Name) (uint64, error) {
 func (t *taker) copyWork(ctx context.Context) error {
 	for deadline := time.Now().Add(maxWait); ; {
 		err := t.copyWorkOnce(ctx)
-		if !errors.Is(err, errDisturbed) && !errors.Is(err, errUncollected) {
+		if !errors.Is(err, errDisturbed) && !errors.Is(err, errUncollected) && !errors.Is(err, errUpgrading) {
 			return err
 		}
 		t.log.Info("copying the queues again", "cause", err)
@@ -181,12 +185,17 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 // copyRegion copies a region's lanes, results and queues. A dead letter of a delivery that leaves
 // its queue meanwhile is in none of those copies, so it must reach the hub's stream before that is copied.
 func (t *taker) copyRegion(ctx context.Context, region string) error {
-	old, err := t.b.Upgrade.OldQueues(ctx, region)
-	if err != nil {
+	_, err := t.b.Lanes.Span(ctx, region)
+	hasLanes := err == nil
+	if err != nil && !errors.Is(err, stream.ErrNoStream) {
 		return err
 	}
-	if len(old) > 0 {
-		return fmt.Errorf("the queues of region %s are in an earlier release's format; back them up with that release, or let a hub of this one upgrade them first", region)
+	if err := t.copyOldQueues(ctx, region, hasLanes); err != nil {
+		return err
+	}
+	if !hasLanes {
+		t.format1 = append(t.format1, region)
+		return nil
 	}
 	backlog, err := t.b.Backlogs.OfRegion(ctx, region)
 	if err != nil {
@@ -200,6 +209,57 @@ func (t *taker) copyRegion(ctx context.Context, region string) error {
 	lanes.Deliveries = backlog.Count
 	t.parts[streams[0]] = lanes
 	return t.awaitCollector(ctx, region, t.parts[streams[1]].State.LastSeq)
+}
+
+// copyOldQueues copies the queues that a region has in format 1. A region that also has lanes is
+// partly upgraded, and can be copied only while no hub goes on with that.
+func (t *taker) copyOldQueues(ctx context.Context, region string, hasLanes bool) error {
+	open, err := t.b.State.IsOpen(ctx, region)
+	if err != nil || open {
+		return err
+	}
+	old, err := t.b.Upgrade.OldQueues(ctx, region)
+	if err != nil || len(old) == 0 {
+		return err
+	}
+	if hasLanes {
+		routing, err := t.routing(ctx)
+		if err != nil {
+			return err
+		}
+		if routing {
+			return errUpgrading
+		}
+	}
+	for _, o := range old {
+		deliveries, err := t.b.Upgrade.Count(ctx, o)
+		if err != nil {
+			return err
+		}
+		if err := t.copy(ctx, o.Stream()); err != nil {
+			return err
+		}
+		part := t.parts[o.Stream()]
+		part.Deliveries = deliveries
+		t.parts[o.Stream()] = part
+	}
+	t.oldQueues = append(t.oldQueues, old...)
+	return nil
+}
+
+// checkNoUpgrade fails if a hub has begun or finished upgrading what was copied in format 1. The
+// copies of the old queues and of the new ones then do not fit together.
+func (t *taker) checkNoUpgrade(ctx context.Context) error {
+	streams, err := t.b.Streams(ctx)
+	if err != nil {
+		return err
+	}
+	begun := slices.ContainsFunc(t.format1, func(region string) bool { return slices.Contains(streams, broker.WorkStreams(region)[0]) })
+	carried := slices.ContainsFunc(t.oldQueues, func(o broker.OldQueue) bool { return !slices.Contains(streams, o.Stream()) })
+	if begun || carried {
+		return fmt.Errorf("%w; take the backup again when that is over", errUpgrading)
+	}
+	return nil
 }
 
 // awaitCollector waits until a hub has taken the results that a region has after the copied ones.
