@@ -96,6 +96,7 @@ type Dispatcher struct {
 	prefetched        atomic.Int64 // bytes
 	window            atomic.Int64 // see recordWindow
 	setUp             atomic.Bool  // the hub has prepared the region
+	hasEndpoints      atomic.Bool  // the region's endpoints have been read
 	laneFault         atomic.Pointer[laneFault]
 
 	// sending ends when a stop has waited long enough for requests, and storing a little later.
@@ -174,7 +175,10 @@ func (d *Dispatcher) Ready(ctx context.Context) error {
 		return err
 	}
 	if !d.setUp.Load() {
-		return fmt.Errorf("waiting for a hub to set up region %s", d.cfg.Region)
+		return fmt.Errorf("waiting for a hub to set up region %s, or to upgrade it from an earlier release", d.cfg.Region)
+	}
+	if !d.hasEndpoints.Load() {
+		return fmt.Errorf("waiting to read the region's streams; %s", d.permissionsHint())
 	}
 	if !d.group.Live() {
 		return errors.New("waiting for JetStream to renew the leases")
@@ -241,13 +245,23 @@ func (d *Dispatcher) awaitDirectory(ctx context.Context) error {
 	var position uint64
 	err := retry.Do(ctx, d.cfg.Log, "read the region's endpoints", func() (err error) {
 		position, err = d.b.Endpoints.Position(ctx, d.cfg.Region)
-		return err
+		if err != nil {
+			return fmt.Errorf("%w; %s", err, d.permissionsHint())
+		}
+		return nil
 	})
 	for err == nil && !d.directory.hasReached(position) {
 		retry.Sleep(ctx, 5*time.Millisecond)
 		err = ctx.Err()
 	}
+	d.hasEndpoints.Store(err == nil)
 	return err
+}
+
+// permissionsHint names the usual reason why a region that is open cannot be read. NATS does not
+// answer a request that the user's permissions forbid.
+func (d *Dispatcher) permissionsHint() string {
+	return "if the NATS user's permissions are from an earlier release, write them again with: outrider permissions region " + d.cfg.Region
 }
 
 // outlive returns a context that ends a while after parent.
