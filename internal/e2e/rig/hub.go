@@ -50,9 +50,15 @@ func Serve(t testing.TB, args ...string) *Hub {
 // StartHub runs serve or hub with only a data directory and credentials added, and waits until it is ready.
 func StartHub(t testing.TB, env []string, command string, args ...string) *Hub {
 	t.Helper()
+	return StartHubProgram(t, "", env, command, args...)
+}
+
+// StartHubProgram is StartHub for another binary, such as an earlier release's.
+func StartHubProgram(t testing.TB, program string, env []string, command string, args ...string) *Hub {
+	t.Helper()
 	h := &Hub{t: t, Dir: t.TempDir(), ledger: &ledger{events: map[eventRef]bool{}}}
 	t.Cleanup(h.checkSecrets)
-	h.Process = StartWithEnv(t, env, append([]string{command, "--data-dir", h.Dir, "--admin-token", AdminToken, "--master-key", MasterKey}, args...)...)
+	h.Process = StartProgram(t, program, env, append([]string{command, "--data-dir", h.Dir, "--admin-token", AdminToken, "--master-key", MasterKey}, args...)...)
 	h.firstPID = h.PID()
 	t.Cleanup(h.checkAccounted)
 	h.WaitReady()

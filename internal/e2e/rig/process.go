@@ -102,6 +102,8 @@ type Process struct {
 	URL string
 	// Args and Env may be changed before a Restart.
 	Args, Env []string
+	// Program, if set, is run instead of the built binary. It too may be changed before a Restart.
+	Program string
 
 	t    testing.TB
 	cmd  *exec.Cmd
@@ -133,7 +135,13 @@ func Start(t testing.TB, args ...string) *Process {
 // StartWithEnv is Start with more variables.
 func StartWithEnv(t testing.TB, env []string, args ...string) *Process {
 	t.Helper()
-	p := &Process{t: t, Args: args, Env: env}
+	return StartProgram(t, "", env, args...)
+}
+
+// StartProgram is StartWithEnv for another binary, such as an earlier release's.
+func StartProgram(t testing.TB, program string, env []string, args ...string) *Process {
+	t.Helper()
+	p := &Process{t: t, Args: args, Env: env, Program: program}
 	t.Cleanup(func() {
 		p.Stop()
 		if logs := p.Logs(); strings.Contains(logs, "DATA RACE") {
@@ -157,6 +165,7 @@ func (p *Process) Restart() {
 	testenv.Eventually(p.t, "outrider "+p.Args[0]+" to get its port", func() bool {
 		seen := len(p.Logs())
 		cmd, done := Command(p.t, append(slices.Clone(p.Args), "--listen", addr)...), make(chan struct{})
+		cmd.Path = cmp.Or(p.Program, cmd.Path)
 		cmd.Env, cmd.Stdout, cmd.Stderr = append(cmd.Env, p.Env...), &p.log, &p.log
 		if err := cmd.Start(); err != nil {
 			p.t.Fatal(err)
