@@ -64,6 +64,9 @@ func Start(cfg Config) (*Server, error) {
 	if err := os.MkdirAll(cfg.Dir, 0o700); err != nil {
 		return nil, err
 	}
+	if err := repairChecksums(cfg.Dir, cfg.Log); err != nil {
+		return nil, err
+	}
 	s := &Server{cfg: cfg, password: rand.Text(), log: &logger{log: cfg.Log.With("part", "nats"), fatal: make(chan string, 1)}}
 	opts, err := s.options()
 	if err != nil {
