@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [chaos]
+  build-tags: [upgrade, chaos]
 
 linters:
   default: standard

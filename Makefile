@@ -8,7 +8,7 @@ KUSTOMIZE := bin/kustomize-$(KUSTOMIZE_VERSION)
 # Everything is built as the static binary is, so each dependency is compiled once. The race detector needs cgo.
 export CGO_ENABLED := $(if $(RACE),1,0)
 
-.PHONY: build demo test race lint bench dist docs chaos chaos-short kustomize
+.PHONY: build demo test race lint bench dist docs chaos chaos-short upgrade kustomize
 
 build:
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -52,6 +52,19 @@ chaos:
 
 chaos-short:
 	go test -tags chaos -count=1 -v -timeout 20m ./internal/e2e/chaos -short
+
+# The last commit that stored format 1.
+FORMAT_1_COMMIT := 3078b82
+FORMAT_1 := bin/outrider-$(FORMAT_1_COMMIT)
+
+# Upgrades installations that the real earlier binary has run. It needs the git history.
+upgrade: $(FORMAT_1)
+	go test -tags upgrade -count=1 -v -parallel 1 -timeout 30m ./internal/e2e/upgrade -old $(CURDIR)/$(FORMAT_1) $(ARGS)
+
+$(FORMAT_1):
+	@source=$$(mktemp -d); \
+	git archive $(FORMAT_1_COMMIT) | tar -x -C $$source && go build -C $$source -o $(CURDIR)/$@ ./cmd/outrider; status=$$?; \
+	rm -rf $$source; exit $$status
 
 # The test of the Kubernetes manifests uses it.
 kustomize: $(KUSTOMIZE)
