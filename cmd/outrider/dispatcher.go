@@ -18,12 +18,12 @@ import (
 type DispatchFlags struct {
 	Region       string          `group:"Delivery" default:"default" placeholder:"NAME" help:"Send to the endpoints of this region."`
 	MaxInFlight  int             `group:"Delivery" default:"4096" help:"Most requests in flight, over all endpoints. Each 64KiB of a body counts as one more."`
-	MaxPrefetch  config.ByteSize `group:"Delivery" default:"64MiB" help:"Most bytes of events pulled and not yet being sent."`
+	MaxPrefetch  config.ByteSize `group:"Delivery" default:"64MiB" help:"Most bytes of events read and not yet being sent. Near it, waiting deliveries move to their endpoints' own queues."`
 	MaxResponse  config.ByteSize `group:"Delivery" default:"64KiB" help:"How much of an answer's body is read before the connection is dropped."`
 	FirstProbe   time.Duration   `group:"Delivery" default:"30s" help:"How long a suspended endpoint rests before its first probe. Each later wait doubles, to an hour."`
 	ExpireAfter  time.Duration   `group:"Delivery" default:"7d" help:"How long a delivery may be held before it is dead."`
-	ConsumerIdle time.Duration   `group:"Delivery" default:"1m" help:"How long an endpoint's unused consumer is kept."`
-	ConsumerRate int             `group:"Delivery" default:"2000" help:"Most consumers to create in a second."`
+	ConsumerIdle time.Duration   `group:"Delivery" default:"1m" help:"How long an idle endpoint stays in memory, and the longest that the unused consumer of its own queue is kept."`
+	ConsumerRate int             `group:"Delivery" default:"2000" help:"Most consumers to create in a second. Only an endpoint that is slow, failing, held or behind needs one."`
 	DrainTimeout time.Duration   `group:"Delivery" default:"15s" help:"How long a stop waits for requests in flight."`
 	LogSuccesses float64         `group:"Telemetry" default:"1" help:"Share of successful attempts to log, from 0 to 1. Failures are always logged."`
 	config.EgressFlags
