@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -125,8 +124,7 @@ func (s Stream) AppendAfter(ctx context.Context, last uint64, msgs []Outgoing) e
 	}
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
-		acks, err := s.c.appender.each(ctx, msgs[:n])
-		err = cmp.Or(err, firstRefusal(acks))
+		err := s.c.appender.prefix(ctx, msgs[:n])
 		if isConflict(err) {
 			err = ErrConflict
 		}

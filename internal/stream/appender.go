@@ -68,6 +68,16 @@ func (a *appender) ordered(ctx context.Context, s Name, msgs []Outgoing) (err er
 	return a.fast(ctx, msgs)
 }
 
+// prefix stores msgs up to the first that is refused. Separate publishes would not do for messages
+// that each name the sequence before them: a later one could match another writer's last message.
+func (a *appender) prefix(ctx context.Context, msgs []Outgoing) error {
+	if len(msgs) == 1 {
+		_, err := a.one(ctx, msgs[0])
+		return err
+	}
+	return a.fast(ctx, msgs)
+}
+
 // acked is ordered, and tells which messages were duplicates. A fast batch cannot.
 func (a *appender) acked(ctx context.Context, msgs []Outgoing, uncapped bool) ([]pubAck, error) {
 	select {
