@@ -129,6 +129,35 @@ func (rs LaneReports) Done(page Mark, entry int) bool {
 // FirstOpen returns a sequence, from or later, below which every page from from on is done.
 // It trusts sequences alone, so each report's Through must have been found in the stream.
 func (rs LaneReports) FirstOpen(from uint64) uint64 {
+	from = rs.skipClosed(from)
+	for rs.closeTogether(from) {
+		from = rs.skipClosed(from + 1)
+	}
+	return from
+}
+
+// closeTogether reports whether each entry of a page that is open in one report is done in another.
+func (rs LaneReports) closeTogether(seq uint64) bool {
+	var open Bits
+	for _, l := range rs {
+		i, listed := l.openFrom(seq)
+		if !listed || seq <= l.After || seq > l.Through.Seq {
+			continue
+		}
+		entries := l.Open[i].Entries
+		if open == nil {
+			open = slices.Clone(entries)
+		}
+		open = open[:min(len(open), len(entries))]
+		for j := range open {
+			open[j] &= entries[j]
+		}
+	}
+	return open != nil && open.Empty()
+}
+
+// skipClosed is FirstOpen for the pages that one report alone has as done.
+func (rs LaneReports) skipClosed(from uint64) uint64 {
 	for moved := true; moved; {
 		moved = false
 		for _, l := range rs {
