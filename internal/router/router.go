@@ -86,10 +86,7 @@ func (r *Router) Run(ctx context.Context) error {
 		t.regions.open = map[string]*region{}
 		err := t.run(ctx)
 		switch {
-		case ctx.Err() != nil:
-		case errors.Is(err, errStalled):
-			r.cfg.Log.Error("giving up the router's lease", "cause", err, "last_routed", t.routes.recorded.load())
-			held.Resign()
+		case ctx.Err() != nil, errors.Is(err, errStalled):
 		case errors.Is(err, stream.ErrRewound):
 			r.cfg.Log.Warn("the router starts again", "cause", err)
 		default:

@@ -11,7 +11,7 @@ import (
 // errStalled ends the term of a router that stands still, so that another hub, or a fresh term, can try.
 var errStalled = errors.New("the router has made no progress while events wait")
 
-// watchProgress returns errStalled once events have waited for Config.StallAfter and no work was done.
+// watchProgress resigns and returns errStalled once events have waited for Config.StallAfter and no work was done.
 // Time in which NATS does not answer is not counted: no other router could do better.
 func (t *term) watchProgress(ctx context.Context) error {
 	steps := t.steps.Load()
@@ -24,6 +24,9 @@ func (t *term) watchProgress(ctx context.Context) error {
 			since = time.Now()
 		}
 		if time.Since(since) >= t.cfg.StallAfter {
+			// Whatever holds routing up may also keep the term from ending, so the lease goes first.
+			t.cfg.Log.Error("giving up the router's lease", "cause", errStalled, "last_routed", t.routes.recorded.load())
+			t.lease.Resign()
 			return errStalled
 		}
 	}
