@@ -103,7 +103,7 @@ func (bs *Backlogs) InLane(ctx context.Context, q model.Queue) (model.Backlog, e
 	if err != nil {
 		return backlog, err
 	}
-	start, err := Progress{bs.conn}.OfLane(ctx, q.Region, q.Lane())
+	start, err := Progress{bs.conn}.readable(ctx, q.Region, q.Lane())
 	if err != nil {
 		return backlog, err
 	}

@@ -78,7 +78,7 @@ func (ls Lanes) Span(ctx context.Context, region string) (stream.Span, error) {
 // Evacuate moves one endpoint's deliveries from its lane to its own queue, as its dispatcher
 // would. It is for a region that has no dispatcher.
 func (ls Lanes) Evacuate(ctx context.Context, q model.Queue) error {
-	known, err := Progress(ls).OfLane(ctx, q.Region, q.Lane())
+	known, err := Progress(ls).readable(ctx, q.Region, q.Lane())
 	if err != nil {
 		return err
 	}

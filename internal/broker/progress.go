@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -25,6 +26,8 @@ type report struct {
 	stream  stream.Name
 	subject string
 	mark    model.Mark
+	// newer is set if a later release wrote it. It then says nothing here.
+	newer bool
 }
 
 // LaneStart is where the next reader of a lane starts.
@@ -33,6 +36,8 @@ type LaneStart struct {
 	FirstOpen, Last uint64
 	Lanes           model.LaneReports
 	Finished        []model.Finished
+	// newer is set if a later release's progress was left out.
+	newer bool
 }
 
 // reports reads the reports that can speak of the given lanes.
@@ -53,14 +58,11 @@ func (p Progress) reports(ctx context.Context, region string, lanes ...int) ([]r
 			defer mu.Unlock()
 			for _, m := range msgs {
 				progress, _, decodeErr := model.Decode[model.Progress](m.Data)
-				if errors.Is(decodeErr, model.ErrNewerFormat) {
-					return decodeErr
-				}
 				if decodeErr != nil { // it then says nothing, which can cause repeats and no loss
 					p.conn.Log().Error("ignored a dispatcher's progress that cannot be read", "stream", name, "sequence", m.Seq)
 					progress = model.Progress{}
 				}
-				reports = append(reports, report{progress, name, m.Subject, m.Mark()})
+				reports = append(reports, report{progress, name, m.Subject, m.Mark(), errors.Is(decodeErr, model.ErrNewerFormat)})
 			}
 			return err
 		})
@@ -71,6 +73,15 @@ func (p Progress) reports(ctx context.Context, region string, lanes ...int) ([]r
 
 // OfLane reads, from the leaders, what is known of a lane.
 func (p Progress) OfLane(ctx context.Context, region string, lane int) (LaneStart, error) {
+	start, err := p.readable(ctx, region, lane)
+	if err == nil && start.newer {
+		err = fmt.Errorf("the progress of lane %d: %w", lane, model.ErrNewerFormat)
+	}
+	return start, err
+}
+
+// readable is OfLane for a hub, which no edge may be able to stop: it does without what it cannot read.
+func (p Progress) readable(ctx context.Context, region string, lane int) (LaneStart, error) {
 	reports, err := p.reports(ctx, region, lane)
 	if err != nil {
 		return LaneStart{}, err
@@ -87,6 +98,7 @@ func (p Progress) start(ctx context.Context, region string, lane int, reports []
 	start := LaneStart{Last: span.Last}
 	var verified model.LaneReports
 	for _, r := range reports {
+		start.newer = start.newer || r.newer
 		for _, f := range r.Finished {
 			if f.Queue.Lane() == lane {
 				start.Finished = append(start.Finished, f)
@@ -122,17 +134,24 @@ const restingAfter = 5 * time.Second
 // Trim removes the pages up to recorded that are done, and the progress that has become useless.
 // live reports whether a writer may still write. collected is the last result that the hub has taken.
 func (p Progress) Trim(ctx context.Context, region string, recorded, collected uint64, live func(writer string) bool) error {
+	return p.trimAt(ctx, time.Now(), region, recorded, collected, live)
+}
+
+func (p Progress) trimAt(ctx context.Context, now time.Time, region string, recorded, collected uint64, live func(writer string) bool) error {
 	reports, err := p.reports(ctx, region, allLanes()...)
 	if err != nil {
 		return err
 	}
-	first, err := p.trimLanes(ctx, region, reports, recorded)
+	first, err := p.trimLanes(ctx, now, region, reports, recorded)
 	if err != nil {
 		return err
 	}
 	for _, r := range reports {
+		if r.newer {
+			continue
+		}
 		before := r.mark.Seq
-		resting := r.stream == resultsStream(region) && time.Since(time.Unix(0, int64(r.mark.At))) > restingAfter
+		resting := r.stream == resultsStream(region) && now.Sub(time.Unix(0, int64(r.mark.At))) > restingAfter
 		if resting || !live(stream.LastToken(r.subject)) {
 			spent, err := p.spend(ctx, region, r, first)
 			if err != nil {
@@ -168,7 +187,7 @@ type firstPages struct {
 	trimmed [model.Lanes]uint64
 }
 
-func (p Progress) trimLanes(ctx context.Context, region string, reports []report, recorded uint64) (firstPages, error) {
+func (p Progress) trimLanes(ctx context.Context, now time.Time, region string, reports []report, recorded uint64) (firstPages, error) {
 	var first firstPages
 	s := Lanes(p).stream(region)
 	span, err := s.Span(ctx)
@@ -199,7 +218,7 @@ func (p Progress) trimLanes(ctx context.Context, region string, reports []report
 			return first, err
 		}
 	}
-	stuck := span.Messages > 0 && lowest <= span.First && time.Since(span.FirstAt) > stuckAfter
+	stuck := span.Messages > 0 && lowest <= span.First && now.Sub(span.FirstAt) > stuckAfter
 	for lane, bound := range bounds {
 		first.trimmed[lane] = lowest
 		if stuck && bound > lowest {

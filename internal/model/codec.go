@@ -169,12 +169,13 @@ func readRecord(buf []byte, r record) ([]byte, error) {
 	if len(buf) < recordHeader || buf[0] == 0 {
 		return nil, errDamaged
 	}
-	if buf[0] > binaryFormat {
-		return nil, ErrNewerFormat
-	}
 	n, body := uint64(binary.BigEndian.Uint32(buf[1:])), buf[recordHeader:]
 	if n > uint64(len(body)) {
 		return nil, errDamaged
+	}
+	// Every format has this header, so the length tells a later release's record from junk.
+	if buf[0] > binaryFormat {
+		return nil, ErrNewerFormat
 	}
 	c := codec{buf: body[:n], reading: true}
 	r.fields(&c)

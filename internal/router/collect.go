@@ -3,6 +3,7 @@ package router
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -39,7 +40,7 @@ func (t *term) collect(ctx context.Context, r *region) error {
 	g.Go(func() error { return t.trim(ctx, r, saved, &taken) })
 	g.Go(func() error {
 		pace := rate.NewLimiter(rate.Every(batchEvery), batchBurst)
-		return t.b.Results.Follow(ctx, r.name, saved, func(batch broker.ResultBatch, last model.Mark) error {
+		err := t.b.Results.Follow(ctx, r.name, saved, func(batch broker.ResultBatch, last model.Mark) error {
 			if err := t.take(ctx, r.name, batch, last.Seq); err != nil {
 				return err
 			}
@@ -47,6 +48,14 @@ func (t *term) collect(ctx context.Context, r *region) error {
 			r.collected.raise(last.Seq)
 			return pace.Wait(ctx)
 		})
+		// The results wait for a hub that can read them. One region must not stop the others.
+		for errors.Is(err, model.ErrNewerFormat) {
+			t.cfg.Log.Error("cannot collect a region's results", "region", r.name, "error", err)
+			if !retry.Sleep(ctx, time.Minute) {
+				return ctx.Err()
+			}
+		}
+		return err
 	})
 	return g.Wait()
 }
