@@ -74,6 +74,7 @@ func TestRecordsRoundTrip(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	pagesRoundTrip[Route](t, random)
 	pagesRoundTrip[Outcome](t, random)
+	pagesRoundTrip[EndpointCopy](t, random)
 	for range 500 {
 		want := randomOf[Delivery](random)
 		if got, err := DecodeDelivery(want.Queue, deliveryBytes(want)); err != nil || !reflect.DeepEqual(got, want) {
@@ -146,7 +147,7 @@ func FuzzRecords(f *testing.F) {
 	random := rand.New(rand.NewPCG(4, 4))
 	for range 100 {
 		route, outcome := randomOf[Route](random), randomOf[Outcome](random)
-		for _, data := range [][]byte{appendRecord(nil, &route), appendRecord(nil, &outcome), deliveryBytes(randomOf[Delivery](random))} {
+		for _, data := range [][]byte{appendRecord(nil, &route), appendRecord(nil, &outcome), deliveryBytes(randomOf[Delivery](random)), Encode(randomOf[Progress](random))} {
 			data[random.IntN(len(data))] = byte(random.Uint32())
 			f.Add(data)
 		}
@@ -156,6 +157,7 @@ func FuzzRecords(f *testing.F) {
 		rewrite[Route](t, data)
 		rewrite[Outcome](t, data)
 		rewrite[Event](t, data)
+		rewrite[Progress](t, data)
 	})
 }
 

@@ -1,0 +1,4 @@
+package broker
+
+// TrimAt is Progress.Trim as if it were called at a given time.
+var TrimAt = Progress.trimAt
