@@ -172,3 +172,69 @@ func TestFromOneBinaryToAClusterAndBackWhileBusy(t *testing.T) {
 		return true
 	})
 }
+
+func TestBackupKeepsLanesAndQueuesWhileADispatcherMovesDeliveries(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	hub := c.hub("--store-payloads=false")
+	dispatcher := c.dispatcher("eu", c.direct("eu"))
+	// Nothing is delivered before the restore, so each event has to come from the backup. One
+	// endpoint's deliveries stay in its lane, and the others' keep moving to their own queues.
+	failing := rig.Status(http.StatusInternalServerError)
+	retries := slices.Repeat([]string{"2s"}, 20)
+	unserved := newFlow(t, hub, "unserved", 2, nil, rig.Object{"region": "us", "ordered": true})
+	paused := newFlow(t, hub, "paused", 2, nil, rig.Object{"region": "eu", "ordered": true})
+	retried := newFlow(t, hub, "retried", 2, failing, rig.Object{"region": "eu", "ordered": true, "retry_schedule": retries})
+	flows := []*flow{unserved, paused, retried}
+	hub.Do(http.StatusOK, http.MethodPost, paused.ep.Path+"/pause", nil)
+	for _, f := range flows {
+		f.send(hub, 50)
+	}
+	hub.WaitDelivery(retried.ep, "e0", "retrying")
+
+	saved, restored := filepath.Join(t.TempDir(), "backup"), t.TempDir()
+	backup := rig.Command(t, slices.Concat([]string{"backup", saved}, c.direct("hub").flags())...)
+	promised := paused.sent
+	ended := make(chan error, 1)
+	go func() {
+		out, err := backup.CombinedOutput()
+		if err != nil {
+			err = fmt.Errorf("backup: %w: %s", err, out)
+		}
+		ended <- err
+	}()
+	for len(ended) == 0 && paused.sent < 1000 {
+		for _, f := range flows {
+			f.send(hub, 1)
+		}
+	}
+	check(t, <-ended)
+	dispatcher.Stop()
+	hub.Stop()
+
+	failures := map[*flow]int{retried: retried.sub.Count()}
+	retried.sub.Answer(nil)
+	run(t, "restore", saved, "--data-dir", restored)
+	hub = rig.Serve(t, "--region", "eu", "--data-dir", restored)
+	hub.Do(http.StatusOK, http.MethodPatch, unserved.ep.Path, rig.Object{"region": "eu"})
+	for _, f := range flows {
+		hub.Do(http.StatusOK, http.MethodPost, f.ep.Path+"/resume", nil)
+	}
+	for _, f := range flows {
+		testenv.Eventually(t, "the backlog of "+f.ep.Tenant+" to be sent", func() bool {
+			return f.sub.Count()-failures[f] >= promised && hub.Do(http.StatusOK, http.MethodGet, f.ep.Path, nil).Int("backlog") == 0
+		})
+		// Each key's events arrive in order with none left out, up to wherever the backup ends.
+		next := []int{0, 1}
+		for _, r := range f.sub.Requests()[failures[f]:] {
+			n := number(r)
+			if n != next[n%f.keys] {
+				t.Fatalf("%s: event %d arrived where event %d was due", f.ep.Tenant, n, next[n%f.keys])
+			}
+			next[n%f.keys] += f.keys
+		}
+		if slices.Min(next) < promised {
+			t.Errorf("%s: event %d is missing", f.ep.Tenant, slices.Min(next))
+		}
+	}
+}
