@@ -54,3 +54,41 @@ func TestNextOwnerReportsTheProgressThatItInherits(t *testing.T) {
 	w.waitDrained(ep)
 	w.wantRequests(sub, 1)
 }
+
+// A sender that retired here would forget its own queue, and later deliveries would pass what is in it.
+func TestSenderWithAQueueWaitsForItsEndpointHoweverLong(t *testing.T) {
+	w := newWorld(t)
+	sub := w.answering(200)
+	ep := w.endpoint(sub.url, nil)
+	d, _ := w.dispatcher(Config{ConsumerIdle: directoryLag / 10})
+	w.until("the lane to be open", func() bool { return d.lanes[ep.Queue().Lane()].Load() != nil })
+	event := &model.Event{Seq: 1, At: time.Now(), Tenant: "acme", Bytes: []byte("{}")}
+	_, err := w.b.Queues.Enqueue(t.Context(), []model.Delivery{{Queue: ep.Queue(), Event: event, QueuedAt: event.At}})
+	check(t, err)
+	// The directory never gets this revision, so the sender has to ask the leader.
+	d.lanes[ep.Queue().Lane()].Load().with(ep.ID, withState, func(s *sender) { s.notice(ep.Revision + 1) })
+	w.waitDrained(ep)
+	w.wantRequests(sub, 1)
+}
+
+func TestMoveThatIsGivenUpLeavesNoBytesCounted(t *testing.T) {
+	w := newWorld(t)
+	sub := w.hanging(500)
+	ep := w.endpoint(sub.url, longWaits)
+	p := w.proxy()
+	p.setRule(on(frame.commitsMove, drop))
+	d, running := w.dispatcherAt(p.url(), Config{})
+	w.send("a")
+	w.until("the move to be lost", p.ruleApplied)
+	s := senderOf(d, ep)
+	s.update(func() {}) // any step now drops the delivery from the list of those in the lane
+	s.lane.lease.Release()
+	p.disconnect()
+	w.waitSender(d, ep, "the move to be given up", func(s *sender) bool { return s.own.moving == 0 })
+	sub.open()
+	w.waitRecorded(ep, 1)
+	running.stop()
+	if n := d.prefetched.Load(); n != 0 {
+		t.Errorf("%d bytes are still counted", n)
+	}
+}

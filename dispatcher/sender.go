@@ -157,6 +157,8 @@ func (s *sender) quiet() bool { return s.sending+s.recording == 0 }
 
 // retiresAt is when the sender will have nothing left to do.
 func (s *sender) retiresAt() time.Time {
+	// An endpoint that is not in this region may never come, so its own queue keeps no sender.
+	absent := s.phase == phaseLoading && (s.settings.ep == nil || s.settings.ep.Deleted)
 	switch {
 	case !s.quiet() || !s.own.atRest() || s.settings.reading:
 		return never
@@ -166,7 +168,7 @@ func (s *sender) retiresAt() time.Time {
 		return never
 	case s.phase == phaseParked:
 		return time.Time{}
-	case s.own.session != nil || s.phase != phaseLoading && (s.own.unread || s.own.dormant > 0):
+	case s.own.session != nil || !absent && (s.own.unread || s.own.dormant > 0):
 		return never
 	}
 	// Until then it keeps its signing keys, its OAuth2 token and its count of failures at hand.
@@ -182,6 +184,9 @@ func (s *sender) retire() {
 		s.closeSession()
 	}
 	for _, it := range s.backlog.inLane {
+		s.release(it)
+	}
+	for _, it := range s.backlog.items { // one whose move was given up is no longer in inLane
 		s.release(it)
 	}
 	if s.settings.restored && s.phase != phaseParked {

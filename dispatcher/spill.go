@@ -122,12 +122,12 @@ func (s *sender) moved(it *item, at place) {
 		at.receipt = it.place.receipt // the session may have read it already
 		it.place = at
 	}
-	switch {
-	case it.stage == stageForgotten:
+	switch it.stage {
+	case stageForgotten:
 		s.own.unconfirmed--
 		s.own.tail = max(s.own.tail, at.position)
 		s.release(it)
-	case it.stage == stageFinished:
+	case stageFinished:
 		s.discard(it)
 	}
 }
