@@ -82,6 +82,7 @@ type Dispatcher struct {
 	group     *lease.Group
 	client    *send.Client
 	capacity  *capacity
+	starter   *starter
 	directory *directory
 	recorder  *recorder
 	movers    [broker.QueueStreams]*mover
@@ -159,7 +160,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		client: send.NewClient(send.Config{
 			Policy: cfg.Policy, Dialer: cfg.Dialer, UserAgent: cfg.UserAgent, MaxResponse: cfg.MaxResponse, MaxIdle: cfg.MaxInFlight / 2,
 		}),
-		directory: newDirectory(), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
+		directory: newDirectory(), starter: newStarter(), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, maxCalls),
 	}
 	d.recorder = newRecorder(d)
@@ -233,6 +234,7 @@ func (d *Dispatcher) serve(ctx context.Context, background *sync.WaitGroup) erro
 	defer stop()
 	background.Go(func() { d.recorder.run(d.storing) })
 	background.Go(func() { d.client.Run(d.storing) })
+	background.Go(func() { d.starter.run(d.storing) })
 	background.Go(func() { d.sweep(d.storing) })
 	for _, m := range d.movers {
 		background.Go(func() { m.run(d.storing) })

@@ -135,8 +135,9 @@ func (l *lane) serve() error {
 	return d.b.Lanes.Follow(l.ctx, d.cfg.Region, n, l.inherited.FirstOpen, l.take)
 }
 
-// yieldEvery is how many deliveries a lane hands out before it lets their requests run. A
-// dispatcher that is short of CPU so leaves its backlog in the lane, rather than in sockets and memory.
+// yieldEvery is how many deliveries a lane hands to senders that need no turn before it lets their
+// requests run. A dispatcher that is short of CPU so leaves its backlog in the lane, rather than
+// in sockets and memory.
 const yieldEvery = 8
 
 // take hands a page's entries to their senders.
@@ -146,6 +147,7 @@ func (l *lane) take(read broker.LanePage) error {
 	}
 	p := l.d.ledger.read(l.ledger, read.Mark, len(read.Entries))
 	var done []entry
+	started := 0
 	for i := range read.Entries {
 		e := &read.Entries[i]
 		switch at := (entry{p, i}); {
@@ -155,9 +157,15 @@ func (l *lane) take(read broker.LanePage) error {
 		case l.inherited.Lanes.Done(read.Mark, i), l.inherited.hasFinished(&e.Delivery):
 			done = append(done, at)
 		default:
-			l.with(e.Queue.Endpoint, l.startFor(read.Mark, e.Queue.Endpoint), func(s *sender) { s.arrive(new(e.Delivery), at) })
+			l.with(e.Queue.Endpoint, l.startFor(read.Mark, e.Queue.Endpoint), func(s *sender) {
+				s.arrive(new(e.Delivery), at)
+				if time.Since(s.health.succeeded) < recentSuccess {
+					started++
+				}
+			})
 		}
-		if i%yieldEvery == yieldEvery-1 {
+		if started == yieldEvery {
+			started = 0
 			runtime.Gosched()
 		}
 	}
@@ -185,7 +193,9 @@ func (l *lane) startFor(page model.Mark, endpoint string) start {
 func (l *lane) makeSpace() error {
 	limit := l.d.cfg.MaxPrefetch
 	for l.d.prefetched.Load() > limit/4*3 && l.held.Load() > limit/4/model.Lanes {
-		l.spillLargest()
+		if !l.d.starter.backedUp() {
+			l.spillLargest()
+		}
 		if !retry.Sleep(l.ctx, 5*time.Millisecond) {
 			return l.ctx.Err()
 		}

@@ -30,13 +30,13 @@ const (
 
 // pace is what decides how many requests a sender starts, and when.
 type pace struct {
-	speed    speed
-	took     time.Duration // the last request
-	answered time.Time     // when that ended
-	progress time.Time     // the same, or the start of a lone request
-	deadline time.Time     // by which every request started so far has ended
-	ramp     int           // the cap while recovering; 0 when not
-	turn     time.Time     // when the request after a timeout may start
+	speed        speed
+	took         time.Duration // the last request
+	answered     time.Time     // when that ended
+	progress     time.Time     // the same, or the start of a lone request
+	deadline     time.Time     // by which every request started so far has ended
+	ramp         int           // the cap while recovering; 0 when not
+	afterTimeout time.Time     // when the request after a timeout may start
 
 	claimed bool // a claim waits for capacity
 	granted slot
@@ -115,18 +115,21 @@ func (s *sender) launch(now time.Time) time.Time {
 			return opens
 		}
 		if s.pace.speed == speedTimedOut {
-			if s.pace.turn.IsZero() {
-				s.pace.turn = s.d.capacity.turnAfterTimeout(now)
+			if s.pace.afterTimeout.IsZero() {
+				s.pace.afterTimeout = s.d.capacity.turnAfterTimeout(now)
 			}
-			if now.Before(s.pace.turn) {
-				return s.pace.turn
+			if now.Before(s.pace.afterTimeout) {
+				return s.pace.afterTimeout
 			}
+		}
+		if s.pace.granted.units == 0 && !s.pace.claimed && !s.hasTurn(now) {
+			break
 		}
 		held, ok := s.acquire(b.ready[0], now)
 		if !ok {
 			break
 		}
-		s.pace.turn = time.Time{}
+		s.pace.afterTimeout = time.Time{}
 		if rate := ep.Rate(); rate > 0 {
 			// A late timer may be made up for, so that high rates are reached, but by 5 ms only.
 			s.health.Paced = later(s.health.Paced, now.Add(-5*time.Millisecond)).Add(interval(rate))

@@ -124,7 +124,9 @@ func (s *sender) readQueue(now time.Time) time.Time {
 	if now.Before(need) {
 		return need
 	}
-	s.openSession()
+	if s.hasTurn(now) {
+		s.openSession()
+	}
 	return never
 }
 

@@ -38,6 +38,7 @@ type sender struct {
 	phase    phase
 	fence    fence
 	rest     rest
+	turn     turn
 	settings settings
 	health   healthState
 	pace     pace
@@ -91,6 +92,9 @@ func (s *sender) step(now time.Time) {
 	next = earlier(next, s.tendLane(now))
 	s.removeFinished()
 	s.pace.returnUnused(s.d.capacity)
+	if s.turn == turnGranted {
+		s.turn = turnNone
+	}
 
 	if at := s.retiresAt(); now.Before(at) {
 		s.wakeAt(earlier(next, at))
@@ -160,7 +164,7 @@ func (s *sender) retiresAt() time.Time {
 	// An endpoint that is not in this region may never come, so its own queue keeps no sender.
 	absent := s.phase == phaseLoading && (s.settings.ep == nil || s.settings.ep.Deleted)
 	switch {
-	case !s.quiet() || !s.own.atRest() || s.settings.reading:
+	case !s.quiet() || !s.own.atRest() || s.settings.reading || s.turn == turnAsked && s.phase != phaseStopping:
 		return never
 	case s.phase == phaseStopping:
 		return time.Time{}

@@ -35,6 +35,9 @@ type settings struct {
 // not, when to try again.
 func (s *sender) readEndpoint(now time.Time) (current bool, again time.Time) {
 	set := &s.settings
+	if set.stale && set.ep == nil && !s.hasTurn(now) {
+		return false, never
+	}
 	if set.stale {
 		set.stale = false
 		if c, ok := s.d.directory.endpoint(s.queue.Endpoint); ok {

@@ -70,6 +70,8 @@ func (s *sender) spillsAt(now time.Time) time.Time {
 	case s.backlog.spilling:
 	case s.phase == phaseStopping || !s.lane.lease.Held() || s.sending == 0 && s.recording > 0:
 		return never // it is NATS that they wait for, or the next owner
+	case s.turn == turnAsked && s.sending == 0:
+		return never // it is a processor that they wait for, and a move would only add work
 	case s.phase == phaseActive && s.health.opensAt(s.settings.ep, now).After(now.Add(laneWait)):
 	case first.stage == stageArrived:
 		return first.arrived.Add(laneWait)

@@ -29,6 +29,8 @@ const (
 	keptResponse = 4 << 10
 	maxHeader    = 64 << 10
 	maxErrorText = 512
+	// tlsSessions is for how many hosts a TLS session is kept, so that a new connection can resume it.
+	tlsSessions = 16 << 10
 )
 
 // Config holds a Client's settings. All are required.
@@ -51,7 +53,7 @@ type Client struct {
 
 // NewClient opens nothing.
 func NewClient(cfg Config) *Client {
-	return &Client{cfg: cfg, pool: pool{limit: cfg.MaxIdle, idle: map[string][]*conn{}}, sessions: tls.NewLRUClientSessionCache(1024)}
+	return &Client{cfg: cfg, pool: pool{limit: cfg.MaxIdle, idle: map[string][]*conn{}}, sessions: tls.NewLRUClientSessionCache(tlsSessions)}
 }
 
 // Run closes connections that have long been idle, and all of them when ctx ends.
