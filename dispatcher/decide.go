@@ -109,6 +109,9 @@ func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry,
 	switch e.class {
 	case delivered:
 		outcome.Status = model.StatusDelivered
+		if now.Sub(s.health.succeeded) >= recentSuccess {
+			s.d.starter.yield.count(0, 1)
+		}
 		s.health.succeeded = now
 	case refused:
 		outcome.Status = model.StatusRetrying

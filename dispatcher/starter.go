@@ -17,6 +17,7 @@ const recentSuccess = time.Second
 // where tenants take turns, and an endpoint that has just succeeded need not wait at all.
 type starter struct {
 	wake chan struct{}
+	yield yield
 
 	mu      sync.Mutex // guards the rest
 	lines   map[startClass][]*sender
@@ -108,14 +109,52 @@ func (st *starter) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		group := 2 * runtime.GOMAXPROCS(0)
-		for s, n := st.next(), 1; s != nil; s, n = st.next(), n+1 {
+		group := runtime.GOMAXPROCS(0)
+		for s, n := st.next(), 1; s != nil && ctx.Err() == nil; s, n = st.next(), n+1 {
 			s.update(func() { s.turn = turnGranted })
+			st.yield.count(1, 0)
 			if n%group == 0 {
-				// The sleep lets the network be polled, and yielding waits for what can already run.
-				time.Sleep(100 * time.Microsecond)
-				runtime.Gosched()
+				st.pause(n/group%4 == 0)
 			}
 		}
 	}
+}
+
+// pause waits for what can already run. While most turns lead to no success, it then stays away
+// for several times as long, which leaves the processors idle for much of the time.
+func (st *starter) pause(poll bool) {
+	began := time.Now()
+	runtime.Gosched()
+	switch {
+	case st.yield.isPoor():
+		time.Sleep(min(2*time.Millisecond+4*time.Since(began), 50*time.Millisecond))
+	case poll: // Go looks at the network only every 10 ms while any goroutine can run
+		time.Sleep(100 * time.Microsecond)
+	}
+}
+
+// yield compares the turns that were recently given with the successes that they led to.
+type yield struct {
+	mu               sync.Mutex // guards the rest
+	halved           time.Time
+	turns, successes int
+}
+
+func (y *yield) count(turns, successes int) {
+	const halfLife = 500 * time.Millisecond
+	y.mu.Lock()
+	defer y.mu.Unlock()
+	if lives := time.Since(y.halved) / halfLife; lives > 0 {
+		y.halved = time.Now()
+		y.turns >>= lives
+		y.successes >>= lives
+	}
+	y.turns += turns
+	y.successes += successes
+}
+
+func (y *yield) isPoor() bool {
+	y.mu.Lock()
+	defer y.mu.Unlock()
+	return y.turns > 32+4*y.successes
 }
