@@ -70,7 +70,9 @@ func (bs *Backlogs) OfRegion(ctx context.Context, region string) (RegionBacklog,
 		if err != nil {
 			return total, err
 		}
-		queued, counts, err := Queues{bs.conn}.backlog(ctx, model.Queue{Region: region, Shard: lane, Endpoint: "*"})
+	}
+	for i := range QueueStreams {
+		queued, counts, err := Queues{bs.conn}.backlog(ctx, model.Queue{Region: region, Shard: i}, regionSubject(region, "own.>"))
 		if err != nil {
 			return total, err
 		}
@@ -88,7 +90,7 @@ func (bs *Backlogs) OfEndpoint(ctx context.Context, q model.Queue) (model.Backlo
 	if err != nil {
 		return backlog, err
 	}
-	queued, _, err := Queues{bs.conn}.backlog(ctx, q)
+	queued, _, err := Queues{bs.conn}.backlog(ctx, q, queueSubject(q))
 	backlog.Add(queued)
 	return backlog, err
 }

@@ -196,19 +196,21 @@ func (qs Queues) Counts(ctx context.Context, region string, lane int) (map[strin
 	return byToken(counts, stream.LastToken), err
 }
 
-// backlog measures q, whose Endpoint may be "*" for all of its lane. It also returns each endpoint's count.
-func (qs Queues) backlog(ctx context.Context, q model.Queue) (model.Backlog, map[string]uint64, error) {
+// backlog measures the queues in q's stream that match filter. It also returns each endpoint's count.
+func (qs Queues) backlog(ctx context.Context, q model.Queue, filter string) (model.Backlog, map[string]uint64, error) {
 	var backlog model.Backlog
-	counts, err := qs.stream(q).Counts(ctx, queueSubject(q))
+	counts, err := qs.stream(q).Counts(ctx, filter)
 	if err != nil || len(counts) == 0 {
 		return backlog, nil, err
 	}
 	for _, n := range counts {
 		backlog.Count += n
 	}
-	head, err := qs.QueuedFrom(ctx, q, 1, 1)
+	head, err := qs.stream(q).Scan(ctx, filter, 1, 1)
 	if len(head) > 0 {
-		backlog.Oldest = head[0].QueuedAt
+		var first model.Delivery
+		first, err = model.DecodeDelivery(q, head[0].Data)
+		backlog.Oldest = first.QueuedAt
 	}
 	return backlog, byToken(counts, stream.LastToken), err
 }

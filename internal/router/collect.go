@@ -20,6 +20,10 @@ const (
 	// The first few after a pause are taken at once.
 	batchEvery = 100 * time.Millisecond
 	batchBurst = 10
+	// Trimming holds the lanes' writer up for milliseconds. So lanes of under trimBytes are
+	// trimmed only at every trimWatches-th look.
+	trimBytes   = 8 << 20
+	trimWatches = 6
 )
 
 // collect takes a region's results to the hub's own streams, and trims what the region no longer needs.
@@ -79,7 +83,7 @@ func (t *term) take(ctx context.Context, region string, batch broker.ResultBatch
 	return nil
 }
 
-// trim removes finished pages and collected results every Config.Watch. When ctx ends it notes
+// trim removes finished pages and collected results. When ctx ends it notes
 // how far the results have been taken, so that the next router does not take them again.
 func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *atomic.Pointer[model.Mark]) error {
 	save := func(ctx context.Context) error {
@@ -93,15 +97,16 @@ func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *ato
 		}
 		return err
 	}
-	var logged time.Time
+	var logged, trimmed time.Time
 	for retry.Sleep(ctx, t.cfg.Watch) {
 		if !t.lease.Held() {
 			continue
 		}
-		roster, err := t.b.Dispatchers(r.name, "").Roster(ctx)
+		span, err := t.b.Lanes.Span(ctx, r.name)
 		err = cmp.Or(err, save(ctx))
-		if err == nil {
-			err = t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), taken.Load().Seq, roster.Has)
+		if err == nil && (span.Bytes >= trimBytes || time.Since(trimmed) >= trimWatches*t.cfg.Watch) {
+			trimmed = time.Now()
+			err = t.trimRegion(ctx, r, taken.Load().Seq)
 		}
 		if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
 			t.cfg.Log.Warn("cannot trim a region's streams; still trying", "region", r.name, "error", err)
@@ -112,6 +117,14 @@ func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *ato
 	defer cancel()
 	_ = save(closing) // results that are taken twice do no harm
 	return ctx.Err()
+}
+
+func (t *term) trimRegion(ctx context.Context, r *region, collected uint64) error {
+	roster, err := t.b.Dispatchers(r.name, "").Roster(ctx)
+	if err != nil {
+		return err
+	}
+	return t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), collected, roster.Has)
 }
 
 // catchUp brings the history up to date with what an endpoint's dispatcher has recorded.
