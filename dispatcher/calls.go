@@ -59,7 +59,7 @@ func (l *lane) respond(call model.Call) (model.Response, error) {
 // retryNow ends a retry's wait. If the endpoint is waiting to be probed, this is the probe.
 func (s *sender) retryNow(call model.Call) {
 	const remembered = 1000
-	s.notice(call.Revision)
+	s.own.notice(call.Revision)
 	urgent := s.schedule.urgent
 	s.schedule.urgent = append(urgent[max(len(urgent)-remembered, 0):], call.RetryNow)
 	s.health.probeNow = true

@@ -29,7 +29,7 @@ func (s *sender) start(j job, now time.Time) {
 	j.delivery, j.position = it.delivery, it.place.position
 	j.ep, j.target = s.settings.ep, s.settings.target
 	j.attempts = s.schedule.retries[it.round].Attempts
-	s.count(it, countedNowhere)
+	s.memory.count(it, countedNowhere)
 	if s.sending == 0 {
 		s.pace.progress = now
 	}
@@ -144,7 +144,7 @@ func (s *sender) recordAlone(r *result) {
 func (s *sender) finish(it *item, listed bool, now time.Time) {
 	inQueue := !it.inLane()
 	it.stage = stageFinished
-	s.release(it)
+	s.memory.release(it)
 	if listed || !inQueue {
 		s.recording--
 		s.backlog.recorded(it, now)
@@ -154,12 +154,12 @@ func (s *sender) finish(it *item, listed bool, now time.Time) {
 		s.d.ledger.unlist(it) // it was listed if its move was given up
 		return
 	}
-	if s.own.finished == nil {
-		s.own.finished = map[identity]time.Time{}
+	if s.remover.finished == nil {
+		s.remover.finished = map[identity]time.Time{}
 	}
-	s.own.finished[it.identity] = now
+	s.remover.finished[it.identity] = now
 	if !it.moving {
-		s.discard(it)
+		s.remover.discard(it)
 	}
 }
 
@@ -177,10 +177,10 @@ func (s *sender) putBack(it *item, now time.Time) {
 	s.backlog.admit(it, now)
 	switch {
 	case it.inLane():
-		s.count(it, countedInLane)
+		s.memory.count(it, countedInLane)
 	case it.place.receipt != "":
-		s.release(it)
+		s.memory.release(it)
 	default: // it has moved, and no session has read it yet
-		s.forgetOne(it)
+		s.own.forgetOne(it)
 	}
 }

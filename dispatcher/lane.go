@@ -152,7 +152,7 @@ func (l *lane) take(read broker.LanePage) error {
 		e := &read.Entries[i]
 		switch at := (entry{p, i}); {
 		case e.Notice:
-			l.with(e.Queue.Endpoint, withState, func(s *sender) { s.notice(e.Revision) })
+			l.with(e.Queue.Endpoint, withState, func(s *sender) { s.own.notice(e.Revision) })
 			done = append(done, at)
 		case l.inherited.Lanes.Done(read.Mark, i), l.inherited.hasFinished(&e.Delivery):
 			done = append(done, at)
@@ -213,7 +213,7 @@ func (l *lane) spillLargest() {
 	var holders []holder
 	excess := -l.held.Load() / 2
 	for _, s := range l.snapshot() {
-		if bytes := s.unmoved.Load(); bytes > 0 {
+		if bytes := s.memory.unmoved.Load(); bytes > 0 {
 			holders = append(holders, holder{s, bytes})
 			excess += bytes
 		}
@@ -271,7 +271,7 @@ func (l *lane) sweep(ctx context.Context) error {
 		return err
 	}
 	for endpoint, n := range counts {
-		l.with(endpoint, withState, func(s *sender) { s.counted(n) })
+		l.with(endpoint, withState, func(s *sender) { s.own.counted(n) })
 	}
 	return nil
 }

@@ -66,7 +66,7 @@ func TestSenderWithAQueueWaitsForItsEndpointHoweverLong(t *testing.T) {
 	_, err := w.b.Queues.Enqueue(t.Context(), []model.Delivery{{Queue: ep.Queue(), Event: event, QueuedAt: event.At}})
 	check(t, err)
 	// The directory never gets this revision, so the sender has to ask the leader.
-	d.lanes[ep.Queue().Lane()].Load().with(ep.ID, withState, func(s *sender) { s.notice(ep.Revision + 1) })
+	d.lanes[ep.Queue().Lane()].Load().with(ep.ID, withState, func(s *sender) { s.own.notice(ep.Revision + 1) })
 	w.waitDrained(ep)
 	w.wantRequests(sub, 1)
 }

@@ -1,5 +1,14 @@
 package dispatcher
 
+import "sync/atomic"
+
+// memory counts the bytes of a sender's deliveries that wait.
+type memory struct {
+	lane    *lane
+	queued  int64        // those from the own queue; the sender's lock guards it
+	unmoved atomic.Int64 // those that a spill would free
+}
+
 // counted says in which totals an item's delivery counts toward Config.MaxPrefetch.
 type counted uint8
 
@@ -11,61 +20,35 @@ const (
 )
 
 // count moves an item's bytes to other totals.
-func (s *sender) count(it *item, as counted) {
-	s.addBytes(it.counted, -int64(it.size))
-	s.addBytes(as, int64(it.size))
+func (m *memory) count(it *item, as counted) {
+	m.addBytes(it.counted, -int64(it.size))
+	m.addBytes(as, int64(it.size))
 	it.counted = as
 }
 
-func (s *sender) addBytes(as counted, n int64) {
+func (m *memory) addBytes(as counted, n int64) {
 	switch as {
 	case countedNowhere:
 		return
 	case countedQueued:
-		s.own.bytes += n
+		m.queued += n
 	case countedMoving:
-		s.lane.held.Add(n)
+		m.lane.held.Add(n)
 	case countedInLane:
-		s.lane.held.Add(n)
-		s.unmoved.Add(n)
+		m.lane.held.Add(n)
+		m.unmoved.Add(n)
 	}
-	s.d.prefetched.Add(n)
+	m.lane.d.prefetched.Add(n)
 }
 
 // release drops an item's copy of its delivery.
-func (s *sender) release(it *item) {
-	s.count(it, countedNowhere)
+func (m *memory) release(it *item) {
+	m.count(it, countedNowhere)
 	it.delivery = nil
 }
 
 // mayKeep reports whether there is memory for one more delivery from the own queue.
-func (s *sender) mayKeep(it *item) bool {
-	limit, size := s.d.cfg.MaxPrefetch, int64(it.size)
-	return s.own.bytes+size <= limit/16 && s.d.prefetched.Load()+size <= limit
-}
-
-// fetchAhead reads the next deliveries of a key that were left out of memory. Over a long link,
-// reading each when its turn comes would cost the key a round trip every time.
-func (s *sender) fetchAhead(key string) {
-	line := s.backlog.keys[key]
-	if line == nil {
-		return
-	}
-	for _, it := range line.items[:min(len(line.items), 2+s.backlog.window)] {
-		if it.stage != stageGated || it.delivery != nil || it.fetching || !s.mayKeep(it) {
-			continue
-		}
-		it.fetching = true
-		s.count(it, countedQueued)
-		position := it.place.position
-		go func() {
-			d, err := s.d.b.Queues.Queued(s.lane.ctx, s.queue, position)
-			s.update(func() {
-				// After a failure it is read when its turn comes.
-				if err == nil && it.counted == countedQueued && identify(&d) == it.identity {
-					it.delivery = &d
-				}
-			})
-		}()
-	}
+func (m *memory) mayKeep(it *item) bool {
+	limit, size := m.lane.d.cfg.MaxPrefetch, int64(it.size)
+	return m.queued+size <= limit/16 && m.lane.d.prefetched.Load()+size <= limit
 }

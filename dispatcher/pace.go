@@ -193,3 +193,29 @@ func (s *sender) expire(now time.Time) time.Time {
 	}
 	return next
 }
+
+// fetchAhead reads the next deliveries of a key that were left out of memory. Over a long link,
+// reading each when its turn comes would cost the key a round trip every time.
+func (s *sender) fetchAhead(key string) {
+	line := s.backlog.keys[key]
+	if line == nil {
+		return
+	}
+	for _, it := range line.items[:min(len(line.items), 2+s.backlog.window)] {
+		if it.stage != stageGated || it.delivery != nil || it.fetching || !s.memory.mayKeep(it) {
+			continue
+		}
+		it.fetching = true
+		s.memory.count(it, countedQueued)
+		position := it.place.position
+		go func() {
+			d, err := s.d.b.Queues.Queued(s.lane.ctx, s.queue, position)
+			s.update(func() {
+				// After a failure it is read when its turn comes.
+				if err == nil && it.counted == countedQueued && identify(&d) == it.identity {
+					it.delivery = &d
+				}
+			})
+		}()
+	}
+}

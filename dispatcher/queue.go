@@ -10,6 +10,8 @@ import (
 // ownQueue is what a sender knows of its endpoint's own queue. The sender reads it through a
 // session, which exists only while something in it is due.
 type ownQueue struct {
+	s *sender
+
 	// unread is set while the queue may hold deliveries that are not in the backlog and that go
 	// before those from the lane.
 	unread bool
@@ -28,38 +30,33 @@ type ownQueue struct {
 	session *session
 	asking  bool // a session is being opened, or the tail asked for
 	rest    rest
-	bytes   int64 // of its deliveries that are in memory
-
-	removals []removal
-	removing bool
-	// finished remembers for a while what has been removed, since a replica may still hand it out.
-	finished map[identity]time.Time
-	pruned   int // its size when old ones were last dropped
 }
 
 func (q *ownQueue) atRest() bool {
-	return q.moving == 0 && !q.asking && !q.removing && len(q.removals) == 0
+	return q.moving == 0 && !q.asking
 }
 
 // notice takes the news that the hub has written to the own queue.
-func (s *sender) notice(revision uint64) {
+func (q *ownQueue) notice(revision uint64) {
+	s := q.s
 	s.settings.wanted = max(s.settings.wanted, revision)
 	s.settings.start = withState
-	s.own.unread, s.own.tailStale = true, true
+	q.unread, q.tailStale = true, true
 	s.active = time.Now()
 }
 
 // counted takes the queue's length, and has it read if that is more than the sender knows of.
-func (s *sender) counted(n uint64) {
-	known := s.own.dormant + uint64(len(s.backlog.items)+len(s.own.removals)+s.own.moving)
+func (q *ownQueue) counted(n uint64) {
+	s := q.s
+	known := q.dormant + uint64(len(s.backlog.items)+len(s.remover.removals)+q.moving)
 	if n > known {
-		s.notice(0)
+		q.notice(0)
 	}
 }
 
 // forget leaves an item to be read again from the own queue. The backlog must have let go of it.
-func (s *sender) forget(it *item) {
-	q := &s.own
+func (q *ownQueue) forget(it *item) {
+	s := q.s
 	if it.stage == stageWaiting && !s.backlog.ordered {
 		if q.session == nil {
 			q.dormant++
@@ -73,45 +70,46 @@ func (s *sender) forget(it *item) {
 		q.unconfirmed++
 	} else {
 		q.tail = max(q.tail, it.place.position)
-		s.release(it)
+		s.memory.release(it)
 	}
 }
 
 // forgetOne is forget for an item in the backlog. Deliveries from the lane then wait behind it again.
-func (s *sender) forgetOne(it *item) {
+func (q *ownQueue) forgetOne(it *item) {
+	s := q.s
 	if s.backlog.ordered {
 		s.backlog.rewind()
 	}
 	s.backlog.drop(func(other *item) bool { return other == it })
-	s.forget(it)
+	q.forget(it)
 }
 
 func (q *ownQueue) caughtUp() bool {
 	return q.session != nil && q.session.highest >= q.tail && !q.tailStale && !q.asking && q.unconfirmed == 0
 }
 
-func (s *sender) noteCaughtUp() {
-	if s.own.caughtUp() {
-		s.own.unread = false
+func (q *ownQueue) noteCaughtUp() {
+	if q.caughtUp() {
+		q.unread = false
 	}
 }
 
-// rereadQueue has the own queue sorted out again, under the endpoint's new settings.
-func (s *sender) rereadQueue() {
-	if s.own.session != nil {
-		s.closeSession()
+// reread has the own queue sorted out again, under the endpoint's new settings.
+func (q *ownQueue) reread() {
+	if q.session != nil {
+		q.closeSession()
 	}
-	s.own.unread = s.own.unread || s.own.dormant > 0
+	q.unread = q.unread || q.dormant > 0
 }
 
-// readQueue opens, drives or closes the session, and returns when it next has to.
-func (s *sender) readQueue(now time.Time) time.Time {
-	q := &s.own
+// read opens, drives or closes the session, and returns when it next has to.
+func (q *ownQueue) read(now time.Time) time.Time {
+	s := q.s
 	switch {
 	case now.Before(q.rest.until):
 		return q.rest.until
 	case q.session != nil:
-		return s.driveSession(now)
+		return q.session.drive(now)
 	case q.asking || !q.unread && q.dormant == 0 || q.tail == 0 && q.unconfirmed > 0:
 		return never
 	}
@@ -125,7 +123,7 @@ func (s *sender) readQueue(now time.Time) time.Time {
 		return need
 	}
 	if s.hasTurn(now) {
-		s.openSession()
+		q.openSession()
 	}
 	return never
 }
@@ -134,8 +132,8 @@ var errLeaseLapsed = errors.New("the lane's lease has lapsed")
 
 // openSession asks the leader where the queue begins and ends, and creates a consumer unless it is
 // empty. The consumer may read a replica that is behind, so it cannot tell that by itself.
-func (s *sender) openSession() {
-	q := &s.own
+func (q *ownQueue) openSession() {
+	s := q.s
 	q.asking, q.tailStale, q.tail = true, false, 0
 	q.unread = q.unread || s.backlog.ordered
 	ctx, queues := s.lane.ctx, s.d.b.Queues
@@ -155,12 +153,12 @@ func (s *sender) openSession() {
 				return err
 			})
 		}
-		s.update(func() { s.sessionOpened(opened, tail, err) })
+		s.update(func() { q.sessionOpened(opened, tail, err) })
 	}()
 }
 
-func (s *sender) sessionOpened(opened *session, tail uint64, err error) {
-	q := &s.own
+func (q *ownQueue) sessionOpened(opened *session, tail uint64, err error) {
+	s := q.s
 	q.asking = false
 	switch {
 	case err != nil:
@@ -172,7 +170,7 @@ func (s *sender) sessionOpened(opened *session, tail uint64, err error) {
 		q.dormant, q.nextDue = 0, never
 		s.d.meter.consumers.Inc()
 		if opened.broken != nil {
-			s.sessionBroke(opened.broken)
+			q.sessionBroke(opened.broken)
 		}
 	case q.tail == 0 && q.unconfirmed == 0 && !q.tailStale: // it is empty, and nothing has come since
 		q.unread = false
@@ -181,8 +179,8 @@ func (s *sender) sessionOpened(opened *session, tail uint64, err error) {
 }
 
 // askTail asks the leader how far the session has to read.
-func (s *sender) askTail() {
-	q := &s.own
+func (q *ownQueue) askTail() {
+	s := q.s
 	q.asking, q.tailStale, q.tail = true, false, 0
 	go func() {
 		tail, err := s.d.b.Queues.Tail(s.lane.ctx, s.queue)
@@ -198,8 +196,9 @@ func (s *sender) askTail() {
 }
 
 // closeSession forgets what the session has read, but for the deliveries being sent, and keeps a summary.
-func (s *sender) closeSession() {
-	q, now := &s.own, time.Now()
+func (q *ownQueue) closeSession() {
+	s := q.s
+	now := time.Now()
 	closed := q.session
 	q.unread = q.unread || !q.caughtUp()
 	q.session = nil
@@ -220,7 +219,7 @@ func (s *sender) closeSession() {
 			q.unread = q.unread || !s.quiet() // its key's turn may be about to come
 		}
 		it.stage = stageForgotten
-		s.release(it)
+		s.memory.release(it)
 		if it.moving {
 			q.unconfirmed++
 		}
@@ -239,4 +238,10 @@ func (s *sender) closeSession() {
 func (d *Dispatcher) closeConsumer(p *broker.Puller) {
 	p.Abandon()
 	go func() { _ = d.creating.do(d.storing, func() error { return p.Close(d.storing) }) }()
+}
+
+func (q *ownQueue) sessionBroke(err error) {
+	s := q.s
+	q.closeSession()
+	s.fault(&q.rest, "pull deliveries", err)
 }

@@ -191,7 +191,7 @@ func TestDeliveryFinishesAndItsConsumerGoesBeforeItsMoveIsConfirmed(t *testing.T
 	w.send("a")
 	w.until("the confirmation to be lost", p.ruleApplied)
 	s := senderOf(d, ep)
-	s.update(func() { s.notice(0) })
+	s.update(func() { s.own.notice(0) })
 	w.waitSender(d, ep, "the consumer to hand out the delivery", func(s *sender) bool {
 		return s.own.session != nil && s.own.session.highest > 0
 	})
@@ -205,7 +205,7 @@ func TestDeliveryFinishesAndItsConsumerGoesBeforeItsMoveIsConfirmed(t *testing.T
 // A finished delivery that the progress does not list stays in the backlog until it has left its queue.
 func TestUnlistedDeliveryIsLeftAloneUntilItIsRemoved(t *testing.T) {
 	for name, disturb := range map[string]func(s *sender, seq uint64){
-		"its consumer goes":  func(s *sender, _ uint64) { s.rereadQueue() },
+		"its consumer goes":  func(s *sender, _ uint64) { s.own.reread() },
 		"a retry is ordered": func(s *sender, seq uint64) { s.retryNow(model.Call{RetryNow: seq}) },
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -22,6 +22,18 @@ const (
 	rememberFinished = 30 * time.Second
 )
 
+// remover takes a sender's finished deliveries out of its own queue. The sender's lock guards it.
+type remover struct {
+	s        *sender
+	removals []removal
+	removing bool
+	// finished remembers for a while what has been removed, since a replica may still hand it out.
+	finished map[identity]time.Time
+	pruned   int // its size when old ones were last dropped
+}
+
+func (rm *remover) atRest() bool { return !rm.removing && len(rm.removals) == 0 }
+
 // removal is a finished delivery that is still in its own queue.
 type removal struct {
 	item *item
@@ -30,47 +42,49 @@ type removal struct {
 }
 
 // discard has a finished delivery, or a second copy of one, taken out of the own queue.
-func (s *sender) discard(it *item) {
+func (rm *remover) discard(it *item) {
+	s := rm.s
 	// The session that gave the receipt may have closed while the delivery's move was unconfirmed.
 	if it.place.receipt != "" && s.own.session != nil {
 		s.own.session.puller.Ack(it.place.receipt)
 	}
 	if it.place.position == 0 {
-		s.removed(it, time.Now())
+		rm.removed(it, time.Now())
 		return
 	}
-	s.own.removals = append(s.own.removals, removal{item: it})
+	rm.removals = append(rm.removals, removal{item: it})
 }
 
-// removeFinished starts the next removal, unless one is under way.
-func (s *sender) removeFinished() {
-	if len(s.own.removals) > 0 && !s.own.removing {
-		s.own.removing = true
-		go s.remove()
+// start starts the next removal, unless one is under way.
+func (rm *remover) start() {
+	if len(rm.removals) > 0 && !rm.removing {
+		rm.removing = true
+		go rm.remove()
 	}
 }
 
-func (s *sender) remove() {
+func (rm *remover) remove() {
+	s := rm.s
 	ctx := s.d.storing
 	retry.Sleep(s.lane.ctx, removeAfter) // a lane that is being handed over does not wait
 	var plan removalPlan
-	s.update(func() { plan = s.planRemoval() })
-	if retry.Do(ctx, s.d.meter.quiet, "remove finished deliveries", func() error { return s.carryOut(ctx, &plan) }) != nil {
+	s.update(func() { plan = rm.plan() })
+	if retry.Do(ctx, s.d.meter.quiet, "remove finished deliveries", func() error { return rm.carryOut(ctx, &plan) }) != nil {
 		return
 	}
 	s.update(func() {
-		q, now := &s.own, time.Now()
-		q.removing = false
+		now := time.Now()
+		rm.removing = false
 		for _, it := range plan.purged {
-			delete(q.finished, it.identity) // every later session starts beyond it
-			s.removed(it, now)
+			delete(rm.finished, it.identity) // every later session starts beyond it
+			rm.removed(it, now)
 		}
 		for _, it := range plan.deleted {
-			s.removed(it, now)
+			rm.removed(it, now)
 		}
-		if len(q.finished) > 2*q.pruned+64 {
-			maps.DeleteFunc(q.finished, func(_ identity, at time.Time) bool { return now.Sub(at) > rememberFinished })
-			q.pruned = len(q.finished)
+		if len(rm.finished) > 2*rm.pruned+64 {
+			maps.DeleteFunc(rm.finished, func(_ identity, at time.Time) bool { return now.Sub(at) > rememberFinished })
+			rm.pruned = len(rm.finished)
 		}
 	})
 }
@@ -81,16 +95,17 @@ type removalPlan struct {
 	purged, deleted []*item
 }
 
-// planRemoval purges only what the session has seen: the hub may have written deliveries, at any
+// plan purges only what the session has seen: the hub may have written deliveries, at any
 // position, that the sender has yet to hear of.
-func (s *sender) planRemoval() removalPlan {
+func (rm *remover) plan() removalPlan {
+	s := rm.s
 	q := &s.own
 	var plan removalPlan
 	if q.session != nil {
 		plan.below = q.session.removableBelow(len(s.backlog.items))
 	}
 	reached := 0
-	for _, r := range q.removals {
+	for _, r := range rm.removals {
 		if r.item.place.position < plan.below {
 			reached++
 		}
@@ -99,7 +114,7 @@ func (s *sender) planRemoval() removalPlan {
 		plan.below = 0
 	}
 	var left []removal
-	for _, r := range q.removals {
+	for _, r := range rm.removals {
 		switch {
 		case r.item.place.position < plan.below:
 			plan.purged = append(plan.purged, r.item)
@@ -109,13 +124,14 @@ func (s *sender) planRemoval() removalPlan {
 			plan.deleted = append(plan.deleted, r.item)
 		}
 	}
-	q.removals = left
+	rm.removals = left
 	return plan
 }
 
 // carryOut removes by position only on the connection that gave the position. After a restart
 // of NATS a position may hold another delivery, so each is checked first.
-func (s *sender) carryOut(ctx context.Context, plan *removalPlan) error {
+func (rm *remover) carryOut(ctx context.Context, plan *removalPlan) error {
+	s := rm.s
 	queues := s.d.b.Queues
 	if slices.ContainsFunc(plan.purged, func(it *item) bool { return isClosed(it.place.connection) }) {
 		plan.deleted = append(plan.deleted, plan.purged...)
@@ -151,7 +167,8 @@ func (it *item) finishedIn(q model.Queue) model.Finished {
 }
 
 // removed takes the news that a finished delivery is stored nowhere.
-func (s *sender) removed(it *item, now time.Time) {
+func (rm *remover) removed(it *item, now time.Time) {
+	s := rm.s
 	q := &s.own
 	s.d.ledger.unlist(it)
 	if s.backlog.items[it.identity] == it { // its result was not listed, so it has counted as unrecorded

@@ -2,7 +2,6 @@ package dispatcher
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -32,7 +31,7 @@ type sender struct {
 	lane    *lane
 	queue   model.Queue
 	retired chan struct{}
-	unmoved atomic.Int64 // bytes of its deliveries that wait in memory and that a spill would free
+	memory  memory
 
 	mu       sync.Mutex // guards the rest
 	phase    phase
@@ -44,6 +43,7 @@ type sender struct {
 	pace     pace
 	backlog  backlog
 	own      ownQueue
+	remover  remover
 	schedule schedule
 	// sending counts requests in flight, and recording the results that are not yet stored.
 	sending, recording int
@@ -60,11 +60,14 @@ type rest struct {
 }
 
 func newSender(l *lane, endpoint string, how start) *sender {
-	return &sender{
+	s := &sender{
 		d: l.d, lane: l, queue: model.Queue{Region: l.d.cfg.Region, Shard: l.lease.Shard, Endpoint: endpoint},
-		retired: make(chan struct{}), active: time.Now(),
-		settings: settings{stale: true, start: how}, own: ownQueue{nextDue: never},
+		retired: make(chan struct{}), memory: memory{lane: l}, active: time.Now(),
 	}
+	s.settings = settings{s: s, stale: true, start: how}
+	s.own = ownQueue{s: s, nextDue: never}
+	s.remover = remover{s: s}
+	return s
 }
 
 // update makes a change and lets the sender act on it. It reports false, and changes nothing, if
@@ -90,7 +93,7 @@ func (s *sender) step(now time.Time) {
 		s.leave()
 	}
 	next = earlier(next, s.tendLane(now))
-	s.removeFinished()
+	s.remover.start()
 	s.pace.returnUnused(s.d.capacity)
 	if s.turn == turnGranted {
 		s.turn = turnNone
@@ -118,14 +121,14 @@ func (s *sender) enterPhase(now time.Time) time.Time {
 		s.phase = phaseResting
 		return now.Add(faultPause)
 	}
-	if current, again := s.readEndpoint(now); !current {
+	if current, again := s.settings.readEndpoint(now); !current {
 		s.phase = phaseLoading
 		return again
 	}
 	switch ep := s.settings.ep; {
 	case ep.Deleted || ep.MoveTo != "":
 		s.phase = phaseParked
-	case !s.readState():
+	case !s.settings.readState():
 		s.phase = phaseLoading
 	default:
 		s.phase = phaseActive
@@ -142,13 +145,13 @@ func (s *sender) work(now time.Time) time.Time {
 	s.admitArrivals(now)
 	next := earlier(s.expire(now), s.launch(now))
 	next = earlier(next, s.delay(now))
-	return earlier(next, s.readQueue(now))
+	return earlier(next, s.own.read(now))
 }
 
 // leave lets go of an endpoint that is deleted or moving. The hub takes its own queue from there.
 func (s *sender) leave() {
 	if s.own.session != nil {
-		s.closeSession()
+		s.own.closeSession()
 	}
 	if s.settings.ep.Deleted {
 		s.dropFromLane()
@@ -164,7 +167,7 @@ func (s *sender) retiresAt() time.Time {
 	// An endpoint that is not in this region may never come, so its own queue keeps no sender.
 	absent := s.phase == phaseLoading && (s.settings.ep == nil || s.settings.ep.Deleted)
 	switch {
-	case !s.quiet() || !s.own.atRest() || s.settings.reading || s.turn == turnAsked && s.phase != phaseStopping:
+	case !s.quiet() || !s.own.atRest() || !s.remover.atRest() || s.settings.reading || s.turn == turnAsked && s.phase != phaseStopping:
 		return never
 	case s.phase == phaseStopping:
 		return time.Time{}
@@ -185,13 +188,13 @@ func (s *sender) retire() {
 		return
 	}
 	if s.own.session != nil {
-		s.closeSession()
+		s.own.closeSession()
 	}
 	for _, it := range s.backlog.inLane {
-		s.release(it)
+		s.memory.release(it)
 	}
 	for _, it := range s.backlog.items { // one whose move was given up is no longer in inLane
-		s.release(it)
+		s.memory.release(it)
 	}
 	if s.settings.restored && s.phase != phaseParked {
 		s.d.directory.setHealths(map[string]model.Health{s.queue.Endpoint: s.health.worthKeeping(s.settings.ep)})

@@ -46,7 +46,7 @@ func (ss *session) Pulled(p broker.Pulled, last bool) {
 	s.update(func() {
 		if s.own.session == ss {
 			ss.pulling = !last
-			s.pulled(ss, p, time.Now())
+			ss.pulled(p, time.Now())
 		}
 	})
 }
@@ -61,7 +61,7 @@ func (ss *session) PullEnded() {
 		ss.pulling = false
 		s.own.tailStale = s.own.tailStale || ss.highest < s.own.tail // the tail may have been removed
 		if time.Since(ss.delayed.first()) > maxOverdue && len(s.backlog.ready) == 0 {
-			s.sessionBroke(errors.New("a delayed delivery did not come back"))
+			s.own.sessionBroke(errors.New("a delayed delivery did not come back"))
 		}
 	})
 }
@@ -71,17 +71,13 @@ func (ss *session) PullBroken(err error) {
 	ss.s.update(func() {
 		ss.broken = err
 		if ss.s.own.session == ss {
-			ss.s.sessionBroke(err)
+			ss.s.own.sessionBroke(err)
 		}
 	})
 }
 
-func (s *sender) sessionBroke(err error) {
-	s.closeSession()
-	s.fault(&s.own.rest, "pull deliveries", err)
-}
-
-func (s *sender) pulled(ss *session, p broker.Pulled, now time.Time) {
+func (ss *session) pulled(p broker.Pulled, now time.Time) {
+	s := ss.s
 	at := place{position: p.Position, connection: ss.connection, receipt: p.Receipt}
 	first := p.Position > ss.highest
 	ss.highest = max(ss.highest, p.Position)
@@ -90,7 +86,7 @@ func (s *sender) pulled(ss *session, p broker.Pulled, now time.Time) {
 	s.settings.wanted = max(s.settings.wanted, p.Revision)
 
 	it := s.backlog.items[identify(&p.Delivery)]
-	_, finished := s.own.finished[identify(&p.Delivery)]
+	_, finished := s.remover.finished[identify(&p.Delivery)]
 	switch {
 	case it != nil && it.stage != stageFinished && (it.place.position == p.Position || it.moving && it.place.position == 0):
 		it.place = at // it moved here while it was being sent, or its delay is over
@@ -103,7 +99,7 @@ func (s *sender) pulled(ss *session, p broker.Pulled, now time.Time) {
 	case it != nil || finished || s.lane.inherited.hasFinished(&p.Delivery):
 		copied := newItem(&p.Delivery)
 		copied.place = at
-		s.discard(copied)
+		s.remover.discard(copied)
 		return
 	default:
 		it = newItem(&p.Delivery)
@@ -116,9 +112,9 @@ func (s *sender) pulled(ss *session, p broker.Pulled, now time.Time) {
 	}
 	// The one that is next to be sent is kept in any case, since its request is about to hold it.
 	next := it.stage == stageReady && len(s.backlog.ready) == 1 && s.sending < s.window()
-	if it.delivery == nil && (it.stage == stageReady || it.stage == stageGated) && (next || s.mayKeep(it)) {
+	if it.delivery == nil && (it.stage == stageReady || it.stage == stageGated) && (next || s.memory.mayKeep(it)) {
 		it.delivery = &p.Delivery
-		s.count(it, countedQueued)
+		s.memory.count(it, countedQueued)
 	}
 }
 
@@ -141,7 +137,7 @@ func (s *sender) delay(now time.Time) time.Time {
 			ss.puller.Delay(it.place.receipt, it.due.Sub(now))
 			heap.Push(&ss.delayed, dueItem{it, it.due})
 			ss.lastDelay = now
-			s.release(it)
+			s.memory.release(it)
 		case b.ordered: // it is in the lane, and what follows it there must move with it
 			b.spilling = true
 		default:
@@ -152,12 +148,13 @@ func (s *sender) delay(now time.Time) time.Time {
 	return never
 }
 
-// driveSession pulls what will soon be sent, closes a session that is of no use, and returns when
+// drive pulls what will soon be sent, closes a session that is of no use, and returns when
 // it next has something to do.
-func (s *sender) driveSession(now time.Time) time.Time {
-	q, ss := &s.own, s.own.session
+func (ss *session) drive(now time.Time) time.Time {
+	s := ss.s
+	q := &s.own
 	if q.tailStale && !q.asking {
-		s.askTail()
+		s.own.askTail()
 	}
 	due := ss.delayed.first()
 	next := due.Add(-pullAhead)
@@ -174,16 +171,17 @@ func (s *sender) driveSession(now time.Time) time.Time {
 	if len(s.backlog.ready) > 0 {
 		due = now
 	}
-	at := s.sessionEndsAt(ss, due, now)
+	at := ss.endsAt(due, now)
 	if now.Before(at) {
 		return earlier(next, at)
 	}
-	s.closeSession()
+	s.own.closeSession()
 	return now
 }
 
-// sessionEndsAt is when to close a session whose next delivery is due at a given time.
-func (s *sender) sessionEndsAt(ss *session, due, now time.Time) time.Time {
+// endsAt is when to close a session whose next delivery is due at a given time.
+func (ss *session) endsAt(due, now time.Time) time.Time {
+	s := ss.s
 	items := len(s.backlog.items)
 	if s.own.asking || s.own.unconfirmed > 0 || s.backlog.ordered && !s.quiet() {
 		return never

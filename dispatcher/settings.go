@@ -19,6 +19,8 @@ const (
 
 // settings is what a sender knows of its endpoint.
 type settings struct {
+	s *sender
+
 	ep     *model.Endpoint // nil until the first is read
 	target *send.Target    // nil if the endpoint's secrets cannot be opened
 	source model.Mark
@@ -33,15 +35,15 @@ type settings struct {
 
 // readEndpoint reports whether the sender has a version of its endpoint that it may use, and if
 // not, when to try again.
-func (s *sender) readEndpoint(now time.Time) (current bool, again time.Time) {
-	set := &s.settings
+func (set *settings) readEndpoint(now time.Time) (current bool, again time.Time) {
+	s := set.s
 	if set.stale && set.ep == nil && !s.hasTurn(now) {
 		return false, never
 	}
 	if set.stale {
 		set.stale = false
 		if c, ok := s.d.directory.endpoint(s.queue.Endpoint); ok {
-			s.applyEndpoint(c, now)
+			set.applyEndpoint(c, now)
 		}
 	}
 	switch {
@@ -53,7 +55,7 @@ func (s *sender) readEndpoint(now time.Time) (current bool, again time.Time) {
 	case set.askAt.IsZero():
 		set.askAt = now.Add(directoryLag)
 	case !now.Before(set.askAt):
-		s.askLeader()
+		set.askLeader()
 		return false, never
 	}
 	return false, set.askAt
@@ -61,8 +63,8 @@ func (s *sender) readEndpoint(now time.Time) (current bool, again time.Time) {
 
 // askLeader settles which version of the endpoint there is. The hub copies a version before any
 // delivery names it, so one that is missing even there was lost in a restore, and the latest will do.
-func (s *sender) askLeader() {
-	set := &s.settings
+func (set *settings) askLeader() {
+	s := set.s
 	set.reading = true
 	asked := set.wanted
 	go func() {
@@ -75,7 +77,7 @@ func (s *sender) askLeader() {
 				return
 			}
 			if err == nil {
-				s.applyEndpoint(c, now)
+				set.applyEndpoint(c, now)
 			}
 			if set.ep == nil || set.ep.Deleted {
 				set.askAt = now.Add(absentWait) // it may be on its way from another region
@@ -86,8 +88,8 @@ func (s *sender) askLeader() {
 	}()
 }
 
-func (s *sender) applyEndpoint(c model.EndpointCopy, now time.Time) {
-	set := &s.settings
+func (set *settings) applyEndpoint(c model.EndpointCopy, now time.Time) {
+	s := set.s
 	if set.source.Covers(c.Source) {
 		return
 	}
@@ -118,8 +120,8 @@ func (d *Dispatcher) newTarget(ep *model.Endpoint) (*send.Target, error) {
 }
 
 // readState reports whether the endpoint's stored state has been applied, and otherwise reads it.
-func (s *sender) readState() bool {
-	set := &s.settings
+func (set *settings) readState() bool {
+	s := set.s
 	switch {
 	case set.restored || set.reading:
 	case set.start == atOnce:
@@ -184,7 +186,7 @@ func (s *sender) edited(old, ep *model.Endpoint, now time.Time) {
 		s.reopened()
 	}
 	if !slices.Equal(ep.RetrySchedule, old.RetrySchedule) {
-		s.rereadQueue()
+		s.own.reread()
 	}
 }
 
@@ -196,7 +198,7 @@ func (s *sender) followOrderSetting() bool {
 		if !s.quiet() {
 			return false
 		}
-		s.rereadQueue()
+		s.own.reread()
 		s.backlog.rewind()
 		s.backlog.ordered = ep.Ordered
 	}

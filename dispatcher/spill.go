@@ -21,7 +21,7 @@ const (
 func (s *sender) arrive(d *model.Delivery, at entry) {
 	it := newItem(d)
 	it.delivery, it.entry, it.arrived = d, at, time.Now()
-	s.count(it, countedInLane)
+	s.memory.count(it, countedInLane)
 	s.backlog.inLane = append(s.backlog.inLane, it)
 	s.settings.wanted = max(s.settings.wanted, d.Revision)
 	s.active = it.arrived
@@ -34,13 +34,13 @@ func (s *sender) admitArrivals(now time.Time) {
 	if b.ordered && s.own.dormant > 0 && b.arrivals < len(b.inLane) {
 		s.own.unread = true // only the queue tells which keys are blocked
 	}
-	s.noteCaughtUp()
+	s.own.noteCaughtUp()
 	if s.own.unread {
 		return
 	}
 	for ; b.arrivals < len(b.inLane); b.arrivals++ {
 		it := b.inLane[b.arrivals]
-		switch _, finished := s.own.finished[it.identity]; {
+		switch _, finished := s.remover.finished[it.identity]; {
 		case it.stage != stageArrived:
 		case finished || b.items[it.identity] != nil: // a restore can leave a delivery in both places
 			s.dropEntry(it)
@@ -108,8 +108,8 @@ func (s *sender) move(items ...*item) {
 		it.moving = true
 		s.own.moving++
 		if it.stage != stageSending {
-			s.count(it, countedMoving)
-			s.forget(it)
+			s.memory.count(it, countedMoving)
+			s.own.forget(it)
 		}
 	}
 	s.d.mover(s.queue).add(requests)
@@ -128,9 +128,9 @@ func (s *sender) moved(it *item, at place) {
 	case stageForgotten:
 		s.own.unconfirmed--
 		s.own.tail = max(s.own.tail, at.position)
-		s.release(it)
+		s.memory.release(it)
 	case stageFinished:
-		s.discard(it)
+		s.remover.discard(it)
 	}
 }
 
@@ -148,7 +148,7 @@ func (s *sender) dropEntry(it *item) {
 	s.d.skip(it.entry)
 	it.entry = entry{}
 	it.stage = stageFinished
-	s.release(it)
+	s.memory.release(it)
 }
 
 // skip closes entries that need no request, and has that stored with the next results.

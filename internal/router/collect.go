@@ -26,8 +26,15 @@ const (
 	trimWatches = 6
 )
 
-// collect takes a region's results to the hub's own streams, and trims what the region no longer needs.
-func (t *term) collect(ctx context.Context, r *region) error {
+// collector takes one region's results to the hub's own streams, and trims what the region no longer needs.
+type collector struct {
+	term   *term
+	region *region
+	taken  atomic.Pointer[model.Mark] // the last result that has been taken
+}
+
+func (c *collector) run(ctx context.Context) error {
+	t, r := c.term, c.region
 	var saved model.Mark
 	err := t.retry(ctx, "find the last collected result", func() (err error) {
 		saved, err = t.b.Results.Collected(ctx, r.name)
@@ -36,19 +43,18 @@ func (t *term) collect(ctx context.Context, r *region) error {
 	if err != nil {
 		return err
 	}
-	var taken atomic.Pointer[model.Mark]
-	taken.Store(new(saved))
+	c.taken.Store(new(saved))
 	r.collected.raise(saved.Seq)
 
 	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return t.trim(ctx, r, saved, &taken) })
+	g.Go(func() error { return c.trim(ctx, saved) })
 	g.Go(func() error {
 		pace := rate.NewLimiter(rate.Every(batchEvery), batchBurst)
 		err := t.b.Results.Follow(ctx, r.name, saved, func(batch broker.ResultBatch, last model.Mark) error {
-			if err := t.take(ctx, r.name, batch, last.Seq); err != nil {
+			if err := c.take(ctx, batch, last.Seq); err != nil {
 				return err
 			}
-			taken.Store(&last)
+			c.taken.Store(&last)
 			r.collected.raise(last.Seq)
 			return pace.Wait(ctx)
 		})
@@ -66,7 +72,8 @@ func (t *term) collect(ctx context.Context, r *region) error {
 
 // take stores a batch of results. The attempts go last, so that a dead letter which they show is
 // there to be replayed.
-func (t *term) take(ctx context.Context, region string, batch broker.ResultBatch, through uint64) error {
+func (c *collector) take(ctx context.Context, batch broker.ResultBatch, through uint64) error {
+	t, region := c.term, c.region.name
 	var steps []func() error
 	if len(batch.Dead)+len(batch.Alerts) > 0 {
 		steps = append(steps,
@@ -85,9 +92,10 @@ func (t *term) take(ctx context.Context, region string, batch broker.ResultBatch
 
 // trim removes finished pages and collected results. When ctx ends it notes
 // how far the results have been taken, so that the next router does not take them again.
-func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *atomic.Pointer[model.Mark]) error {
+func (c *collector) trim(ctx context.Context, saved model.Mark) error {
+	t, r := c.term, c.region
 	save := func(ctx context.Context) error {
-		last := *taken.Load()
+		last := *c.taken.Load()
 		if last == saved || !t.lease.Held() {
 			return nil
 		}
@@ -106,7 +114,7 @@ func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *ato
 		err = cmp.Or(err, save(ctx))
 		if err == nil && (span.Bytes >= trimBytes || time.Since(trimmed) >= trimWatches*t.cfg.Watch) {
 			trimmed = time.Now()
-			err = t.trimRegion(ctx, r, taken.Load().Seq)
+			err = c.trimOnce(ctx)
 		}
 		if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
 			t.cfg.Log.Warn("cannot trim a region's streams; still trying", "region", r.name, "error", err)
@@ -119,29 +127,11 @@ func (t *term) trim(ctx context.Context, r *region, saved model.Mark, taken *ato
 	return ctx.Err()
 }
 
-func (t *term) trimRegion(ctx context.Context, r *region, collected uint64) error {
+func (c *collector) trimOnce(ctx context.Context) error {
+	t, r := c.term, c.region
 	roster, err := t.b.Dispatchers(r.name, "").Roster(ctx)
 	if err != nil {
 		return err
 	}
-	return t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), collected, roster.Has)
-}
-
-// catchUp brings the history up to date with what an endpoint's dispatcher has recorded.
-func (t *term) catchUp(ctx context.Context, regionName string) error {
-	r, err := t.region(ctx, regionName)
-	if err != nil {
-		return err
-	}
-	span, err := t.b.Results.Span(ctx, regionName)
-	if err != nil {
-		return err
-	}
-	waiting, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	_ = r.collected.reach(waiting, span.Last) // a replay then skips what it takes to be pending
-	if err := t.routes.recorded.reach(ctx, t.routes.queued.Load()); err != nil {
-		return err
-	}
-	return t.cfg.CatchUp(ctx)
+	return t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), c.taken.Load().Seq, roster.Has)
 }

@@ -72,7 +72,7 @@ func (t *term) region(ctx context.Context, name string) (*region, error) {
 		try := func(op func() error) error { return t.retry(ctx, "copy endpoints to region "+name, op) }
 		return t.b.Endpoints.Copy(ctx, name, try, r.copied.raise)
 	})
-	t.spawn(func(ctx context.Context) error { return t.collect(ctx, r) })
+	t.spawn((&collector{term: t, region: r}).run)
 	t.regions.mu.Lock()
 	defer t.regions.mu.Unlock()
 	t.regions.open[name] = r

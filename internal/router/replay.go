@@ -250,3 +250,22 @@ func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) er
 	}
 	return nil
 }
+
+// catchUp brings the history up to date with what an endpoint's dispatcher has recorded.
+func (t *term) catchUp(ctx context.Context, regionName string) error {
+	r, err := t.region(ctx, regionName)
+	if err != nil {
+		return err
+	}
+	span, err := t.b.Results.Span(ctx, regionName)
+	if err != nil {
+		return err
+	}
+	waiting, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	_ = r.collected.reach(waiting, span.Last) // a replay then skips what it takes to be pending
+	if err := t.routes.recorded.reach(ctx, t.routes.queued.Load()); err != nil {
+		return err
+	}
+	return t.cfg.CatchUp(ctx)
+}
