@@ -226,7 +226,7 @@ func TestUnlistedDeliveryIsLeftAloneUntilItIsRemoved(t *testing.T) {
 			w.waitSender(d, ep, "any request to end", func(s *sender) bool { return s.sending == 0 })
 			p.setRule(nil)
 			p.disconnect()
-			w.waitSender(d, ep, "the removal", func(s *sender) bool { return s.own.atRest() })
+			w.waitSender(d, ep, "the removal", func(s *sender) bool { return s.own.atRest() && s.remover.atRest() })
 			w.wantRequests(sub, 1)
 			s.update(func() {
 				if s.recording != 0 {

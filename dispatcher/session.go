@@ -44,7 +44,8 @@ type session struct {
 func (ss *session) Pulled(p broker.Pulled, last bool) {
 	s := ss.s
 	s.update(func() {
-		if s.own.session == ss {
+		// Without the lease, a copy in the queue may be the only one that the new owner knows of.
+		if s.own.session == ss && !s.lane.lease.Lost() {
 			ss.pulling = !last
 			ss.pulled(p, time.Now())
 		}
