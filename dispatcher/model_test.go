@@ -458,7 +458,7 @@ func isIdle(s *sender) bool {
 	b, q := &s.backlog, &s.own
 	return s.phase == phaseRetired || s.sending == 0 && s.recording == 0 && s.memory.unmoved.Load() == 0 &&
 		len(b.items)+len(b.keys)+len(b.ready) == 0 && b.firstInLane() == nil &&
-		q.atRest() && q.session == nil && q.unconfirmed == 0 && s.memory.queued == 0
+		q.atRest() && s.remover.atRest() && q.session == nil && q.unconfirmed == 0 && s.memory.queued == 0
 }
 
 func (sim *simulation) checkCounters(run *dispatcherRun) {
