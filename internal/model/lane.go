@@ -64,8 +64,8 @@ func EncodeLanePage(entries []LaneEntry) (page []byte, n int) {
 		if n == 0 || entries[n].Event != entries[n-1].Event {
 			grown += laneRecordBytes + len(entries[n].Event.Bytes)
 		}
-		sameEvent := entries[n].Event == entries[0].Event
-		if grown > lanePageBytes && !(sameEvent && n < largeEventEntries) {
+		fitsAnyway := entries[n].Event == entries[0].Event && n < largeEventEntries
+		if grown > lanePageBytes && !fitsAnyway {
 			break
 		}
 		size = grown
