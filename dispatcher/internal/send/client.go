@@ -67,6 +67,7 @@ func (c *Client) Run(ctx context.Context) {
 // Response is what came of a request. With no answer, StatusCode is 0 and Error says why.
 type Response struct {
 	model.Attempt
+	// Header has the final answer's fields, unmasked and whatever its status. It is nil if no answer came.
 	Header   http.Header
 	TimedOut bool
 }

@@ -197,3 +197,15 @@ func TestOurFaultsAreNoAttempt(t *testing.T) {
 		t.Errorf("running out of sockets gives %+v, %v", a, err)
 	}
 }
+
+func TestEveryAnswersHeaderIsExposed(t *testing.T) {
+	for _, status := range []string{"200 OK", "429 Too Many Requests"} {
+		url, _ := serve(t, func(conn net.Conn, _ *http.Request) bool {
+			return say(conn, "HTTP/1.1 "+status+"\r\nx-ratelimit-remaining: 0\r\nContent-Length: 0\r\n\r\n")
+		})
+		a, err := newTarget(t, newClient(t, egress.DialerConfig{}), url).Deliver(t.Context(), event, 1, "")
+		if err != nil || a.Header.Get("X-RateLimit-Remaining") != "0" {
+			t.Errorf("%s gives %v, %v", status, a.Header, err)
+		}
+	}
+}
