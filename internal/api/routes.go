@@ -27,6 +27,7 @@ type pageByID struct {
 func (s *Server) routes() {
 	s.startRoutes()
 	s.routePostEvents()
+	s.routeTenants()
 	s.routeEndpoints()
 	s.routeHistory()
 	s.routeResend()

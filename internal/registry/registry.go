@@ -31,11 +31,12 @@ type Config struct {
 // Registry is one hub's view of the table. Reads come from memory and may be a moment behind
 // another hub's write; Sync closes that gap. A write returns once this view shows it.
 type Registry struct {
-	b       *broker.Broker
-	table   stream.Table
-	cfg     Config
-	regions sync.Map       // regions that this process has set up
-	admit   [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
+	b        *broker.Broker
+	table    stream.Table
+	cfg      Config
+	settings *Collection[Tenant]
+	regions  sync.Map       // regions that this process has set up
+	admit    [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
 	// complete is set while Sync has nothing to ask: no other process can write, and each write of
 	// this one waits until the view shows it. failed ends that, since a write that failed may yet be stored.
 	complete, failed atomic.Bool
@@ -60,11 +61,13 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.Default()
 	}
-	return &Registry{
+	r := &Registry{
 		b: b, table: b.Registry, cfg: cfg, advanced: make(chan struct{}),
 		endpoints: map[string]*model.Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*model.Endpoint{},
 		records: map[string]map[string]stream.Entry{},
-	}, nil
+	}
+	r.settings = NewCollection[Tenant](r, "tenant")
+	return r, nil
 }
 
 // Run follows the table until ctx ends. It fails only on a record that it cannot read.

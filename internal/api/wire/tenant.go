@@ -1,0 +1,28 @@
+package wire
+
+import "time"
+
+// TenantInput replaces a tenant's settings.
+type TenantInput struct {
+	Name     string            `json:"name,omitempty" doc:"For display."`
+	Metadata map[string]string `json:"metadata,omitempty"`
+	Limits   TenantLimits      `json:"limits,omitzero"`
+}
+
+// TenantLimits bounds what a tenant may use. A limit that is absent or zero does not apply.
+type TenantLimits struct {
+	EventsPerSecond float64 `json:"events_per_second,omitempty"`
+	Endpoints       int     `json:"endpoints,omitempty" doc:"Default: the hub's --max-endpoints."`
+	QueuedBytes     int64   `json:"queued_bytes,omitempty" doc:"The bytes of the events that wait, once for each endpoint."`
+}
+
+// TenantSettings is a tenant's name, metadata and limits.
+type TenantSettings struct {
+	ID        string            `json:"id" doc:"As in the path."`
+	Name      string            `json:"name,omitempty"`
+	Metadata  map[string]string `json:"metadata,omitempty"`
+	Limits    TenantLimits      `json:"limits"`
+	Endpoints int               `json:"endpoints" doc:"How many it has."`
+	CreatedAt time.Time         `json:"created_at,omitzero" doc:"Absent until the settings are first stored."`
+	UpdatedAt time.Time         `json:"updated_at,omitzero"`
+}
