@@ -1,4 +1,4 @@
-// Package signature signs and verifies webhooks in four schemes. Every scheme covers the exact
+// Package signature signs and verifies webhooks in several schemes. Every scheme covers the exact
 // bytes of the body, and none covers other headers: in binary mode the ce-* attributes are unsigned.
 package signature
 
@@ -14,6 +14,8 @@ const (
 	// Standard is Standard Webhooks "v1": HMAC-SHA256 of id, timestamp and body. The key is the
 	// base64-decoded part of the whsec_ secret.
 	Standard Scheme = "standard"
+	// Svix is Standard with the same three values also in svix-id, svix-timestamp and svix-signature.
+	Svix Scheme = "svix"
 	// Ed25519 is Standard Webhooks "v1a": the same message signed with a whsk_ private key and
 	// verified with its whpk_ public key.
 	Ed25519 Scheme = "ed25519"
@@ -30,11 +32,19 @@ const (
 	HeaderTimestamp = "webhook-timestamp"
 )
 
+// Headers that accompany a signature in the Svix scheme.
+const (
+	HeaderSvixID        = "svix-id"
+	HeaderSvixTimestamp = "svix-timestamp"
+)
+
 // Header returns the name of the header that carries the signature, or "" for an unknown scheme.
 func (s Scheme) Header() string {
 	switch s {
 	case Standard, Ed25519:
 		return "webhook-signature"
+	case Svix:
+		return "svix-signature"
 	case Stripe:
 		return "Stripe-Signature"
 	case GitHub:
@@ -45,9 +55,17 @@ func (s Scheme) Header() string {
 
 func (s Scheme) check() error {
 	if s.Header() == "" {
-		return fmt.Errorf("unknown signature scheme %q: use standard, ed25519, stripe or github", string(s))
+		return fmt.Errorf("unknown signature scheme %q: use standard, svix, ed25519, stripe or github", string(s))
 	}
 	return nil
+}
+
+// algorithm returns the scheme that computes the same signatures, whatever their headers are called.
+func (s Scheme) algorithm() Scheme {
+	if s == Svix {
+		return Standard
+	}
+	return s
 }
 
 // appendPrefix appends what the scheme signs ahead of the body.

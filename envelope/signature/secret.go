@@ -17,6 +17,7 @@ const (
 	publicPrefix  = "whpk_"
 
 	minKeyBytes, maxKeyBytes   = 24, 64 // as Standard Webhooks sets them
+	maxSvixKeyBytes            = 75
 	minTextBytes, maxTextBytes = 16, 256
 	minDistinctBytes           = 6
 )
@@ -53,12 +54,15 @@ func CheckSecret(scheme Scheme, secret string) error {
 		}
 		return checkStrength(key.Seed(), ed25519.SeedSize, ed25519.SeedSize)
 	}
-	key, err := hmacKey(scheme, secret)
+	key, err := hmacKey(scheme.algorithm(), secret)
 	if err != nil {
 		return err
 	}
-	if scheme == Standard {
+	switch scheme {
+	case Standard:
 		return checkStrength(key, minKeyBytes, maxKeyBytes)
+	case Svix:
+		return checkStrength(key, minKeyBytes, maxSvixKeyBytes)
 	}
 	return checkStrength([]byte(strings.TrimPrefix(secret, secretPrefix)), minTextBytes, maxTextBytes)
 }

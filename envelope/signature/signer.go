@@ -27,6 +27,7 @@ func NewSigner(scheme Scheme, secrets ...string) (*Signer, error) {
 	if len(secrets) == 0 {
 		return nil, errNoSecret
 	}
+	scheme = scheme.algorithm()
 	s := &Signer{scheme: scheme}
 	for _, secret := range secrets {
 		if scheme == Ed25519 {

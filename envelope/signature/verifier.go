@@ -52,6 +52,7 @@ func NewVerifier(scheme Scheme, secrets ...string) (*Verifier, error) {
 	if len(secrets) == 0 {
 		return nil, errNoSecret
 	}
+	scheme = scheme.algorithm()
 	v := &Verifier{scheme: scheme}
 	for _, secret := range secrets {
 		if scheme == Ed25519 {

@@ -72,7 +72,7 @@ func TestBadSettingsNameTheirField(t *testing.T) {
 		{`"event_types":["*.paid"]`, "event_types[0]", "prefix"},
 		{`"event_types":[""]`, "event_types[0]", "empty"},
 		{`"filter":"amount > 1"`, "filter", "data.NAME"},
-		{`"format":"xml"`, "format", "structured or binary"},
+		{`"format":"xml"`, "format", "structured, binary or plain"},
 		{`"signature":"md5"`, "signature", "ed25519"},
 		{`"signature_header":"X-Sig"`, "signature_header", "fixed"},
 		{`"signature":"github","signature_header":"Webhook-Id"`, "signature_header", "sets itself"},
@@ -235,7 +235,7 @@ func TestASemicolonInTheInputDoesNotStartTheHint(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	p := r.refused(422, "format", `"a; b" is not a format`, "POST "+acme+"/endpoints", `{"url":"`+idleURL+`","format":"a; b"}`)
-	same(t, "the hint", p.Cure, "use structured or binary")
+	same(t, "the hint", p.Cure, "use structured, binary or plain")
 }
 
 func TestARefusalNamesTheRouteOfItsList(t *testing.T) {

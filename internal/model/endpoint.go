@@ -9,10 +9,12 @@ import (
 // Format is how an event is laid out in a request.
 type Format string
 
-// The formats of the CloudEvents HTTP binding.
+// Structured and Binary are the modes of the CloudEvents HTTP binding. Plain is the event's data
+// alone, under its own content type.
 const (
 	Structured Format = "structured"
 	Binary     Format = "binary"
+	Plain      Format = "plain"
 )
 
 // The defaults of an endpoint's settings.
@@ -34,6 +36,8 @@ type Endpoint struct {
 	Tenant string `json:"tenant"`
 	Region string `json:"region"`
 	Shard  int    `json:"shard"`
+	// UID is the owner's own name for the endpoint. It is unique in the tenant, and may be empty.
+	UID string `json:"uid,omitempty"`
 	// URL has any password masked. The whole URL is in Secrets.
 	URL         string            `json:"url"`
 	Description string            `json:"description,omitempty"`

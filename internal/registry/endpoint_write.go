@@ -48,23 +48,36 @@ func (r *Registry) Create(ctx context.Context, ep model.Endpoint, s model.Secret
 	admit := &r.admit[h.Sum32()%uint32(len(r.admit))]
 	admit.Lock()
 	defer admit.Unlock()
-	if err := r.Sync(ctx); err != nil {
-		return nil, err
-	}
-	own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *model.Endpoint) bool { return e.WebSub != nil })
-	if ep.WebSub == nil && len(own) >= r.cfg.MaxEndpoints {
-		return nil, fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
-	}
-	ep.CreatedAt = time.Now().UTC()
-	ep.UpdatedAt, ep.Revision = ep.CreatedAt, 0
-	e, err := r.entry(&ep, s)
-	if err == nil {
-		ep.Revision, err = r.swap(ctx, e)
-	}
+	err := r.retry(ctx, func() error {
+		own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *model.Endpoint) bool { return e.WebSub != nil })
+		if ep.WebSub == nil && len(own) >= r.cfg.MaxEndpoints {
+			return fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
+		}
+		ep.CreatedAt = time.Now().UTC()
+		ep.UpdatedAt, ep.Revision = ep.CreatedAt, 0
+		err := r.store(ctx, &ep, s, "")
+		if errors.Is(err, stream.ErrConflict) {
+			return r.explainConflict(ctx, &ep)
+		}
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
 	return &ep, nil
+}
+
+// explainConflict returns stream.ErrConflict if creating an endpoint may be tried again, which is
+// not so if its id has been used.
+func (r *Registry) explainConflict(ctx context.Context, ep *model.Endpoint) error {
+	existing, err := r.table.Get(ctx, endpointKey(ep.Region, ep.ID))
+	switch {
+	case err != nil:
+		return err
+	case existing.Revision != 0:
+		return fmt.Errorf("the id %s has been used", ep.ID)
+	}
+	return stream.ErrConflict
 }
 
 // Update applies an owner's change to a copy of an endpoint and stores it. change may be called
@@ -104,14 +117,11 @@ func (r *Registry) Amend(ctx context.Context, id string, change func(*model.Endp
 		if ep, s, err = r.editable(id); err != nil {
 			return err
 		}
+		previousUID := ep.UID
 		if err := change(ep, &s); err != nil {
 			return err
 		}
-		e, err := r.entry(ep, s)
-		if err == nil {
-			ep.Revision, err = r.swap(ctx, e)
-		}
-		return err
+		return r.store(ctx, ep, s, previousUID)
 	})
 	if err != nil {
 		return nil, err

@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -81,6 +82,7 @@ func (ed *editor) apply(ctx context.Context, in wire.EndpointInput, ep *model.En
 
 func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 	def := model.NewEndpoint(ep.Tenant)
+	in.UID.Apply(&ep.UID, "")
 	in.EventTypes.Apply(&ep.EventTypes, nil)
 	in.Filter.Apply(&ep.Filter, "")
 	in.APIVersion.Apply(&ep.APIVersion, "")
@@ -129,10 +131,10 @@ func hasCustomHeader(scheme string) bool {
 
 func checkSettings(ep *model.Endpoint) error {
 	switch {
-	case ep.Format != model.Structured && ep.Format != model.Binary:
-		return invalid("format", "%.32q is not a format", ep.Format).WithHint("use structured or binary")
+	case ep.Format != model.Structured && ep.Format != model.Binary && ep.Format != model.Plain:
+		return invalid("format", "%.32q is not a format", ep.Format).WithHint("use structured, binary or plain")
 	case signature.Scheme(ep.Signature).Header() == "":
-		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, ed25519, stripe or github")
+		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, svix, ed25519, stripe or github")
 	case ep.SignatureHeader != "" && !hasCustomHeader(ep.Signature):
 		return invalid("signature_header", "the %s scheme has a fixed header", ep.Signature).
 			WithHint("leave this out, or use the stripe or github scheme")
@@ -170,7 +172,23 @@ func checkSettings(ep *model.Endpoint) error {
 		return invalid("region", "%.40q is not a region's name", ep.Region).
 			WithHint("use 1 to 32 lower-case letters, digits and hyphens, such as eu-west")
 	}
-	return firstError(checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName), checkLength("description", ep.Description, maxDescription))
+	return firstError(checkUID(ep.UID), checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName),
+		checkLength("description", ep.Description, maxDescription))
+}
+
+var uidPattern = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,256}$`)
+
+// checkUID makes sure that a uid can stand in a path, and cannot be taken for an id.
+func checkUID(uid string) error {
+	switch {
+	case uid == "":
+		return nil
+	case !uidPattern.MatchString(uid) || uid == "." || uid == "..":
+		return invalid("uid", "%.64q is not a uid", uid).WithHint("use 1 to 256 of A-Z a-z 0-9 - _ and the full stop, such as billing-eu")
+	case model.IsID(model.EndpointPrefix, uid):
+		return invalid("uid", "has the form of an endpoint's id").WithHint("choose one that does not start with %s", model.EndpointPrefix)
+	}
+	return nil
 }
 
 // checkRegion lets only an admin name a new region, because each region creates streams in NATS.

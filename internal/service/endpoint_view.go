@@ -77,7 +77,7 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 	health := ep.Current(stored)
 	state, reason := ep.State(health)
 	v := wire.Endpoint{
-		ID: ep.ID, Tenant: ep.Tenant, URL: ep.URL, Description: ep.Description, Metadata: maps.Clone(ep.Metadata),
+		ID: ep.ID, UID: ep.UID, Tenant: ep.Tenant, URL: ep.URL, Description: ep.Description, Metadata: maps.Clone(ep.Metadata),
 		EventTypes: append([]string{}, ep.EventTypes...), Filter: ep.Filter, APIVersion: ep.APIVersion,
 		Format: string(ep.Format), Signature: ep.Signature, SignatureHeader: ep.SignatureHeader, AuthKinds: authKinds(secrets),
 		Timeout: wire.Duration(ep.Timeout), MaxConcurrency: ep.MaxConcurrency, RateLimit: ep.RateLimit,

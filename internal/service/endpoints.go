@@ -8,21 +8,22 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// Endpoints manages one tenant's endpoints and their signing keys.
+// Endpoints manages one tenant's endpoints and their signing keys. Wherever an operation takes an
+// endpoint's id, it takes its uid too.
 type Endpoints struct {
 	s      *Service
 	by     Principal
 	tenant string
 }
 
-// find returns one of the tenant's endpoints, with every change that any hub has stored so far.
-// Another tenant's endpoint is reported as not found.
+// find returns one of the tenant's endpoints by its id or uid, with every change that any hub has
+// stored so far. Another tenant's endpoint is reported as not found.
 func (e Endpoints) find(ctx context.Context, id string) (*model.Endpoint, error) {
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
 		return nil, err
 	}
-	ep, ok := e.s.deps.Registry.Endpoint(id)
-	if !ok || ep.Tenant != e.tenant {
+	ep, ok := e.s.deps.Registry.TenantEndpoint(e.tenant, id)
+	if !ok {
 		return nil, notFound("endpoint", id).see(EndpointResource, e.tenant)
 	}
 	return ep, nil
@@ -61,11 +62,12 @@ func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endp
 // Update changes the settings that in gives, all or none. The result holds a secret if the
 // change made one.
 func (e Endpoints) Update(ctx context.Context, id string, in wire.EndpointInput) (wire.Endpoint, error) {
-	if _, err := e.findEditable(ctx, id); err != nil {
+	found, err := e.findEditable(ctx, id)
+	if err != nil {
 		return wire.Endpoint{}, err
 	}
 	var change edited
-	ep, err := e.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
+	ep, err := e.s.deps.Registry.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		change, err = e.edit(ctx, in, ep, secrets)
 		return err
 	})
@@ -119,18 +121,20 @@ func (e Endpoints) List(ctx context.Context, page wire.Page) (list wire.List[wir
 
 // Delete removes an endpoint and cancels its queue.
 func (e Endpoints) Delete(ctx context.Context, id string) error {
-	if _, err := e.find(ctx, id); err != nil {
+	found, err := e.find(ctx, id)
+	if err != nil {
 		return err
 	}
-	return e.s.deps.Registry.Delete(ctx, id)
+	return e.s.deps.Registry.Delete(ctx, found.ID)
 }
 
 // Pause holds an endpoint's deliveries. Its events queue up.
 func (e Endpoints) Pause(ctx context.Context, id string) (wire.Endpoint, error) {
-	if _, err := e.find(ctx, id); err != nil {
+	found, err := e.find(ctx, id)
+	if err != nil {
 		return wire.Endpoint{}, err
 	}
-	ep, err := e.s.deps.Registry.Pause(ctx, id)
+	ep, err := e.s.deps.Registry.Pause(ctx, found.ID)
 	if err != nil {
 		return wire.Endpoint{}, err
 	}
@@ -139,10 +143,11 @@ func (e Endpoints) Pause(ctx context.Context, id string) (wire.Endpoint, error) 
 
 // Resume lifts a pause, a suspension or a disabling, and closes the breaker.
 func (e Endpoints) Resume(ctx context.Context, id string) (wire.Endpoint, error) {
-	if _, err := e.find(ctx, id); err != nil {
+	found, err := e.find(ctx, id)
+	if err != nil {
 		return wire.Endpoint{}, err
 	}
-	ep, err := e.s.deps.Registry.Resume(ctx, id)
+	ep, err := e.s.deps.Registry.Resume(ctx, found.ID)
 	if err != nil {
 		return wire.Endpoint{}, err
 	}

@@ -49,6 +49,8 @@ func classify(err error) *Error {
 		return Errorf(NotFound, "", "it has been deleted")
 	case errors.Is(err, registry.ErrTooManyEndpoints):
 		return conflict("%v", err).WithHint("delete one, or have the operator raise the limit")
+	case errors.Is(err, registry.ErrUIDTaken):
+		return Errorf(Conflict, "uid", "%v", registry.ErrUIDTaken).WithHint("choose another, or change that endpoint")
 	case errors.Is(err, registry.ErrMoving):
 		return FromText(Conflict, "region", err.Error())
 	case errors.Is(err, history.ErrBadCursor):

@@ -41,6 +41,7 @@ var (
 	reservedHeaders = []string{"host", "content-length", "content-type", "content-encoding", "transfer-encoding", "connection",
 		"keep-alive", "te", "trailer", "upgrade", "expect", "http2-settings", "traceparent", "tracestate"}
 	reservedPrefixes = []string{"ce-", "webhook-", "outrider-", "proxy-"}
+	svixHeaders      = []string{signature.HeaderSvixID, signature.HeaderSvixTimestamp}
 )
 
 func checkHeaderName(field, name string) error {
@@ -81,6 +82,9 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 		field := MemberPath("headers", name)
 		if err := firstError(checkHeaderName(field, name), checkLine(field, s.Headers[name], maxCredential)); err != nil {
 			return err
+		}
+		if ep.Signature == string(signature.Svix) && slices.Contains(svixHeaders, strings.ToLower(name)) {
+			return invalid(field, "is a header that the svix scheme sets").WithHint("choose another name")
 		}
 		if strings.EqualFold(name, signed) {
 			return invalid(field, "is the header that carries the signature").WithHint("choose another name")

@@ -110,7 +110,8 @@ func expiry(at time.Time, in wire.Duration, now time.Time) (time.Time, error) {
 
 // RotateKey adds a signing key. The result holds its secret, which cannot be read again.
 func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (wire.Key, error) {
-	if _, err := e.findEditable(ctx, id); err != nil {
+	found, err := e.findEditable(ctx, id)
+	if err != nil {
 		return wire.Key{}, err
 	}
 	now := time.Now().UTC()
@@ -121,7 +122,7 @@ func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (
 		return wire.Key{}, err
 	}
 	var secret string
-	ep, err := e.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
+	ep, err := e.s.deps.Registry.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		secret, err = rotate(ep, secrets, in.Secret, time.Duration(overlap), expires, now)
 		return err
 	})
@@ -156,10 +157,11 @@ func (e Endpoints) Keys(ctx context.Context, id string, page wire.Page) (wire.Li
 
 // RetireKey removes a signing key, unless no other could sign.
 func (e Endpoints) RetireKey(ctx context.Context, id, key string) error {
-	if _, err := e.findEditable(ctx, id); err != nil {
+	found, err := e.findEditable(ctx, id)
+	if err != nil {
 		return err
 	}
-	_, err := e.s.deps.Registry.Update(ctx, id, func(ep *model.Endpoint, secrets *model.Secrets) error {
+	_, err = e.s.deps.Registry.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
 		if !hasKey(ep.Keys, key) {
 			return notFound("key", key).see(KeyResource, e.tenant)
 		}

@@ -11,9 +11,11 @@ import (
 // Series gives the tenant's figures over time.
 func (t Tenant) Series(ctx context.Context, q wire.SeriesQuery) (wire.Series, error) {
 	if q.EndpointID != "" {
-		if _, err := t.Endpoints().find(ctx, q.EndpointID); err != nil {
+		ep, err := t.Endpoints().find(ctx, q.EndpointID)
+		if err != nil {
 			return wire.Series{}, err
 		}
+		q.EndpointID = ep.ID
 	}
 	return t.s.series(ctx, t.name, q)
 }

@@ -36,8 +36,7 @@ func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, trace
 		head = appendHeader(head, "webhook-id", ev.WebhookID)
 		head = appendNumber(head, "webhook-timestamp", uint64(a.At.Unix()))
 		if keys.signer != nil {
-			head = append(appendEscaped(head, t.signatureHeader(), '!'), ": "...)
-			head = append(keys.signer.Append(head, ev.WebhookID, a.At.Unix(), body), "\r\n"...)
+			head = t.appendSignature(head, keys.signer, ev, a.At.Unix(), body)
 			head = appendHeader(head, "Outrider-Key-Ids", keys.ids)
 		}
 		head = appendHeader(head, "Outrider-Event-Type", ev.Type)
@@ -58,6 +57,21 @@ func appendNumber(dst []byte, name string, n uint64) []byte {
 	return append(strconv.AppendUint(append(append(dst, name...), ": "...), n, 10), "\r\n"...)
 }
 
+// appendSignature appends the header lines of the endpoint's scheme.
+func (t *Target) appendSignature(head []byte, signer *signature.Signer, ev *model.Event, unix int64, body []byte) []byte {
+	head = append(appendEscaped(head, t.signatureHeader(), '!'), ": "...)
+	start := len(head)
+	head = append(signer.Append(head, ev.WebhookID, unix, body), "\r\n"...)
+	if t.ep.Signature != string(signature.Svix) {
+		return head
+	}
+	value := head[start:]
+	head = append(append(head, signature.Standard.Header()...), ": "...)
+	head = append(head, value...)
+	head = appendHeader(head, signature.HeaderSvixID, ev.WebhookID)
+	return appendNumber(head, signature.HeaderSvixTimestamp, uint64(unix))
+}
+
 func (t *Target) signatureHeader() string {
 	switch scheme := signature.Scheme(t.ep.Signature); {
 	case t.ep.WebSub != nil:
@@ -74,7 +88,7 @@ var structuredHeader = appendHeader(nil, "Content-Type", "application/cloudevent
 // content returns the body in the endpoint's format, and the header lines that describe it.
 func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 	sub := t.ep.WebSub
-	if sub == nil && t.ep.Format != model.Binary {
+	if sub == nil && t.ep.Format != model.Binary && t.ep.Format != model.Plain {
 		return ev.Bytes, structuredHeader, nil
 	}
 	parsed, err := ev.Envelope()
@@ -84,6 +98,9 @@ func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 	if sub != nil {
 		header = appendHeader(header, "Content-Type", cmp.Or(parsed.ContentType(), "application/octet-stream"))
 		return parsed.Data(), appendHeader(header, "Link", `<`+sub.HubURL+`>; rel="hub", <`+sub.TopicURL+`>; rel="self"`), nil
+	}
+	if t.ep.Format == model.Plain {
+		return parsed.Data(), appendHeader(nil, "Content-Type", cmp.Or(parsed.ContentType(), "application/octet-stream")), nil
 	}
 	for name, value := range parsed.BinaryHeaders() {
 		header = appendHeader(header, name, value)

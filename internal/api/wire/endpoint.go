@@ -8,11 +8,12 @@ const Masked = "***"
 // EndpointInput creates or changes an endpoint.
 type EndpointInput struct {
 	URL             Opt[string]            `json:"url,omitzero" doc:"Required on creation. user:pass@ becomes Basic authentication."`
+	UID             Opt[string]            `json:"uid,omitzero" doc:"Your own name for it, unique in the tenant, which a path takes in place of the id. 1 to 256 of A-Z a-z 0-9 - _ and the full stop."`
 	EventTypes      Opt[[]string]          `json:"event_types,omitzero" doc:"Names, or prefixes such as order.*. Default: all."`
 	Filter          Opt[string]            `json:"filter,omitzero" doc:"CEL over the attributes and data."`
 	APIVersion      Opt[string]            `json:"api_version,omitzero" doc:"Takes events whose apiversion equals it, or that have none."`
-	Format          Opt[string]            `json:"format,omitzero" doc:"structured (default) or binary."`
-	Signature       Opt[string]            `json:"signature,omitzero" doc:"standard (default), ed25519, stripe or github."`
+	Format          Opt[string]            `json:"format,omitzero" doc:"structured (default), binary, or plain for the data alone."`
+	Signature       Opt[string]            `json:"signature,omitzero" doc:"standard (default), svix, ed25519, stripe or github."`
 	SignatureHeader Opt[string]            `json:"signature_header,omitzero" doc:"Renames the header of the stripe and github schemes."`
 	Secret          Opt[string]            `json:"secret,omitzero" doc:"Default: 32 random bytes. A change is a rotation with 24h of overlap."`
 	Headers         Opt[map[string]string] `json:"headers,omitzero" doc:"Static headers, replaced whole. The value *** keeps the stored one."`
@@ -65,6 +66,7 @@ type OAuth2 struct {
 // Endpoint is an endpoint's settings and state.
 type Endpoint struct {
 	ID              string            `json:"id"`
+	UID             string            `json:"uid,omitempty"`
 	Tenant          string            `json:"tenant"`
 	URL             string            `json:"url" doc:"With any password masked."`
 	Description     string            `json:"description"`
