@@ -7,17 +7,10 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
-	"sync"
-	"time"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
-
-// smallBody is the most that is copied behind the header to leave in one write.
-const smallBody = 15 << 10
-
-var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Deliver signs and sends an event. An error is a fault of ours, and no attempt; whatever the
 // subscriber does wrong is in the Response.
@@ -26,7 +19,7 @@ func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, trace
 	if err != nil {
 		return Response{}, err
 	}
-	a, err := t.send(ctx, http.MethodPost, body, func(head []byte, a *Response) ([]byte, error) {
+	a, err := t.send(ctx, request{method: http.MethodPost, body: body, number: number, stored: ev.Seq != 0}, func(head []byte, a *Response) ([]byte, error) {
 		keys, err := t.keys(a.At)
 		if err != nil {
 			return nil, err
@@ -41,7 +34,7 @@ func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, trace
 		}
 		head = appendHeader(head, "Outrider-Event-Type", ev.Type)
 		head = appendHeader(head, "Outrider-Tenant", ev.Tenant)
-		head = appendNumber(head, "Outrider-Attempt", uint64(number))
+		head = appendNumber(head, "Outrider-Attempt", uint64(a.Number))
 		head = appendHeader(head, "Outrider-Attempt-Id", a.ID)
 		head = appendNumber(head, "Outrider-Sequence", ev.Seq)
 		if consent := t.ep.Consent; t.ep.Verify && consent != nil {
@@ -49,7 +42,7 @@ func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, trace
 		}
 		return appendHeader(head, "traceparent", traceparent), nil
 	})
-	a.Number, a.SHA256 = number, sha256.Sum256(body)
+	a.SHA256 = sha256.Sum256(body)
 	return a, err
 }
 
@@ -113,7 +106,7 @@ func (t *Target) Fetch(ctx context.Context, f model.Fetch) (Response, error) {
 	if f.Method != http.MethodGet && f.Method != http.MethodOptions {
 		return Response{}, fmt.Errorf("cannot fetch with method %q", f.Method)
 	}
-	return t.send(ctx, f.Method, nil, func(head []byte, _ *Response) ([]byte, error) {
+	return t.send(ctx, request{method: f.Method}, func(head []byte, _ *Response) ([]byte, error) {
 		for name, values := range f.Header {
 			for _, value := range values {
 				head = appendHeader(head, name, value)
@@ -130,39 +123,4 @@ func (c *Client) Fetch(ctx context.Context, f model.Fetch) (Response, error) {
 		return Response{}, err
 	}
 	return t.Fetch(ctx, f)
-}
-
-// send makes one attempt within the endpoint's timeout. headers appends the request's own header
-// lines. A 401 to an OAuth token is tried once more with a fresh one before it counts.
-func (t *Target) send(ctx context.Context, method string, body []byte, headers func([]byte, *Response) ([]byte, error)) (Response, error) {
-	buf := buffers.Get().(*[]byte)
-	defer buffers.Put(buf)
-	start := time.Now()
-	deadline := start.Add(t.ep.Timeout)
-	for refused := ""; ; {
-		a := Response{Attempt: model.Attempt{ID: model.NewID("att_"), At: start}}
-		head, token := append(append((*buf)[:0], method...), t.head...), ""
-		var err error
-		if t.oauth != nil {
-			if token, err = t.oauth.get(ctx, deadline, refused); err != nil {
-				err = a.fail(ctx, err, deadline)
-				return a, err
-			}
-			head = appendHeader(head, "Authorization", "Bearer "+token)
-		}
-		if head, err = headers(head, &a); err != nil {
-			return a, err
-		}
-		head = append(head, "\r\n"...)
-		rest := body
-		if len(body) <= smallBody {
-			head, rest = append(head, body...), nil
-		}
-		*buf = head
-		err = t.c.exchange(ctx, &t.origin, head, rest, deadline, &a)
-		if err != nil || a.StatusCode != http.StatusUnauthorized || t.oauth == nil || refused != "" {
-			return a, err
-		}
-		refused = token
-	}
 }
