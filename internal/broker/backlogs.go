@@ -15,7 +15,7 @@ import (
 // Backlogs counts the deliveries that wait, in lanes and in own queues. A delivery that is moving
 // from one to the other may be counted twice for a moment, and is never missed.
 type Backlogs struct {
-	conn *stream.Conn
+	site site
 
 	mu    sync.Mutex // guards lanes
 	lanes map[laneID]*laneCensus
@@ -50,16 +50,16 @@ type RegionBacklog struct {
 // OfRegion measures a region.
 func (bs *Backlogs) OfRegion(ctx context.Context, region string) (RegionBacklog, error) {
 	total := RegionBacklog{Endpoints: map[string]uint64{}}
-	reports, err := Progress{bs.conn}.reports(ctx, region, allLanes()...)
+	reports, err := Progress(bs.site).reports(ctx, region, allLanes()...)
 	if err != nil {
 		return total, err
 	}
-	span, err := Lanes{bs.conn}.Span(ctx, region)
+	span, err := Lanes(bs.site).Span(ctx, region)
 	if err != nil {
 		return total, err
 	}
 	for lane := range model.Lanes {
-		start, err := Progress{bs.conn}.start(ctx, region, lane, reports, span)
+		start, err := Progress(bs.site).start(ctx, region, lane, reports, span)
 		if err != nil {
 			return total, err
 		}
@@ -72,7 +72,7 @@ func (bs *Backlogs) OfRegion(ctx context.Context, region string) (RegionBacklog,
 		}
 	}
 	for i := range QueueStreams {
-		queued, counts, err := Queues{bs.conn}.backlog(ctx, model.Queue{Region: region, Shard: i}, regionSubject(region, "own.>"))
+		queued, counts, err := Queues(bs.site).backlog(ctx, model.Queue{Region: region, Shard: i}, regionSubject(region, "own.>"))
 		if err != nil {
 			return total, err
 		}
@@ -90,7 +90,7 @@ func (bs *Backlogs) OfEndpoint(ctx context.Context, q model.Queue) (model.Backlo
 	if err != nil {
 		return backlog, err
 	}
-	queued, _, err := Queues{bs.conn}.backlog(ctx, q, queueSubject(q))
+	queued, _, err := Queues(bs.site).backlog(ctx, q, queueSubject(q))
 	backlog.Add(queued)
 	return backlog, err
 }
@@ -98,14 +98,14 @@ func (bs *Backlogs) OfEndpoint(ctx context.Context, q model.Queue) (model.Backlo
 // InLane measures what an endpoint has in its lane.
 func (bs *Backlogs) InLane(ctx context.Context, q model.Queue) (model.Backlog, error) {
 	var backlog model.Backlog
-	_, err := Lanes{bs.conn}.stream(q.Region).Next(ctx, laneSubject(q.Region, q.Lane()), 1)
+	_, err := Lanes(bs.site).stream(q.Region).Next(ctx, laneSubject(q.Region, q.Lane()), 1)
 	if errors.Is(err, stream.ErrNotFound) {
 		return backlog, nil
 	}
 	if err != nil {
 		return backlog, err
 	}
-	start, err := Progress{bs.conn}.readable(ctx, q.Region, q.Lane())
+	start, err := Progress(bs.site).readable(ctx, q.Region, q.Lane())
 	if err != nil {
 		return backlog, err
 	}
@@ -122,7 +122,7 @@ func (bs *Backlogs) eachOpen(ctx context.Context, id laneID, start LaneStart, vi
 	census := bs.census(id)
 	census.mu.Lock()
 	defer census.mu.Unlock()
-	if err := census.update(ctx, Lanes{bs.conn}, id, start); err != nil {
+	if err := census.update(ctx, Lanes(bs.site), id, start); err != nil {
 		return err
 	}
 	for _, page := range census.pages {

@@ -16,8 +16,10 @@ import (
 // Config says how to reach NATS. Its Inbox defaults to a hub's.
 type Config = stream.Config
 
-// Broker is one connection to NATS, with its handles. It is safe for concurrent use.
+// Broker is a connection to NATS, with its handles. A handle that is given a region uses the
+// connection to that region's account. It is safe for concurrent use.
 type Broker struct {
+	Accounts  *Accounts
 	Events    *Events
 	Inbox     Inbox
 	Log       Log
@@ -46,20 +48,22 @@ func Connect(cfg Config) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
+	at := site{conn: conn, accounts: &Accounts{hub: conn}}
 	return &Broker{
+		Accounts:  at.accounts,
 		Events:    newEvents(conn),
 		Inbox:     Inbox{conn},
 		Log:       Log{conn},
 		Dead:      Dead{conn.Stream(DeadStream)},
-		Lanes:     Lanes{conn},
-		Queues:    Queues{conn},
-		Results:   Results{conn},
-		Progress:  Progress{conn},
-		Backlogs:  &Backlogs{conn: conn},
-		Endpoints: Endpoints{conn},
-		Upgrade:   Upgrade{conn},
-		State:     State{conn},
-		Control:   Control{conn},
+		Lanes:     Lanes(at),
+		Queues:    Queues(at),
+		Results:   Results(at),
+		Progress:  Progress(at),
+		Backlogs:  &Backlogs{site: at},
+		Endpoints: Endpoints(at),
+		Upgrade:   Upgrade(at),
+		State:     State(at),
+		Control:   Control(at),
 		Reports:   Reports{hubTable(conn)},
 		Registry:  conn.Stream(registryStream).Table(registryPrefix),
 		conn:      conn,
@@ -67,7 +71,12 @@ func Connect(cfg Config) (*Broker, error) {
 }
 
 // Stream gives access to any stream as a whole, to measure it or to copy it.
-func (b *Broker) Stream(name stream.Name) stream.Stream { return b.conn.Stream(name) }
+func (b *Broker) Stream(name stream.Name) stream.Stream {
+	if region, ok := RegionOf(name); ok {
+		return b.Accounts.region(region).Stream(name)
+	}
+	return b.conn.Stream(name)
+}
 
 // Connected returns nil while the connection is up, and otherwise says what it is waiting for.
 func (b *Broker) Connected() error { return b.conn.Connected() }
@@ -81,12 +90,15 @@ func (b *Broker) Exclusive() bool { return b.conn.Exclusive() }
 // RoundTrip is how long a request to JetStream takes at best.
 func (b *Broker) RoundTrip() time.Duration { return b.conn.RoundTrip() }
 
-// Close ends the connection and fails whatever waits on it.
-func (b *Broker) Close() { b.conn.Close() }
+// Close ends the connections and fails whatever waits on them.
+func (b *Broker) Close() {
+	b.Accounts.close()
+	b.conn.Close()
+}
 
 // Dispatchers is the group that shares a region's lanes. id names this member.
 func (b *Broker) Dispatchers(region, id string) *lease.Group {
-	return lease.NewGroup(b.conn, stateTable(b.conn, region), regionSubject(region, "roster"), model.Lanes, id)
+	return lease.NewGroup(b.conn, stateTable(b.Accounts, region), regionSubject(region, "roster"), model.Lanes, id)
 }
 
 // Routers is the group of hubs, of which one at a time routes. id names this member.
@@ -96,6 +108,6 @@ func (b *Broker) Routers(id string) *lease.Group {
 
 func hubTable(conn *stream.Conn) stream.Table { return conn.Stream(hubStream).Table(hubPrefix) }
 
-func stateTable(conn *stream.Conn, region string) stream.Table {
-	return conn.Stream(stateStream(region)).Table(regionSubject(region, "state."))
+func stateTable(accounts *Accounts, region string) stream.Table {
+	return accounts.region(region).Stream(stateStream(region)).Table(regionSubject(region, "state."))
 }

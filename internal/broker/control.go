@@ -14,7 +14,7 @@ import (
 )
 
 // Control carries the messages between hubs and dispatchers that no stream stores.
-type Control struct{ conn *stream.Conn }
+type Control site
 
 // Free tells a region's dispatchers that the requests of the lease.Draining with this id are over.
 // If that is lost, they wait until its time has run out.
@@ -61,7 +61,11 @@ func (c Control) Call(ctx context.Context, call model.Call, timeout time.Duratio
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for deadline := time.Now().Add(3 * time.Second); ; {
-		data, err := c.conn.Request(ctx, stream.Signal{Subject: callSubject(call.Queue.Region, call.Queue.Shard), Reply: reply, Data: body})
+		conn, err := c.accounts.region(call.Queue.Region).Conn()
+		if err != nil {
+			return model.Response{}, fmt.Errorf("%w that this hub can reach in region %s: %w", ErrUnserved, call.Queue.Region, err)
+		}
+		data, err := conn.Request(ctx, stream.Signal{Subject: callSubject(call.Queue.Region, call.Queue.Shard), Reply: reply, Data: body})
 		if errors.Is(err, stream.ErrNoResponder) {
 			if time.Now().Before(deadline) && retry.Sleep(ctx, 100*time.Millisecond) {
 				continue

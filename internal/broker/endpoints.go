@@ -11,10 +11,10 @@ import (
 
 // Endpoints holds each region's copy of its endpoints, with their secrets still sealed. The
 // router keeps it in step with the registry, so a dispatcher reads nothing outside its region.
-type Endpoints struct{ conn *stream.Conn }
+type Endpoints site
 
 func (es Endpoints) stream(region string) stream.Stream {
-	return es.conn.Stream(endpointsStream(region))
+	return es.accounts.region(region).Stream(endpointsStream(region))
 }
 
 func (es Endpoints) table(region string) stream.Table {

@@ -12,7 +12,7 @@ import (
 // Lanes holds each region's lanes: logs of pages, which carry first attempts from the router to
 // the dispatchers. Nothing acknowledges a page. Dispatchers store their Progress, and the router
 // trims what that covers.
-type Lanes struct{ conn *stream.Conn }
+type Lanes site
 
 // LanePage is one message of a lane.
 type LanePage struct {
@@ -27,7 +27,9 @@ const (
 	laneBatch  = 8
 )
 
-func (ls Lanes) stream(region string) stream.Stream { return ls.conn.Stream(lanesStream(region)) }
+func (ls Lanes) stream(region string) stream.Stream {
+	return ls.accounts.region(region).Stream(lanesStream(region))
+}
 
 func decodeLanePage(region string, m stream.Message) (LanePage, error) {
 	lane, err := strconv.Atoi(stream.LastToken(m.Subject))

@@ -27,7 +27,7 @@ type Mover struct {
 
 // NewMover returns the mover of a writer, such as a run of a dispatcher, for the stream that has a lane's queues.
 func (qs Queues) NewMover(region string, lane int, writer string) *Mover {
-	return &Mover{stream: qs.conn.Stream(queuesStream(region, lane)), subject: movedSubject(region, lane, writer)}
+	return &Mover{stream: qs.stream(model.Queue{Region: region, Shard: lane}), subject: movedSubject(region, lane, writer)}
 }
 
 // Move stores deliveries, and progress that counts them as done. It returns the position of the

@@ -98,3 +98,14 @@ func WorkStreams(region string) []stream.Name {
 
 // IsDerived reports whether a hub makes the stream's content again from other streams.
 func IsDerived(s stream.Name) bool { return strings.HasPrefix(string(s), endpointsPrefix) }
+
+// RegionOf returns the region to which a stream belongs. For a stream of the hub's, ok is false.
+func RegionOf(s stream.Name) (region string, ok bool) {
+	for _, prefix := range []string{statePrefix, lanesPrefix, resultsPrefix, endpointsPrefix, queuesPrefix} {
+		if rest, found := strings.CutPrefix(string(s), prefix); found {
+			region, _, _ = strings.Cut(rest, "_")
+			return region, true
+		}
+	}
+	return "", false
+}

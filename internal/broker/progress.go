@@ -18,7 +18,7 @@ import (
 //
 // Each run of a dispatcher stores its whole model.Progress with every write: with its results,
 // and with its moves. So its last message in each of those streams is all that has to be read.
-type Progress struct{ conn *stream.Conn }
+type Progress site
 
 // report is one writer's last progress in one stream.
 type report struct {
@@ -53,7 +53,7 @@ func (p Progress) reports(ctx context.Context, region string, lanes ...int) ([]r
 	)
 	for name, filter := range filters {
 		g.Go(func() error {
-			msgs, err := p.conn.Stream(name).LastOfEach(ctx, filter)
+			msgs, err := p.accounts.region(region).Stream(name).LastOfEach(ctx, filter)
 			mu.Lock()
 			defer mu.Unlock()
 			for _, m := range msgs {
@@ -164,7 +164,7 @@ func (p Progress) trimAt(ctx context.Context, now time.Time, region string, reco
 		if r.stream == resultsStream(region) {
 			before = min(before, collected+1)
 		}
-		if err := p.conn.Stream(r.stream).Purge(ctx, r.subject, before); err != nil {
+		if err := p.accounts.region(region).Stream(r.stream).Purge(ctx, r.subject, before); err != nil {
 			return err
 		}
 	}

@@ -11,10 +11,10 @@ import (
 )
 
 // Queues holds the endpoints' own queues. An endpoint has one while it is slow, failing, held or behind.
-type Queues struct{ conn *stream.Conn }
+type Queues site
 
 func (qs Queues) stream(q model.Queue) stream.Stream {
-	return qs.conn.Stream(queuesStream(q.Region, q.Lane()))
+	return qs.accounts.region(q.Region).Stream(queuesStream(q.Region, q.Lane()))
 }
 
 // Enqueue stores deliveries in their own queues, each queue's in order. Their dispatchers learn of
@@ -186,7 +186,7 @@ func (qs Queues) Drop(ctx context.Context, q model.Queue) error {
 	if err := qs.stream(q).Purge(ctx, queueSubject(q), 0); err != nil {
 		return err
 	}
-	return stateTable(qs.conn, q.Region).Purge(ctx, endpointKeys(q.Endpoint))
+	return stateTable(qs.accounts, q.Region).Purge(ctx, endpointKeys(q.Endpoint))
 }
 
 // Counts returns the length of each own queue of a lane that is not empty, by endpoint. The leader answers.

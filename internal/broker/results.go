@@ -13,7 +13,7 @@ import (
 // Results holds what a region's dispatchers report, until a hub has taken it to the Log, the dead
 // letters and the Inbox. One write stores attempts together with the progress that they make, so
 // a distant dispatcher needs one round trip for both.
-type Results struct{ conn *stream.Conn }
+type Results site
 
 // ResultBatch is results that are stored together.
 type ResultBatch struct {
@@ -53,7 +53,9 @@ func (rs Results) Record(ctx context.Context, region, writer string, batch Resul
 	return rs.stream(region).Append(ctx, append(msgs, last)...)
 }
 
-func (rs Results) stream(region string) stream.Stream { return rs.conn.Stream(resultsStream(region)) }
+func (rs Results) stream(region string) stream.Stream {
+	return rs.accounts.region(region).Stream(resultsStream(region))
+}
 
 // Span says which results a region holds.
 func (rs Results) Span(ctx context.Context, region string) (stream.Span, error) {

@@ -12,7 +12,7 @@ import (
 )
 
 // State holds each region's table of endpoint health and retry schedules.
-type State struct{ conn *stream.Conn }
+type State site
 
 func endpointKeys(endpoint string) string { return "endpoint." + endpoint + ".>" }
 func healthKey(endpoint string) string    { return "endpoint." + endpoint + ".health" }
@@ -39,13 +39,13 @@ func (s State) Change(ctx context.Context, region string, changes []model.StateC
 			return err
 		}
 	}
-	return stateTable(s.conn, region).Put(ctx, msgs...)
+	return stateTable(s.accounts, region).Put(ctx, msgs...)
 }
 
 // Get reads the stored state of q's endpoint.
 func (s State) Get(ctx context.Context, q model.Queue) (model.State, error) {
 	var state model.State
-	entries, err := stateTable(s.conn, q.Region).List(ctx, endpointKeys(q.Endpoint))
+	entries, err := stateTable(s.accounts, q.Region).List(ctx, endpointKeys(q.Endpoint))
 	if err != nil {
 		return state, err
 	}
@@ -66,7 +66,7 @@ func (s State) Get(ctx context.Context, q model.Queue) (model.State, error) {
 
 // Health reads the stored health of q's endpoint.
 func (s State) Health(ctx context.Context, q model.Queue) (model.Health, error) {
-	e, err := stateTable(s.conn, q.Region).Get(ctx, healthKey(q.Endpoint))
+	e, err := stateTable(s.accounts, q.Region).Get(ctx, healthKey(q.Endpoint))
 	if err != nil || len(e.Value) == 0 {
 		return model.Health{}, err
 	}
@@ -75,7 +75,7 @@ func (s State) Health(ctx context.Context, q model.Queue) (model.Health, error) 
 
 // Healths reads the stored health of every endpoint of a region that has one.
 func (s State) Healths(ctx context.Context, region string) (map[string]model.Health, error) {
-	entries, err := stateTable(s.conn, region).List(ctx, healthKey("*"))
+	entries, err := stateTable(s.accounts, region).List(ctx, healthKey("*"))
 	if err != nil {
 		return nil, err
 	}
@@ -97,12 +97,12 @@ func (s State) SetSealKey(ctx context.Context, region, id string) error {
 	if err != nil {
 		return err
 	}
-	return stateTable(s.conn, region).Put(ctx, stream.Put{Key: sealKey, Value: value})
+	return stateTable(s.accounts, region).Put(ctx, stream.Put{Key: sealKey, Value: value})
 }
 
 // SealKey returns what SetSealKey stored, or ErrNotFound if no hub has set the region up.
 func (s State) SealKey(ctx context.Context, region string) (string, error) {
-	e, err := stateTable(s.conn, region).Get(ctx, sealKey)
+	e, err := stateTable(s.accounts, region).Get(ctx, sealKey)
 	if errors.Is(err, stream.ErrNoStream) || err == nil && len(e.Value) == 0 {
 		return "", stream.ErrNotFound
 	}
@@ -120,12 +120,12 @@ func (s State) Open(ctx context.Context, region string) error {
 	if err != nil {
 		return err
 	}
-	return stateTable(s.conn, region).Put(ctx, stream.Put{Key: formatKey, Value: value})
+	return stateTable(s.accounts, region).Put(ctx, stream.Put{Key: formatKey, Value: value})
 }
 
 // IsOpen reports whether Open has been called for a region.
 func (s State) IsOpen(ctx context.Context, region string) (bool, error) {
-	e, err := stateTable(s.conn, region).Get(ctx, formatKey)
+	e, err := stateTable(s.accounts, region).Get(ctx, formatKey)
 	if errors.Is(err, stream.ErrNoStream) || err == nil && len(e.Value) == 0 {
 		return false, nil
 	}

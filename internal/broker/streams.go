@@ -75,10 +75,16 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 }
 
 // updateRegions makes the streams that a region of an earlier release lacks, and raises the replicas of the others.
+// A region with its own account may be out of reach, so that is left to the router which opens it.
 func (b *Broker) updateRegions(ctx context.Context) error {
+	if err := b.Accounts.Refresh(ctx); err != nil {
+		return err
+	}
 	regions, err := b.Regions(ctx)
 	for _, region := range regions {
-		err = cmp.Or(err, b.EnsureRegion(ctx, region))
+		if !b.Accounts.Apart(region) {
+			err = cmp.Or(err, b.EnsureRegion(ctx, region))
+		}
 	}
 	return err
 }
@@ -108,15 +114,19 @@ func (b *Broker) ForgetOwners(ctx context.Context, s stream.Name) error {
 func (b *Broker) EnsureRegion(ctx context.Context, region string) error {
 	_, err, _ := b.creating.Do(region, func() (any, error) {
 		ctx := context.WithoutCancel(ctx)
+		conn, err := b.Accounts.prepare(ctx, region)
+		if err != nil {
+			return nil, err
+		}
 		var g errgroup.Group
 		for _, cfg := range b.regionStreams(region) {
-			g.Go(func() error { return b.conn.EnsureOnce(ctx, cfg) })
+			g.Go(func() error { return conn.EnsureOnce(ctx, cfg) })
 		}
 		if err := g.Wait(); err != nil {
 			return nil, err
 		}
 		// Regions lists a region by this stream, so it comes last.
-		return nil, b.conn.EnsureOnce(ctx, stateTable(b.conn, region).Config())
+		return nil, conn.EnsureOnce(ctx, stateTable(b.Accounts, region).Config())
 	})
 	return err
 }
@@ -141,12 +151,12 @@ func (b *Broker) regionStreams(region string) []jetstream.StreamConfig {
 	return streams
 }
 
-// Regions lists the regions that have had an endpoint or a dispatcher, in order.
+// Regions lists, in order, the regions that have an account, or have had an endpoint or a
+// dispatcher. It asks only the hub's account.
 func (b *Broker) Regions(ctx context.Context) ([]string, error) {
-	streams, err := b.conn.Names(ctx, regionSubject("*", "state.>"))
-	var regions []string
-	for _, s := range streams {
-		regions = append(regions, strings.TrimPrefix(string(s), statePrefix))
+	shared, err := sharedRegions(ctx, b.conn)
+	if err != nil {
+		return nil, err
 	}
-	return regions, err
+	return b.Accounts.withApart(shared), nil
 }

@@ -13,7 +13,7 @@ import (
 
 // Upgrade carries the queues of format 1 over. That format had one work-queue stream for each
 // shard of a region, with a subject for each endpoint. A delivery's bytes are the same in both.
-type Upgrade struct{ conn *stream.Conn }
+type Upgrade site
 
 const (
 	oldQueuePrefix = "OUTRIDER_QUEUE_"
@@ -80,7 +80,7 @@ func (u Upgrade) Carry(ctx context.Context, o OldQueue, unfinished Unfinished) (
 	c := &carrier{
 		old: o, unfinished: unfinished, ids: map[string]bool{},
 		from:  u.conn.Stream(o.Stream()),
-		to:    u.conn.Stream(queuesStream(o.Region, o.Shard)),
+		to:    u.accounts.region(o.Region).Stream(queuesStream(o.Region, o.Shard)),
 		marks: upgradeSubject(o.Region, o.Shard, strconv.Itoa(o.Shard)),
 	}
 	span, err := c.from.Span(ctx)
@@ -227,7 +227,7 @@ func (u Upgrade) FinishedFrom(ctx context.Context, first uint64) (map[string]boo
 	if err != nil {
 		return nil, err
 	}
-	err = Log(u).FollowOutcomes(ctx, start.Seq, func(pages []model.Page[model.Outcome]) error {
+	err = Log{u.conn}.FollowOutcomes(ctx, start.Seq, func(pages []model.Page[model.Outcome]) error {
 		for _, page := range pages {
 			for _, o := range page.Records {
 				if o.Seq >= first && o.Round == 0 && (o.Status == model.StatusDelivered || o.Status == model.StatusDead) {

@@ -74,6 +74,13 @@ func FirstBatch(msgs []Outgoing) int {
 // Append stores msgs in order, skipping duplicates. After an error a prefix may be stored, so
 // calling again with the same messages keeps the order.
 func (s Stream) Append(ctx context.Context, msgs ...Outgoing) error {
+	if len(msgs) == 0 {
+		return nil
+	}
+	s, err := s.bound()
+	if err != nil {
+		return err
+	}
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
 		if err := s.c.appender.ordered(ctx, s.name, msgs[:n]); err != nil {
@@ -87,6 +94,10 @@ func (s Stream) Append(ctx context.Context, msgs ...Outgoing) error {
 // AppendAcked is Append for a caller that must learn each message's sequence, and which were
 // duplicates. uncapped says that the stream has no limit on its bytes.
 func (s Stream) AppendAcked(ctx context.Context, msgs []Outgoing, uncapped bool) ([]Ack, error) {
+	s, err := s.bound()
+	if err != nil {
+		return nil, err
+	}
 	acks := make([]Ack, 0, len(msgs))
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
@@ -105,6 +116,10 @@ func (s Stream) AppendAcked(ctx context.Context, msgs []Outgoing, uncapped bool)
 // AppendAtomic stores all of msgs or none, and returns the sequence of the last. The others come
 // directly before it. They must fit in one batch.
 func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, error) {
+	s, err := s.bound()
+	if err != nil {
+		return 0, err
+	}
 	acks, err := s.c.appender.atomic(ctx, msgs)
 	if isConflict(err) {
 		err = ErrConflict
@@ -119,6 +134,10 @@ func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, err
 // names the one before it, so a writer that has been overtaken stores nothing more. After an
 // error a prefix may be stored.
 func (s Stream) AppendAfter(ctx context.Context, last uint64, msgs []Outgoing) error {
+	s, err := s.bound()
+	if err != nil {
+		return err
+	}
 	for i := range msgs {
 		msgs[i].previous = new(last + uint64(i))
 	}

@@ -76,6 +76,10 @@ type createConsumer struct {
 // Consume creates a consumer. Its name must be new, so that pulls and acknowledgements meant
 // for an earlier one can never reach it.
 func (s Stream) Consume(ctx context.Context, cfg jetstream.ConsumerConfig, to Sink) (*Consumer, error) {
+	s, err := s.bound()
+	if err != nil {
+		return nil, err
+	}
 	cfg.Replicas = 1 // a replicated consumer would be a Raft group
 	cfg.MemoryStorage = true
 	cfg.MaxWaiting = 4

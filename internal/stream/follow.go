@@ -81,7 +81,7 @@ func (s Stream) Follow(ctx context.Context, cfg FollowConfig, handle func([]Mess
 			return err
 		}
 		err = f.read(ctx, r)
-		r.close(ctx, s)
+		r.close(ctx)
 		if err != nil {
 			return err
 		}
@@ -102,6 +102,7 @@ func (f *follower) rewound(ctx context.Context) (bool, error) {
 
 // reading is one ordered consumer, and the messages that it has received.
 type reading struct {
+	s         Stream // on the connection that the consumer uses
 	consumer  jetstream.Consumer
 	consuming jetstream.ConsumeContext
 	dropped   <-chan struct{}
@@ -111,20 +112,23 @@ type reading struct {
 }
 
 func (f *follower) open(ctx context.Context) (*reading, error) {
-	c := f.s.c
+	s, err := f.s.bound()
+	if err != nil {
+		return nil, err
+	}
+	c := s.c
 	cfg := jetstream.OrderedConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: f.cfg.From, InactiveThreshold: time.Minute,
 	}
 	if f.cfg.Subject != "" {
 		cfg.FilterSubjects = []string{f.cfg.Subject}
 	}
-	r := &reading{dropped: c.Dropped(), msgs: make(chan Message, f.cfg.Batch), space: semaphore.NewWeighted(int64(f.cfg.Window))}
+	r := &reading{s: s, dropped: c.Dropped(), msgs: make(chan Message, f.cfg.Batch), space: semaphore.NewWeighted(int64(f.cfg.Window))}
 	creating, cancel := c.whileConnected(ctx, requestTimeout)
 	defer cancel()
-	var err error
 	r.consumer, err = c.jetStream().OrderedConsumer(creating, string(f.s.name), cfg)
 	if err == nil {
-		err = f.s.reach(creating, r.consumer.CachedInfo().Name)
+		err = s.reach(creating, r.consumer.CachedInfo().Name)
 	}
 	if err != nil {
 		return nil, c.explain(creating, err)
@@ -173,6 +177,9 @@ func (f *follower) read(ctx context.Context, r *reading) error {
 			behind = false
 			f.check = idleCheck
 		case <-idle.C:
+			if now, _ := f.s.bound(); now != r.s { // the stream's Switch has been set to another connection
+				return nil
+			}
 			next, err := f.s.Next(ctx, cmp.Or(f.cfg.Subject, ">"), f.cfg.From)
 			if err == nil && len(r.msgs) == 0 && f.stalled(next, behind) {
 				return nil
@@ -221,7 +228,7 @@ func (f *follower) stalled(next Message, behind bool) bool {
 	return behind
 }
 
-func (r *reading) close(ctx context.Context, s Stream) {
+func (r *reading) close(ctx context.Context) {
 	r.stop()
 	// Both calls wait for a lock that nats.go holds for as long as it tries to replace the consumer.
 	name := make(chan string, 1)
@@ -233,7 +240,7 @@ func (r *reading) close(ctx context.Context, s Stream) {
 	defer cancel()
 	select {
 	case name := <-name:
-		_ = s.DeleteConsumer(ctx, name) // the server removes it by itself if this fails
+		_ = r.s.DeleteConsumer(ctx, name) // the server removes it by itself if this fails
 	case <-ctx.Done():
 	}
 }

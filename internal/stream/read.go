@@ -36,10 +36,11 @@ type Name string
 type Stream struct {
 	c    *Conn
 	name Name
+	via  *Switch // if set, it chooses the connection, and c gives only the settings
 }
 
 // Stream returns a handle, and asks the server nothing.
-func (c *Conn) Stream(name Name) Stream { return Stream{c, name} }
+func (c *Conn) Stream(name Name) Stream { return Stream{c: c, name: name} }
 
 // Message is a message as its stream holds it.
 type Message struct {
@@ -81,6 +82,10 @@ type apiRequest struct {
 // client's own handles are not used because each costs a request to make, and permissions that
 // an edge does not have.
 func (s Stream) ask(ctx context.Context, op string, req apiRequest) (apiReply, error) {
+	s, err := s.bound()
+	if err != nil {
+		return apiReply{}, err
+	}
 	body, err := json.Marshal(req)
 	if err != nil {
 		return apiReply{}, err
@@ -188,6 +193,10 @@ func (s Stream) ScanDirect(ctx context.Context, subject string, from uint64, lim
 }
 
 func (s Stream) scanDirectOnce(ctx context.Context, subject string, from uint64, limit int) ([]Message, error) {
+	s, err := s.bound()
+	if err != nil {
+		return nil, err
+	}
 	body, err := json.Marshal(apiRequest{Seq: max(from, 1), NextFor: subject, Batch: limit, MaxBytes: maxBatchBytes})
 	if err != nil {
 		return nil, err

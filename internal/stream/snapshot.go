@@ -59,6 +59,10 @@ func (c *Conn) askSnapshot(ctx context.Context, subject string, body []byte, tim
 
 // Shape describes a stream as if it were empty.
 func (s Stream) Shape(ctx context.Context) (Shape, error) {
+	s, err := s.bound()
+	if err != nil {
+		return Shape{}, err
+	}
 	reply, err := s.c.askSnapshot(ctx, s.c.api+"STREAM.INFO."+string(s.name), nil, requestTimeout)
 	return Shape{Config: reply.Config}, err
 }
@@ -66,6 +70,10 @@ func (s Stream) Shape(ctx context.Context) (Shape, error) {
 // Snapshot writes a stream's messages to w, in the server's own format. It leaves out what is
 // stored after it starts, and may leave out what is removed before it ends.
 func (s Stream) Snapshot(ctx context.Context, w io.Writer) (Shape, error) {
+	s, err := s.bound()
+	if err != nil {
+		return Shape{}, err
+	}
 	x := s.c.begin(2*snapshotWindow, 6*requestTimeout)
 	defer x.end()
 	// The server waits two seconds for a subscription to exactly this subject; a wildcard does not count.
@@ -144,6 +152,10 @@ func (c *Conn) Restore(ctx context.Context, shape Shape, r io.Reader) error {
 
 // Replicated returns nil once every replica of a stream has caught up with its leader.
 func (s Stream) Replicated(ctx context.Context) error {
+	s, err := s.bound()
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	stream, err := s.c.jetStream().Stream(ctx, string(s.name))
@@ -171,6 +183,10 @@ func (s Stream) Replicated(ctx context.Context) error {
 
 // Delete removes a stream with all that it holds. It is no error if there is none.
 func (s Stream) Delete(ctx context.Context) error {
+	s, err := s.bound()
+	if err != nil {
+		return err
+	}
 	s.c.ensured.Delete(string(s.name))
 	if _, err := s.c.askRaw(ctx, "STREAM.DELETE."+string(s.name), nil); !errors.Is(err, ErrNoStream) {
 		return err

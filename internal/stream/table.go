@@ -53,7 +53,11 @@ func (t Table) Get(ctx context.Context, key string) (Entry, error) {
 
 // Peek is Get from any replica, so it may be a moment behind. It needs permission for that key only.
 func (t Table) Peek(ctx context.Context, key string) (Entry, error) {
-	answer, err := t.s.c.request(ctx, &nats.Msg{Subject: t.s.c.api + "DIRECT.GET." + string(t.s.name) + "." + t.prefix + key}, requestTimeout)
+	s, err := t.s.bound()
+	if err != nil {
+		return Entry{}, err
+	}
+	answer, err := s.c.request(ctx, &nats.Msg{Subject: s.c.api + "DIRECT.GET." + string(t.s.name) + "." + t.prefix + key}, requestTimeout)
 	if err != nil {
 		return Entry{}, fmt.Errorf("read %s from %s: %w", key, t.s.name, err)
 	}
