@@ -29,18 +29,22 @@ const (
 // budget bounds the bytes of the large bodies that are being read or worked on.
 type budget struct{ *semaphore.Weighted }
 
-// read reads at most limit bytes. The caller releases held when it has finished with the body,
-// also after an error.
+// read reads at most limit bytes, counted after any gzip is undone. The caller releases held when it
+// has finished with the body, also after an error.
 func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint string) (body []byte, held int64, err error) {
 	tooLarge := func() error {
 		return service.Errorf(service.TooLarge, "", "the body is over the limit of %d bytes", limit).WithHint("%s", hint)
 	}
-	size := r.ContentLength
+	source, size, err := bodyOf(r, limit)
+	if err != nil {
+		return nil, 0, unreadable(err)
+	}
+	sizeKnown := size >= 0
 	if size > limit {
 		return nil, 0, tooLarge()
 	}
-	if size < 0 {
-		if body, err = io.ReadAll(io.LimitReader(r.Body, min(limit, freeBody)+1)); err != nil {
+	if !sizeKnown {
+		if body, err = io.ReadAll(io.LimitReader(source, min(limit, freeBody)+1)); err != nil {
 			return nil, 0, unreadable(err)
 		}
 		if int64(len(body)) > limit {
@@ -61,12 +65,12 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint s
 		// Where the deadline cannot be set, the server's own applies.
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTimeout))
 	}
-	if r.ContentLength >= 0 {
+	if sizeKnown {
 		body = make([]byte, size)
-		_, err = io.ReadFull(r.Body, body)
+		_, err = io.ReadFull(source, body)
 	} else {
 		var rest []byte
-		rest, err = io.ReadAll(io.LimitReader(r.Body, limit+1-int64(len(body))))
+		rest, err = io.ReadAll(io.LimitReader(source, limit+1-int64(len(body))))
 		body = append(body, rest...)
 	}
 	if err != nil {
@@ -79,6 +83,10 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint s
 }
 
 func unreadable(err error) error {
+	if isBadGzip(err) {
+		return service.Errorf(service.Malformed, "Content-Encoding", "is gzip, but the body is not valid gzip").
+			WithHint("compress the body, or leave the header out")
+	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return problemWithStatus(http.StatusRequestTimeout,
 			&service.Error{Message: "the body took too long to arrive", Hint: "send it again, or in smaller parts"})

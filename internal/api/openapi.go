@@ -94,6 +94,9 @@ func (s *Server) describe(op operation, out reflect.Type) *huma.Operation {
 		doc.Parameters = []*huma.Param{{Name: "tenant", In: "path", Required: true,
 			Schema: &huma.Schema{Type: huma.TypeString, Pattern: "^[A-Za-z0-9_.:@-]{1,128}$"}}}
 	}
+	if op.method == http.MethodPost {
+		doc.Parameters = append(doc.Parameters, idempotencyParam())
+	}
 	return doc
 }
 
@@ -107,16 +110,20 @@ func (s *Server) documented(op operation) *huma.Operation {
 // routePostEvents describes by hand the one route that does not go through huma.
 func (s *Server) routePostEvents() {
 	op := operation{id: postEventsID, tag: "Events", method: http.MethodPost, path: tenantPath + "/events",
-		summary: "Post a CloudEvent, or a batch", status: http.StatusAccepted}
+		summary: "Post a CloudEvent, a batch, or a type and its data", status: http.StatusAccepted}
 	s.mux.Handle(op.method+" "+op.path, s.postEvents())
 
 	doc := s.describe(op, reflect.TypeFor[wire.Accepted]())
-	doc.Description = "In binary mode the attributes are ce-* headers and the body is the data. A batch is validated whole."
+	doc.Description = "In binary mode the attributes are ce-* headers and the body is the data. A batch is validated whole. " +
+		"Any body may be sent with Content-Encoding: gzip."
 	text := &huma.Schema{Type: huma.TypeString}
 	event := &huma.Schema{Type: huma.TypeObject, Required: []string{"specversion", "id", "source", "type"}, AdditionalProperties: true,
 		Properties: map[string]*huma.Schema{"specversion": text, "id": text, "source": text, "type": text, "subject": text,
 			"time": text, "datacontenttype": text, "dataschema": text, "data": {}, "data_base64": text}}
+	plain := &huma.Schema{Type: huma.TypeObject, Required: []string{"type"}, AdditionalProperties: true, Properties: event.Properties,
+		Description: "Without specversion, id defaults to the Idempotency-Key or a new one, source to " + service.DefaultSource + ", and time to now."}
 	doc.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{
+		"application/json":      {Schema: plain},
 		envelope.MediaType:      {Schema: event},
 		envelope.BatchMediaType: {Schema: &huma.Schema{Type: huma.TypeArray, Items: event}},
 		"*/*":                   {},

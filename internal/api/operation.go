@@ -17,6 +17,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 const requestTimeout = 30 * time.Second
@@ -43,6 +44,9 @@ type call[H, Params, Body any] struct {
 	params Params
 	body   Body
 	r      *http.Request
+
+	by         service.Principal
+	idempotent service.Idempotent
 }
 
 // open authorises a principal for a request, and returns the handle that it may use.
@@ -77,6 +81,8 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		if err != nil {
 			return c, err
 		}
+		c.by = p
+		c.idempotent = idempotent(r, nil)
 		c.as, err = as(p, r)
 		if err != nil {
 			return c, err
@@ -87,6 +93,7 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		raw, held, err := s.otherBodies.read(w, r, maxBody, "send less")
 		defer s.otherBodies.release(held)
 		if err == nil {
+			c.idempotent = idempotent(r, raw)
 			c.body, err = decode[Body](raw)
 		}
 		return c, err
@@ -112,8 +119,18 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 	huma.Register(s.huma, *doc, func(ctx context.Context, params *Params) (*huma.StreamResponse, error) {
 		c := ctx.Value(callKey{}).(state)
 		c.params = *params
-		out, err := run(c)
-		return &huma.StreamResponse{Body: func(hc huma.Context) { respond(s, hc, doc.DefaultStatus, out, err) }}, nil
+		c.idempotent.Timeout = cmp.Or(op.timeout, requestTimeout)
+		out, replayed, err := service.Once(c.Context, s.service, c.by, c.idempotent, func(ctx context.Context) (Out, error) {
+			c.Context = ctx
+			return run(c)
+		})
+		return &huma.StreamResponse{Body: func(hc huma.Context) {
+			if replayed {
+				_, w := humago.Unwrap(hc)
+				web.MarkReplayed(w.Header())
+			}
+			respond(s, hc, doc.DefaultStatus, out, err)
+		}}, nil
 	})
 
 	doc = s.documented(op) // huma has added the parameters to its own copy

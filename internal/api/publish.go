@@ -14,6 +14,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 var jsonContentType = []string{"application/json"}
@@ -59,7 +60,11 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 	if err != nil {
 		return 0, err
 	}
-	events, batch, err := limits.FromHTTP(r.Header, body)
+	once := idempotent(r, body)
+	if err := service.CheckIdempotencyKey(once.Key); err != nil {
+		return 0, err
+	}
+	events, batch, err := limits.FromProducer(r.Header, body, func() []envelope.Attribute { return service.DefaultAttributes(once.Key) })
 	if err != nil {
 		return 0, err
 	}
@@ -73,18 +78,17 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 			span.End()
 		}()
 	}
-	if batch {
-		all, err := publisher.PublishBatch(ctx, events, traceparent)
-		if err != nil {
-			return 0, err
-		}
-		writeJSON(w, http.StatusAccepted, jsonContentType[0], wire.List[wire.Accepted]{Items: all})
-		return http.StatusAccepted, nil
-	}
-	accepted, err := publisher.Publish(ctx, events[0], traceparent)
+	all, err := s.publishOnce(ctx, w, posting{
+		by: p, publisher: publisher, header: r.Header, idempotent: once, events: events, batch: batch, traceparent: traceparent,
+	})
 	if err != nil {
 		return 0, err
 	}
+	if batch {
+		writeJSON(w, http.StatusAccepted, jsonContentType[0], wire.List[wire.Accepted]{Items: all})
+		return http.StatusAccepted, nil
+	}
+	accepted := all[0]
 	status = http.StatusAccepted
 	if accepted.Duplicate {
 		status = http.StatusOK
@@ -93,6 +97,25 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 	w.WriteHeader(status)
 	_, _ = w.Write(appendAccepted(make([]byte, 0, 128), accepted)) // it fails only if the caller has gone
 	return status, nil
+}
+
+// posting is a request to post events that has been authorised and parsed.
+type posting struct {
+	by          service.Principal
+	publisher   service.Publisher
+	header      http.Header
+	idempotent  service.Idempotent
+	events      []*envelope.Event
+	batch       bool
+	traceparent string
+}
+
+func (p posting) publish(ctx context.Context) ([]wire.Accepted, error) {
+	if p.batch {
+		return p.publisher.PublishBatch(ctx, p.events, p.traceparent)
+	}
+	accepted, err := p.publisher.Publish(ctx, p.events[0], p.traceparent)
+	return []wire.Accepted{accepted}, err
 }
 
 func isBatch(contentType string) bool {

@@ -34,6 +34,8 @@ type Broker struct {
 	State     State
 	Control   Control
 	Reports   Reports
+	// Idempotency is what requests with an idempotency key have been answered.
+	Idempotency Idempotency
 	// Registry is the table of endpoints, event types, tokens and the like.
 	Registry stream.Table
 
@@ -50,23 +52,24 @@ func Connect(cfg Config) (*Broker, error) {
 	}
 	at := site{conn: conn, accounts: &Accounts{hub: conn}}
 	return &Broker{
-		Accounts:  at.accounts,
-		Events:    newEvents(conn),
-		Inbox:     Inbox{conn},
-		Log:       Log{conn},
-		Dead:      Dead{conn.Stream(DeadStream)},
-		Lanes:     Lanes(at),
-		Queues:    Queues(at),
-		Results:   Results(at),
-		Progress:  Progress(at),
-		Backlogs:  &Backlogs{site: at},
-		Endpoints: Endpoints(at),
-		Upgrade:   Upgrade(at),
-		State:     State(at),
-		Control:   Control(at),
-		Reports:   Reports{hubTable(conn)},
-		Registry:  conn.Stream(registryStream).Table(registryPrefix),
-		conn:      conn,
+		Accounts:    at.accounts,
+		Events:      newEvents(conn),
+		Inbox:       Inbox{conn},
+		Log:         Log{conn},
+		Dead:        Dead{conn.Stream(DeadStream)},
+		Lanes:       Lanes(at),
+		Queues:      Queues(at),
+		Results:     Results(at),
+		Progress:    Progress(at),
+		Backlogs:    &Backlogs{site: at},
+		Endpoints:   Endpoints(at),
+		Upgrade:     Upgrade(at),
+		State:       State(at),
+		Control:     Control(at),
+		Reports:     Reports{hubTable(conn)},
+		Idempotency: Idempotency{conn},
+		Registry:    conn.Stream(registryStream).Table(registryPrefix),
+		conn:        conn,
 	}, nil
 }
 

@@ -60,7 +60,7 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 	dead.MaxMsgsPerSubject = 1
 
 	for _, cfg := range []jetstream.StreamConfig{
-		b.Registry.Config(), hubTable(b.conn).Config(),
+		b.Registry.Config(), hubTable(b.conn).Config(), b.Idempotency.config(),
 		routes, attempts, dead, rejected, inbox, events,
 	} {
 		if err := b.conn.Ensure(ctx, cfg, true); err != nil {

@@ -44,6 +44,7 @@ func (in *intake) accepted(event *envelope.Event, stored broker.Accepted) wire.A
 // Publisher accepts events for one tenant.
 type Publisher struct {
 	intake *intake
+	limits envelope.Limits
 	tenant string
 }
 
@@ -52,7 +53,7 @@ func (s *Service) Publisher(p Principal, tenant string) (Publisher, error) {
 	if err := p.mayPublish(tenant); err != nil {
 		return Publisher{}, err
 	}
-	return Publisher{intake: s.intake, tenant: tenant}, nil
+	return Publisher{intake: s.intake, limits: s.cfg.Limits, tenant: tenant}, nil
 }
 
 // Publish checks an event against the catalogue, and returns once it is stored. traceparent is

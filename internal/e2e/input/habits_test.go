@@ -53,7 +53,7 @@ func TestWhatProducersSend(t *testing.T) {
 		z := gzip.NewWriter(&zipped)
 		fmt.Fprint(z, event("1", "1"))
 		check(t, z.Close())
-		post(hub, tenant, http.Header{"Content-Type": {structured}, "Content-Encoding": {"gzip"}}, zipped.String()).is(t, 400, "uncompressed")
+		post(hub, tenant, http.Header{"Content-Type": {structured}, "Content-Encoding": {"deflate"}}, zipped.String()).is(t, 400, "uncompressed")
 		post(hub, tenant, binary("1", "application/x-www-form-urlencoded"), `{"order":42}`).is(t, 400, "-H 'Content-Type: application/json'")
 		post(hub, tenant, as(structured), batchOf(event("1", "1"))).is(t, 400, batched)
 		post(hub, tenant, as(batched), event("1", "1")).is(t, 400, structured)
