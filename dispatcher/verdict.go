@@ -38,7 +38,7 @@ func classify(ep *model.Endpoint, status int, retryAfter string, now time.Time) 
 	switch {
 	case status >= 200 && status <= 299:
 		return verdict{class: delivered}
-	case status == http.StatusGone:
+	case status == http.StatusGone && (!ep.RetryAll || !ep.RetryGone):
 		return verdict{class: gone}
 	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
 		if wait, ok := parseRetryAfter(retryAfter, now); ok || status == http.StatusTooManyRequests {

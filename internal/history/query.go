@@ -174,6 +174,19 @@ type attemptPages struct {
 // Attempts returns a delivery's attempts, oldest first, whichever tenant it belongs to. They are
 // read from their stream, so this needs NATS.
 func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]model.Attempt, error) {
+	outcomes, err := h.AttemptOutcomes(ctx, seq, endpoint)
+	if err != nil {
+		return nil, err
+	}
+	attempts := make([]model.Attempt, len(outcomes))
+	for i := range outcomes {
+		attempts[i] = outcomes[i].Attempt
+	}
+	return attempts, nil
+}
+
+// AttemptOutcomes is Attempts with the outcome of each, which also gives its round.
+func (h *History) AttemptOutcomes(ctx context.Context, seq uint64, endpoint string) ([]model.Outcome, error) {
 	where, err := only(collect(ctx, h, searchSeq(seq), 1, func(items []attemptPages, at *hit) []attemptPages {
 		if i, found := at.find(endpoint); found {
 			return append(items, attemptPages{own(at.tenant), at.deliveries[i].pages()})
@@ -183,7 +196,7 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 	if err != nil {
 		return nil, err
 	}
-	found, seen := []model.Attempt{}, map[string]bool{"": true}
+	found, seen := []model.Outcome{}, map[string]bool{"": true}
 	for _, number := range slices.Compact(where.pages) {
 		page, err := h.deps.Log.OutcomePage(ctx, number)
 		// ErrNotFound means that the page has passed its retention, so its attempts are left out.
@@ -196,10 +209,10 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 				seen[o.Attempt.ID] = true
 				// The copy lets the rest of the page be garbage collected.
 				o.Attempt.Response = slices.Clone(o.Attempt.Response)
-				found = append(found, o.Attempt)
+				found = append(found, *o)
 			}
 		}
 	}
-	slices.SortStableFunc(found, func(a, b model.Attempt) int { return a.At.Compare(b.At) })
+	slices.SortStableFunc(found, func(a, b model.Outcome) int { return a.Attempt.At.Compare(b.Attempt.At) })
 	return found, nil
 }

@@ -177,7 +177,7 @@ func TestDeliveryIDs(t *testing.T) {
 	if seq, got, ok := ParseDeliveryID(id); !ok || seq != 42 || got != endpoint {
 		t.Errorf("%s gives %d, %s, %v", id, seq, got, ok)
 	}
-	for _, bad := range []string{"", id[4:], id + "x", "dlv_0" + id[4:], id[:len(id)-1] + ">", id[:len(id)-5] + ".*.ab", "dlv_-1_" + endpoint[3:]} {
+	for _, bad := range []string{"", id[4:], id[:len(id)-1], id + "xx", "dlv_0" + id[4:], id[:len(id)-1] + ">", id[:len(id)-5] + ".*.ab", "dlv_-1_" + endpoint[3:]} {
 		if _, _, ok := ParseDeliveryID(bad); ok {
 			t.Errorf("%q was taken", bad)
 		}

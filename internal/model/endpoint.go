@@ -65,6 +65,12 @@ type Endpoint struct {
 	// it through Window.
 	OrderedWindow int `json:"ordered_window,omitempty"`
 
+	// RetryGone extends RetryAll to the status 410, which otherwise disables the endpoint.
+	RetryGone bool `json:"retry_gone,omitempty"`
+	// ReadableSecret lets the owner read the signing secret and the headers back through the Svix API.
+	// It is set only on creation there.
+	ReadableSecret bool `json:"readable_secret,omitempty"`
+
 	// Verify holds deliveries until there is Consent.
 	Verify  bool     `json:"verify,omitempty"`
 	Consent *Consent `json:"consent,omitempty"`
@@ -75,6 +81,8 @@ type Endpoint struct {
 
 	// PausedAt is set while the owner has paused the endpoint.
 	PausedAt time.Time `json:"paused_at,omitzero"`
+	// Muted is set with PausedAt if no new event is to be queued either. Resuming clears both.
+	Muted bool `json:"muted,omitempty"`
 	// Resumes counts the owner's resumes; each wipes the endpoint's health. Edits counts changes,
 	// each of which brings the next probe forward. Target counts changes of URL.
 	Resumes uint64 `json:"resumes,omitempty"`
@@ -225,6 +233,8 @@ func (e *Endpoint) Current(h Health) Health {
 // State returns the endpoint's state and its reason, given its Current health.
 func (e *Endpoint) State(h Health) (EndpointState, string) {
 	switch {
+	case e.Muted:
+		return Paused, "disabled by its owner; new events are not queued for it"
 	case !e.PausedAt.IsZero():
 		return Paused, "paused by its owner"
 	case e.Verify && e.Consent == nil:

@@ -41,9 +41,12 @@ func ShardFor(endpoint string) int {
 // NewID returns a unique id with the given prefix, such as "ep_". Later ids sort higher.
 func NewID(prefix string) string { return prefix + strings.ToLower(ulid.Make().String()) }
 
-// IsID reports whether id has the form that NewID gives, which makes it safe in a subject.
+// IsID reports whether id has a form that NewID or NewKSUID gives, which makes it safe in a subject.
 func IsID(prefix, id string) bool {
 	rest, ok := strings.CutPrefix(id, prefix)
+	if ok && len(rest) == ksuidLength {
+		return strings.Trim(rest, base62Digits) == ""
+	}
 	return ok && len(rest) == ulid.EncodedSize && strings.Trim(rest, "0123456789abcdefghijklmnopqrstuvwxyz") == ""
 }
 

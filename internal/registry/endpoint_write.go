@@ -165,6 +165,7 @@ func (r *Registry) Resume(ctx context.Context, id string) (*model.Endpoint, erro
 		h = ep.Current(h)
 		wasHeld = h.Suspended || h.Disabled
 		ep.PausedAt, ep.Resumes = time.Time{}, ep.Resumes+1
+		ep.Muted = false
 		return err
 	})
 	if err != nil || !wasHeld {

@@ -22,6 +22,9 @@ type EventType struct {
 	Example     string `json:"example,omitempty"`
 	Deprecated  bool   `json:"deprecated,omitempty"`
 	Deprecation string `json:"deprecation,omitempty"`
+	// Archived and FeatureFlags belong to the Svix API, where no endpoint can subscribe to an archived type.
+	Archived     bool     `json:"archived,omitempty"`
+	FeatureFlags []string `json:"feature_flags,omitempty"`
 	// Schemas holds a JSON Schema for each apiversion. The one under "" applies to events whose apiversion
 	// is absent or has no schema.
 	Schemas map[string]string `json:"schemas,omitempty"`

@@ -56,6 +56,9 @@ func (r *Registry) unlist(ep *model.Endpoint) {
 func newTypeIndex(eps []*model.Endpoint) *typeIndex {
 	x := &typeIndex{names: map[string][]*model.Endpoint{}, prefixes: map[string][]*model.Endpoint{}}
 	for _, ep := range eps {
+		if ep.Muted {
+			continue
+		}
 		patterns := ep.EventTypes
 		if len(patterns) == 0 {
 			patterns = []string{"*"}
@@ -75,7 +78,7 @@ func newTypeIndex(eps []*model.Endpoint) *typeIndex {
 }
 
 // Subscribed appends to dst, once each, the tenant's endpoints whose event types take eventType.
-// With byName it leaves out those that take it only through a prefix or by default.
+// It leaves out the muted ones, and with byName those that take it only through a prefix or by default.
 func (r *Registry) Subscribed(dst []*model.Endpoint, tenantName, eventType string, byName bool) []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()

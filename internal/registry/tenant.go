@@ -12,6 +12,8 @@ type Tenant struct {
 	Name     string            `json:"name,omitempty"`
 	Metadata map[string]string `json:"metadata,omitempty"`
 	Limits   TenantLimits      `json:"limits,omitzero"`
+	// Application is set once the tenant has been written through the Svix API.
+	Application Application `json:"application,omitzero"`
 
 	CreatedAt time.Time `json:"created_at"`
 	UpdatedAt time.Time `json:"updated_at"`

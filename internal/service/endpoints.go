@@ -40,13 +40,17 @@ func (e Endpoints) findEditable(ctx context.Context, id string) (*model.Endpoint
 
 // Create stores a new endpoint. The result holds its secret, which cannot be read again.
 func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endpoint, error) {
+	return e.create(ctx, model.NewEndpoint(e.tenant), in)
+}
+
+// create applies in to a draft that began as model.NewEndpoint, and stores it.
+func (e Endpoints) create(ctx context.Context, draft model.Endpoint, in wire.EndpointInput) (wire.Endpoint, error) {
 	if in.URL.Value == nil {
 		return wire.Endpoint{}, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
 	}
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
 		return wire.Endpoint{}, err
 	}
-	draft := model.NewEndpoint(e.tenant)
 	secrets := model.Secrets{}
 	change, err := e.edit(ctx, in, &draft, &secrets)
 	if err != nil {
