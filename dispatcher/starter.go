@@ -16,7 +16,7 @@ const recentSuccess = time.Second
 // would put seconds of that in front of every healthy endpoint's next request. So they wait here,
 // where tenants take turns, and an endpoint that has just succeeded need not wait at all.
 type starter struct {
-	wake chan struct{}
+	wake  chan struct{}
 	yield yield
 
 	mu      sync.Mutex // guards the rest
