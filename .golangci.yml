@@ -35,7 +35,7 @@ linters:
       rules:
         leaves:
           list-mode: lax
-          files: ["${base-path}/envelope/*.go", "${base-path}/envelope/signature/**", "${base-path}/egress/**", "!$test"]
+          files: ["${base-path}/envelope/*.go", "${base-path}/envelope/signature/**", "${base-path}/egress/**", "${base-path}/internal/keyedsem/**", "!$test"]
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: this package imports nothing of ours }
             - { pkg: github.com/nats-io, desc: this package works without NATS }
@@ -238,7 +238,7 @@ linters:
             - { pkg: net/http, desc: the service knows nothing of HTTP }
         api:
           list-mode: lax
-          files: ["${base-path}/internal/api/*.go", "${base-path}/internal/portal/**", "${base-path}/internal/web/**", "!$test"]
+          files: ["${base-path}/internal/api/*.go", "${base-path}/internal/portal/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/envelope$
             - github.com/outrider-webhooks/outrider/internal/api/wire
@@ -250,9 +250,36 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: "the API and the portal reach the stores only through the service, and not each other" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
-        standards:
+        web:
           list-mode: lax
-          files: ["${base-path}/internal/websub/**", "${base-path}/internal/handshake/**", "!$test"]
+          files: ["${base-path}/internal/web/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/service
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "web imports only service" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        wire:
+          list-mode: lax
+          files: ["${base-path}/internal/api/wire/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/config
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "wire imports only config" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        handshake:
+          list-mode: lax
+          files: ["${base-path}/internal/handshake/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/broker$
+            - github.com/outrider-webhooks/outrider/internal/model
+            - github.com/outrider-webhooks/outrider/internal/registry
+            - github.com/outrider-webhooks/outrider/internal/retry
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the handshake imports only retry, model, broker and registry" }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        websub:
+          list-mode: lax
+          files: ["${base-path}/internal/websub/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/egress
             - github.com/outrider-webhooks/outrider/internal/api/wire
@@ -264,7 +291,7 @@ linters:
             - github.com/outrider-webhooks/outrider/internal/service
             - github.com/outrider-webhooks/outrider/internal/web$
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "WebSub and the handshake import neither the API nor the portal" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "WebSub imports neither the API nor the portal" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
 
 formatters:

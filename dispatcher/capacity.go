@@ -83,6 +83,17 @@ func (p *pool) take(index int, c claim) (slot, bool) {
 	return slot{tenant: c.tenant, pool: index, units: units}, true
 }
 
+// used is the number of units that requests hold.
+func (c *capacity) used() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	used := 0
+	for i := range c.pools {
+		used += c.pools[i].size - c.pools[i].free
+	}
+	return used
+}
+
 // acquire returns a slot, or reports that there is no capacity and queues the claim.
 func (c *capacity) acquire(want claim) (slot, bool) {
 	c.mu.Lock()

@@ -94,7 +94,7 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 	return r
 }
 
-// applyVerdict applies the table of responses to the delivery's schedule, its outcome and the endpoint's health.
+// applyVerdict applies what classify makes of a response to the delivery's schedule, its outcome and the endpoint's health.
 func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry, r *result, now time.Time) {
 	ep, outcome := s.settings.ep, r.Outcome
 	if ep.Deleted {
@@ -129,7 +129,7 @@ func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry,
 	s.pace.observe(response, e.class, ep.MaxConcurrency, now)
 
 	before, alert := s.health.health, ""
-	// An answer to a request from before the owner's last change says nothing about the endpoint now.
+	// An answer to a request from before the endpoint was last edited or resumed says nothing about the endpoint now.
 	if j.ep.Edits == ep.Edits && j.ep.Resumes == ep.Resumes {
 		s.health.health, alert = before.after(ep, e, s.d.cfg.FirstProbe)
 	}
@@ -146,9 +146,9 @@ func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry,
 type healthState struct {
 	health
 	succeeded time.Time // the last success
-	unsaved   bool      // the stored health may still show a hold that the owner has lifted
+	unsaved   bool      // the stored health may still show a hold that the endpoint's owner has lifted
 	pinged    bool      // a ping has succeeded
-	probeNow  bool      // the owner has asked for a retry
+	probeNow  bool      // the endpoint's owner has asked for a retry
 }
 
 // worthKeeping returns the health for a later sender, or the zero Health if it would learn nothing from it.

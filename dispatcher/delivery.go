@@ -10,7 +10,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// job is one delivery's turn: a request, or its expiry. It has all that is needed without the sender's lock.
+// job is one request for a delivery, or its expiry. It has all that is needed without the sender's lock.
 type job struct {
 	item     *item
 	delivery *model.Delivery // nil if it has to be read from position
@@ -39,7 +39,7 @@ func (s *sender) start(j job, now time.Time) {
 	go s.deliver(j)
 }
 
-// deliver is the life of a delivery from when its turn comes.
+// deliver sends one attempt, decides what it means, and waits until its result is stored.
 func (s *sender) deliver(j job) {
 	// Sign and send it.
 	response, fault := s.send(&j)
@@ -108,7 +108,7 @@ func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *model.Endp
 	return response, err
 }
 
-// notSent gives a delivery its turn back after a fault of ours.
+// notSent puts a delivery back after a fault of ours.
 func (s *sender) notSent(it *item, fault error) {
 	now := time.Now()
 	if errors.Is(fault, stream.ErrNotFound) { // it was cancelled, or an earlier owner finished it
@@ -166,13 +166,13 @@ func (s *sender) finish(it *item, listed bool, now time.Time) {
 // retryLater has a delivery wait, now that its failure is stored.
 func (s *sender) retryLater(it *item, now time.Time) {
 	s.recording--
-	if s.schedule.isUrgent(it.seq) { // its owner saw the failure before the sender saw it stored
+	if s.schedule.isUrgent(it.seq) { // a retry was asked for while this failure was being stored
 		it.due = time.Time{}
 	}
 	s.putBack(it, now)
 }
 
-// putBack returns a delivery that was taken to the backlog.
+// putBack returns to the backlog a delivery that launch took from it.
 func (s *sender) putBack(it *item, now time.Time) {
 	s.backlog.admit(it, now)
 	switch {

@@ -87,6 +87,7 @@ type Dispatcher struct {
 	recorder  *recorder
 	movers    [broker.QueueStreams]*mover
 	ledger    ledger
+	reads     readReports
 	meter     *meter
 
 	// creating bounds concurrent changes to consumers, and reading the reads of stored state.
@@ -163,6 +164,7 @@ func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 		directory: newDirectory(), starter: newStarter(), createRate: rate.NewLimiter(rate.Limit(cfg.ConsumerRate), cfg.ConsumerRate),
 		calls: make(chan struct{}, maxCalls),
 	}
+	d.reads.wake = make(chan struct{}, 1)
 	d.recorder = newRecorder(d)
 	for i := range d.movers {
 		d.movers[i] = newMover(d, i)
@@ -235,6 +237,7 @@ func (d *Dispatcher) serve(ctx context.Context, background *sync.WaitGroup) erro
 	background.Go(func() { d.recorder.run(d.storing) })
 	background.Go(func() { d.client.Run(d.storing) })
 	background.Go(func() { d.starter.run(d.storing) })
+	background.Go(func() { d.reportReads(d.storing) })
 	background.Go(func() { d.sweep(d.storing) })
 	for _, m := range d.movers {
 		background.Go(func() { m.run(d.storing) })

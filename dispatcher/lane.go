@@ -28,6 +28,10 @@ type lane struct {
 	// inherited is what earlier owners have done. It does not change once the lane is open.
 	inherited inheritance
 	held      atomic.Int64 // bytes of deliveries that wait in memory and are in no own queue
+	// lastRead is the last page that has been read, and unreported the weight of the entries that
+	// the routers have not been told of. They belong to the goroutine that reads.
+	lastRead   uint64
+	unreported int
 
 	mu      sync.Mutex // guards the rest; no other lock is taken under it
 	senders map[string]*sender
@@ -150,6 +154,7 @@ func (l *lane) take(read broker.LanePage) error {
 	started := 0
 	for i := range read.Entries {
 		e := &read.Entries[i]
+		l.unreported += e.Weight()
 		switch at := (entry{p, i}); {
 		case e.Notice:
 			l.with(e.Queue.Endpoint, withState, func(s *sender) { s.own.notice(e.Revision) })
@@ -172,7 +177,16 @@ func (l *lane) take(read broker.LanePage) error {
 	if len(done) > 0 {
 		l.d.skip(done...)
 	}
+	l.lastRead = read.Mark.Seq
+	if l.unreported >= model.ReportWeight {
+		l.reportRead()
+	}
 	return nil
+}
+
+func (l *lane) reportRead() {
+	l.d.reads.add(l.lease.Shard, l.lastRead)
+	l.unreported = 0
 }
 
 // start says what a new sender must read before it sends.
@@ -192,7 +206,10 @@ func (l *lane) startFor(page model.Mark, endpoint string) start {
 // Config.MaxPrefetch, and each may always have a little.
 func (l *lane) makeSpace() error {
 	limit := l.d.cfg.MaxPrefetch
-	for l.d.prefetched.Load() > limit/4*3 && l.held.Load() > limit/4/model.Lanes {
+	for waits := 1; l.d.prefetched.Load() > limit/4*3 && l.held.Load() > limit/4/model.Lanes; waits++ {
+		if waits%100 == 0 { // the routers take a silent lane to have no dispatcher
+			l.reportRead()
+		}
 		if !l.d.starter.backedUp() {
 			l.spillLargest()
 		}

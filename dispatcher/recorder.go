@@ -13,11 +13,11 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// result is what one turn of a delivery leaves to be stored. Its exported fields are the
+// result is what one job leaves to be stored. Its exported fields are the
 // journal's format.
 type result struct {
 	Queue model.Queue `json:"queue"`
-	// Position is in the own queue, or 0. Format 1's "position" was in a stream that is gone.
+	// Position is in the own queue, or 0. Its key is not "position", which journals of format 1 use for another stream.
 	Position uint64              `json:"own_position,omitempty"`
 	EventAt  time.Time           `json:"event_at,omitzero"`
 	Outcome  *model.Outcome      `json:"outcome,omitempty"`
@@ -67,7 +67,7 @@ type recorder struct {
 
 	mu       sync.Mutex // guards the rest
 	pending  []*result
-	stored   chan struct{} // closed when pending has been
+	stored   chan struct{} // closed once the results now in pending are stored
 	flushing bool          // a timer will wake the recorder
 }
 

@@ -141,7 +141,7 @@ func (s *sender) delay(now time.Time) time.Time {
 			s.memory.release(it)
 		case b.ordered: // it is in the lane, and what follows it there must move with it
 			b.spilling = true
-		default:
+		default: // it is still in the lane, and moves to the own queue to wait there
 			delete(b.items, it.identity)
 			s.move(it)
 		}

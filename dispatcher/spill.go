@@ -61,6 +61,7 @@ func (s *sender) tendLane(now time.Time) time.Time {
 	return never // whatever is left waits for a result to be stored, and that wakes the sender
 }
 
+// spillsAt returns when to move the deliveries out of the lane: the zero time for now, or never.
 func (s *sender) spillsAt(now time.Time) time.Time {
 	first := s.backlog.firstInLane()
 	switch {

@@ -148,7 +148,7 @@ func (w *world) until(what string, done func() bool) {
 // retry rides out a restart of NATS, and a machine too busy to answer in time.
 func (w *world) retry(op func(context.Context) error) {
 	w.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testenv.Timeout)
 	defer cancel()
 	check(w, retry.Do(ctx, w.log, "use the hub", func() error { return op(ctx) }))
 }

@@ -222,7 +222,7 @@ func TestBrokenProxyIsOurFault(t *testing.T) {
 		})
 	}
 	t.Run("hangs past the caller's deadline", func(t *testing.T) {
-		d := must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{scripted(t, "")}, ProxyTimeout: testenv.Patience}))
+		d := must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{scripted(t, "")}, ProxyTimeout: testenv.Timeout}))
 		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 		defer cancel()
 		wantBlame(t, dialError(ctx, d, "hook.invalid:443"), "proxy")
@@ -273,7 +273,7 @@ func TestDenialIsNotTakenToTheNextProxy(t *testing.T) {
 
 func TestBytesBehindTheAnswerAreKept(t *testing.T) {
 	proxy := scripted(t, "HTTP/1.0 200 OK\r\n\r\nhello")
-	conn := open(t, must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{proxy}, ProxyTimeout: testenv.Patience})), "hook.invalid:443")
+	conn := open(t, must(NewDialer(newPolicy(PolicyConfig{}), DialerConfig{Proxies: []string{proxy}, ProxyTimeout: testenv.Timeout})), "hook.invalid:443")
 	got := make([]byte, 5)
 	must(io.ReadFull(conn, got))
 	if string(got) != "hello" {

@@ -166,7 +166,7 @@ func startProxy(t *testing.T, policy PolicyConfig, cfg ProxyConfig) *testProxy {
 		cfg.Dial = p.dial
 	}
 	if cfg.HeaderTimeout == 0 {
-		cfg.HeaderTimeout = testenv.Patience
+		cfg.HeaderTimeout = testenv.Timeout
 	}
 	cfg.Log = slog.New(slog.NewTextHandler(p.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	p.Proxy = must(NewProxy(newPolicy(policy), cfg))
@@ -195,7 +195,7 @@ func (p *testProxy) dialer(cfg DialerConfig) *Dialer {
 	}
 	cfg.Proxies = append(cfg.Proxies, scheme+p.address)
 	if cfg.ProxyTimeout == 0 {
-		cfg.ProxyTimeout = testenv.Patience
+		cfg.ProxyTimeout = testenv.Timeout
 	}
 	return must(NewDialer(newPolicy(PolicyConfig{Resolver: zone{}}), cfg))
 }

@@ -279,7 +279,7 @@ func saysHowToCreateTheTable(t *testing.T, s site) {
 // alerts waits for n different alerts.
 func (g *rig) alerts(n int) map[string]model.Alert {
 	g.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testenv.Timeout)
 	defer cancel()
 	if g.raised == nil {
 		g.raised = map[string]model.Alert{}

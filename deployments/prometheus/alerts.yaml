@@ -14,7 +14,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} events wait to be routed"
-          description: Look for a NATS stream without a leader, or a router short of CPU.
+          description: See outrider status for a tenant that is behind. Otherwise look for a NATS stream without a leader, or hubs short of CPU.
       - alert: OutriderRegionUnserved
         expr: sum by (region) (outrider_backlog) > 0 and sum by (region) (outrider_dispatchers) == 0
         for: 1m

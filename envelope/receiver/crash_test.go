@@ -78,7 +78,7 @@ func testKilledAtRandom(t *testing.T, dialect Dialect, address string, db *sql.D
 	socket, target := must(listener.File()), must(url.Parse("http://"+listener.Addr().String()))
 	t.Cleanup(func() { must(0, errors.Join(socket.Close(), listener.Close())) })
 	launch := func() (written *bufio.Scanner, kill func()) {
-		ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
+		ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Timeout)
 		cmd := exec.CommandContext(ctx, must(os.Executable()))
 		cmd.Env = append(os.Environ(), subscriberEnv+"="+string(dialect)+" "+address)
 		cmd.ExtraFiles, cmd.Stderr = []*os.File{socket}, os.Stderr

@@ -36,7 +36,7 @@ func must[T any](value T, err error) T {
 func testConfig() Config {
 	return Config{
 		Secrets: []string{testSecret}, RetryDelay: 10 * time.Millisecond, MaxRetryDelay: 100 * time.Millisecond,
-		DrainTimeout: testenv.Patience, Log: slog.New(slog.DiscardHandler),
+		DrainTimeout: testenv.Timeout, Log: slog.New(slog.DiscardHandler),
 	}
 }
 
@@ -90,7 +90,7 @@ func answer(h http.Handler, req *http.Request) *httptest.ResponseRecorder {
 // status sends a request as a sender would: again, for as long as an overloaded store is slow.
 func status(h http.Handler, req *http.Request) int {
 	body := string(must(io.ReadAll(req.Body)))
-	for deadline := time.Now().Add(testenv.Patience); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(testenv.Timeout); ; time.Sleep(10 * time.Millisecond) {
 		req.Body = io.NopCloser(strings.NewReader(body))
 		if code := answer(h, req).Code; code != http.StatusServiceUnavailable || time.Now().After(deadline) {
 			return code

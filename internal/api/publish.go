@@ -43,15 +43,15 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 	if err != nil {
 		return 0, err
 	}
-	tenant := r.PathValue("tenant")
-	publisher, err := s.service.Publisher(p, tenant)
+	publisher, err := s.service.Publisher(p, r.PathValue("tenant"))
 	if err != nil {
 		return 0, err
 	}
 	limits := s.service.Limits()
 	limit := limits.MaxBytes
 	hint := "send a reference to the data instead, or raise the limit on an event"
-	if isBatch(r.Header.Get("Content-Type")) {
+	batch := isBatch(r.Header.Get("Content-Type"))
+	if batch {
 		limit = limits.MaxBatchBytes
 		hint = "split the batch"
 	}
@@ -60,16 +60,25 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 	if err != nil {
 		return 0, err
 	}
+	err = publisher.InTurn(r.Context(), len(body), batch, func() (err error) {
+		status, err = s.acceptBody(w, r, p, publisher, body)
+		return err
+	})
+	return status, err
+}
+
+// acceptBody parses and stores the events of a request, and answers it.
+func (s *Server) acceptBody(w http.ResponseWriter, r *http.Request, p service.Principal, publisher service.Publisher, body []byte) (status int, err error) {
 	once := idempotent(r, body)
 	if err := service.CheckIdempotencyKey(once.Key); err != nil {
 		return 0, err
 	}
-	events, batch, err := limits.FromProducer(r.Header, body, func() []envelope.Attribute { return service.DefaultAttributes(once.Key) })
+	events, batch, err := s.service.Limits().FromProducer(r.Header, body, func() []envelope.Attribute { return service.DefaultAttributes(once.Key) })
 	if err != nil {
 		return 0, err
 	}
 
-	ctx, traceparent, span := s.startSpan(r, tenant, events)
+	ctx, traceparent, span := s.startSpan(r, r.PathValue("tenant"), events)
 	if span != nil {
 		defer func() {
 			if err != nil {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/lease"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -37,6 +38,9 @@ type taker struct {
 	log   *slog.Logger
 	reg   *registry.Registry
 	parts map[stream.Name]Part
+	// accepted is the last event that the backup must hold, and behind the tenants that were behind when it copied the routes.
+	accepted uint64
+	behind   []model.Lag
 	// format1 lists the regions that had no lanes, and oldQueues the streams of format 1 that were copied.
 	format1   []string
 	oldQueues []broker.OldQueue
@@ -74,7 +78,7 @@ func Take(ctx context.Context, b *broker.Broker, dir string, log *slog.Logger) (
 	go func() { stop(reg.Run(ctx)) }()
 
 	t := &taker{b: b, dir: dir, log: log, reg: reg, parts: map[stream.Name]Part{}}
-	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords, t.checkNoUpgrade} {
+	for _, step := range []func(context.Context) error{t.awaitRouter, t.copyWork, t.copyRecords, t.checkBehind, t.checkNoUpgrade} {
 		if err := step(ctx); err != nil {
 			return m, errors.Join(err, context.Cause(ctx))
 		}
@@ -101,13 +105,16 @@ func (t *taker) routing(ctx context.Context) (bool, error) {
 }
 
 // awaitRouter waits until what was accepted so far is in its queues. A routed event may be pruned
-// at once, and would otherwise be in neither copy.
+// at once, and would otherwise be in neither copy. It does not wait for tenants that are behind: see checkBehind.
 func (t *taker) awaitRouter(ctx context.Context) error {
 	deadline := time.Now().Add(maxWait)
 	for _, s := range []stream.Name{broker.InboxStream, broker.EventsStream} {
 		start, err := t.b.Stream(s).Span(ctx)
 		if err != nil {
 			return err
+		}
+		if s == broker.EventsStream {
+			t.accepted = start.Last
 		}
 		for {
 			if done, err := t.passed(ctx, s); err != nil {
@@ -129,7 +136,8 @@ func (t *taker) awaitRouter(ctx context.Context) error {
 // passed returns the last message of the inbox, or of the events, that the router is done with.
 func (t *taker) passed(ctx context.Context, s stream.Name) (uint64, error) {
 	if s == broker.EventsStream {
-		return t.b.Log.LastRouted(ctx)
+		routing, err := t.b.Routing.Get(ctx)
+		return routing.Through(model.AllShares), err
 	}
 	span, err := t.b.Stream(s).Span(ctx)
 	return span.Last - span.Messages, err
@@ -155,7 +163,7 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := t.copy(ctx, broker.InboxStream, broker.RoutesStream); err != nil {
+	if err := t.copyRouting(ctx); err != nil {
 		return err
 	}
 	regions, err := t.b.Regions(ctx)
@@ -180,6 +188,33 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 		return err
 	}
 	return t.compare(ctx, before, after)
+}
+
+// copyRouting copies the inbox, the routers' position and the routes.
+func (t *taker) copyRouting(ctx context.Context) error {
+	if err := t.copy(ctx, broker.InboxStream); err != nil {
+		return err
+	}
+	routing, err := t.b.Routing.Get(ctx)
+	if err != nil {
+		return err
+	}
+	t.behind = routing.Behind
+	if routing.Revision == 0 { // format 1 has no position but its last route
+		return t.copy(ctx, broker.RoutesStream)
+	}
+	return t.copy(ctx, broker.RoutingStream, broker.RoutesStream)
+}
+
+// checkBehind fails if events that were waiting to be routed have been routed and pruned since,
+// so that they are in neither copy.
+func (t *taker) checkBehind(context.Context) error {
+	for _, lag := range t.behind {
+		if lag.From <= t.accepted && lag.From < t.parts[broker.EventsStream].State.FirstSeq {
+			return fmt.Errorf("tenant %s was behind, and its events were pruned before they were copied; try again when outrider status shows that it has caught up", lag.Tenant)
+		}
+	}
+	return nil
 }
 
 // copyRegion copies a region's lanes, results and queues. A dead letter of a delivery that leaves

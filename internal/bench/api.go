@@ -3,8 +3,13 @@ package bench
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"math"
 	"strconv"
+	"strings"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // endpoint is the body of a request that creates one, and the tenant that it is created for.
@@ -12,6 +17,7 @@ type endpoint struct {
 	Tenant        string   `json:"-"`
 	URL           string   `json:"url"`
 	EventTypes    []string `json:"event_types,omitempty"`
+	Filter        string   `json:"filter,omitempty"`
 	Region        string   `json:"region,omitempty"`
 	Ordered       bool     `json:"ordered,omitempty"`
 	OrderedWindow int      `json:"ordered_window,omitempty"`
@@ -85,4 +91,33 @@ func (p *process) awaitKept(deliveries int) error {
 		err = json.Unmarshal(body, &status)
 		return status.Backlog + status.DeadLetters, err
 	})
+}
+
+// awaitRouted waits until every accepted event has been routed.
+func (p *process) awaitRouted() error {
+	for lowest, fell := math.MaxInt, time.Now(); time.Since(fell) < stallTime; {
+		body, err := get(p.t.ctx, p.url+"/metrics")
+		if err != nil {
+			return err
+		}
+		unrouted := metric(body, `outrider_api_events_total{result="stored"}`) - metric(body, "outrider_events_routed_total")
+		if unrouted <= 0 {
+			return nil
+		}
+		if unrouted < lowest {
+			lowest = unrouted
+			fell = time.Now()
+		}
+		p.t.step(strconv.Itoa(unrouted) + " events to route")
+		retry.Sleep(p.t.ctx, 250*time.Millisecond)
+	}
+	return errors.New("events are not being routed")
+}
+
+// metric reads one series of a Prometheus page, or 0 if it is absent.
+func metric(page []byte, series string) int {
+	_, rest, _ := strings.Cut(string(page), "\n"+series+" ")
+	text, _, _ := strings.Cut(rest, "\n")
+	value, _ := strconv.ParseFloat(text, 64)
+	return int(value)
 }

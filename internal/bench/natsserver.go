@@ -73,20 +73,22 @@ func (c natsConfig) options() (*server.Options, error) {
 	if err != nil {
 		return nil, err
 	}
-	route, err := netip.ParseAddrPort(c.RouteAddr)
-	if err != nil {
-		return nil, err
-	}
 	opts := &server.Options{
 		ServerName: c.Name,
 		Host:       client.Addr().String(),
 		Port:       int(client.Port()),
-		Cluster:    server.ClusterOpts{Name: "bench", Host: route.Addr().String(), Port: int(route.Port())},
 		NoSigs:     true,
 		JetStream:  true,
 		StoreDir:   c.Dir,
 		MaxPayload: 8 << 20,
 		SyncAlways: strings.EqualFold(c.Fsync, "always"),
+	}
+	if c.RouteAddr != "" {
+		route, err := netip.ParseAddrPort(c.RouteAddr)
+		if err != nil {
+			return nil, err
+		}
+		opts.Cluster = server.ClusterOpts{Name: "bench", Host: route.Addr().String(), Port: int(route.Port())}
 	}
 	for _, addr := range c.Routes {
 		opts.Routes = append(opts.Routes, &url.URL{Scheme: "nats", Host: addr})

@@ -3,6 +3,8 @@ package bench
 import (
 	"cmp"
 	"context"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/retry"
@@ -36,6 +38,8 @@ type load struct {
 	rate int
 	// size is that of an event in bytes. Default: eventSize.
 	size int
+	// batch is the number of events in a batch request. Default: batchSize.
+	batch int
 }
 
 // publish posts the events one to a request.
@@ -71,12 +75,16 @@ func (l load) awaitTurn(ctx context.Context, began int64, i int) int64 {
 func (l load) publishBatches(ctx context.Context, workers int) error {
 	source := newSource()
 	events := l.tally.events()
-	batches := (events + batchSize - 1) / batchSize
+	size := cmp.Or(l.batch, batchSize)
+	batches := (events + size - 1) / size
+	// Bodies are made one at a time. Many at once would delay this process's sinks and other publishers.
+	var making sync.Mutex
 	return parallel(ctx, workers, batches, func(ctx context.Context, w *worker, batch int) error {
-		start := batch * batchSize
+		start := batch * size
 		target := l.route(start)
-		w.buf = append(w.buf[:0], '[')
-		for i := start; i < min(start+batchSize, events); i++ {
+		making.Lock()
+		w.buf = append(slices.Grow(w.buf[:0], size*(eventSize+1)+1), '[')
+		for i := start; i < min(start+size, events); i++ {
 			if i > start {
 				w.buf = append(w.buf, ',')
 			}
@@ -84,6 +92,7 @@ func (l load) publishBatches(ctx context.Context, workers int) error {
 			l.tally.sent[i].Store(now())
 		}
 		w.buf = append(w.buf, ']')
+		making.Unlock()
 		return w.post(ctx, target.url, "application/cloudevents-batch+json", w.buf)
 	})
 }

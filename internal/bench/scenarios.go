@@ -94,6 +94,18 @@ var scenarios = []scenario{
 		run: storm{rate: 1000}.run,
 	},
 	{
+		name: "tenants", about: "a quiet tenant beside one with 1,000 endpoints that posts batches or large events, or runs costly filters",
+		run: besideNeighbours(heavyPosters),
+	},
+	{
+		name: "tenants-replay", about: "a quiet tenant beside one that replays 1,000,000 events",
+		run: besideNeighbours(heavyReplay),
+	},
+	{
+		name: "hubs", about: "a load that is bound by routing, on one hub and on three, each with a fifth of a core",
+		run: hubs,
+	},
+	{
 		name: "mix", about: "10,000 TLS endpoints, skewed traffic, responses in 50 to 300 ms, 5% dead",
 		run: mix{}.run,
 	},

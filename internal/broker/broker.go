@@ -23,6 +23,7 @@ type Broker struct {
 	Events    *Events
 	Inbox     Inbox
 	Log       Log
+	Routing   Routing
 	Dead      Dead
 	Lanes     Lanes
 	Queues    Queues
@@ -56,6 +57,7 @@ func Connect(cfg Config) (*Broker, error) {
 		Events:      newEvents(conn),
 		Inbox:       Inbox{conn},
 		Log:         Log{conn},
+		Routing:     Routing{conn},
 		Dead:        Dead{conn.Stream(DeadStream)},
 		Lanes:       Lanes(at),
 		Queues:      Queues(at),
@@ -104,9 +106,15 @@ func (b *Broker) Dispatchers(region, id string) *lease.Group {
 	return lease.NewGroup(b.conn, stateTable(b.Accounts, region), regionSubject(region, "roster"), model.Lanes, id)
 }
 
-// Routers is the group of hubs, of which one at a time routes. id names this member.
+// Routers is the group of hubs, of which one at a time leads: it does the work that is no tenant's. id names this member.
 func (b *Broker) Routers(id string) *lease.Group {
 	return lease.NewGroup(b.conn, hubTable(b.conn), "outrider.roster", 1, id)
+}
+
+// Shares is the group of hubs that share the routing of the tenants. id names this member.
+func (b *Broker) Shares(id string) *lease.Group {
+	table := b.conn.Stream(hubStream).Table(hubPrefix + "shares.")
+	return lease.NewGroup(b.conn, table, "outrider.shares", model.Shares, id).Evenly()
 }
 
 func hubTable(conn *stream.Conn) stream.Table { return conn.Stream(hubStream).Table(hubPrefix) }

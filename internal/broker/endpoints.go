@@ -22,8 +22,8 @@ func (es Endpoints) table(region string) stream.Table {
 }
 
 // Copy follows the registry and writes a region's endpoints to its copy, until ctx ends. Each
-// write goes through try, which repeats it. copied is told the last revision that is in the copy.
-func (es Endpoints) Copy(ctx context.Context, region string, try func(func() error) error, copied func(revision uint64)) error {
+// write goes through try, which repeats it.
+func (es Endpoints) Copy(ctx context.Context, region string, try func(func() error) error) error {
 	registry := es.conn.Stream(registryStream)
 	var last uint64
 	err := try(func() (err error) {
@@ -33,7 +33,6 @@ func (es Endpoints) Copy(ctx context.Context, region string, try func(func() err
 	if err != nil {
 		return err
 	}
-	copied(last)
 	cfg := stream.FollowConfig{Subject: registryPrefix + "endpoint." + region + ".*", From: last + 1, Strict: true}
 	return registry.Follow(ctx, cfg, func(msgs []stream.Message) error {
 		puts := make([]stream.Put, len(msgs))
@@ -41,11 +40,7 @@ func (es Endpoints) Copy(ctx context.Context, region string, try func(func() err
 			id := stream.LastToken(m.Subject)
 			puts[i] = stream.Put{Key: id, Value: model.Encode(model.EndpointCopy{ID: id, Source: m.Mark(), Record: m.Data})}
 		}
-		if err := try(func() error { return es.table(region).Put(ctx, puts...) }); err != nil {
-			return err
-		}
-		copied(msgs[len(msgs)-1].Seq)
-		return nil
+		return try(func() error { return es.table(region).Put(ctx, puts...) })
 	})
 }
 

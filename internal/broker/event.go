@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -69,6 +70,24 @@ func (e *Events) From(ctx context.Context, from uint64, limit int) ([]*model.Eve
 		}
 		from = msgs[len(msgs)-1].Seq + 1
 	}
+}
+
+// Between reads up to limit of the events from sequence first to last. It also returns the sequence
+// at which to go on, which is past last if there are no more.
+func (e *Events) Between(ctx context.Context, first, last uint64, limit int) (events []*model.Event, next uint64, err error) {
+	msgs, err := e.stream.ScanDirect(ctx, acceptedSubject, first, int(min(uint64(limit), last-first+1)))
+	if err == nil && len(msgs) == 0 { // a replica that is behind may have answered
+		msgs, err = e.stream.Scan(ctx, acceptedSubject, first, 1)
+	}
+	if err != nil {
+		return nil, first, err
+	}
+	if len(msgs) == 0 {
+		return nil, last + 1, nil
+	}
+	next = msgs[len(msgs)-1].Seq + 1
+	events, err = decodeEvents(slices.DeleteFunc(msgs, func(m stream.Message) bool { return m.Seq > last }))
+	return events, next, err
 }
 
 // FirstSince returns the sequence of the first event accepted at or after t, or of the

@@ -13,10 +13,15 @@ func isGap(m stream.Message) bool { return len(m.Data) == 0 }
 // fillLostEvents mends Events after a power cut took events that had been routed but not synced.
 // New events would otherwise get the sequences of those, and the router would pass over them.
 func (b *Broker) fillLostEvents(ctx context.Context) error {
-	routed, err := b.Log.LastRouted(ctx)
+	routing, err := b.Routing.Get(ctx)
 	if err != nil {
 		return err
 	}
+	lastRoute, err := b.Log.lastRoute(ctx)
+	if err != nil {
+		return err
+	}
+	routed := max(routing.Highest(), lastRoute)
 	span, err := b.Events.Span(ctx)
 	if err != nil || span.Last >= routed {
 		return err

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	idempotencyStream stream.Name = "OUTRIDER_IDEMPOTENCY"
-	idempotencyPrefix             = "outrider.idempotency."
+	idempotencyStream = stream.Name("OUTRIDER_IDEMPOTENCY")
+	idempotencyPrefix = "outrider.idempotency."
 
 	// A record is dropped after idempotencyAge, or sooner if the stream is at idempotencyBytes and
 	// it is the oldest.

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -15,7 +14,6 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
@@ -23,11 +21,12 @@ func TestReplacedRouterStoresNothing(t *testing.T) {
 	r := newRegion(t)
 	queues := []model.Queue{inLane(0), inLane(1), inLane(2)}
 	old := r.writer(r.b, 0)
-	check(t, old.Write(t.Context(), routed(1, 1, 1, queues...)))
-	check(t, r.writer(r.server.Connect(), 1).Write(t.Context(), routed(2, 2, 1, queues[0])))
+	check(t, old.write(t.Context(), routed(1, 1, 1, queues...)))
+	check(t, r.writer(r.server.Connect(), 1, old).write(t.Context(), routed(2, 2, 1, queues[0])))
 
-	// The old router's second page names the very sequence that the new router's page has.
-	if err := old.Write(t.Context(), routed(2, 3, 1, queues...)); !errors.Is(err, stream.ErrConflict) {
+	// The old router is frozen just after it has looked at its lease, so only the fence stops its write.
+	old.frozen.Store(true)
+	if err := old.write(t.Context(), routed(2, 3, 1, queues...)); !errors.Is(err, broker.ErrLapsed) {
 		t.Errorf("the replaced router's write gives %v", err)
 	}
 	r.wantWaiting(queues[0], 1, 2)
@@ -35,89 +34,90 @@ func TestReplacedRouterStoresNothing(t *testing.T) {
 	r.wantWaiting(queues[2], 1)
 }
 
-// cutOffWrite writes entries through a connection that loses every page after the first few.
-// It returns the writer, whose connection works again.
-func (r region) cutOffWrite(entries []model.LaneEntry, lastRouted uint64, pages int) *broker.LaneWriter {
-	r.Helper()
-	var (
-		sent   atomic.Int64
-		mended atomic.Bool
-	)
-	b := r.lossy(func(f frame) bool {
-		return strings.Contains(f.subject, ".lane.") && !mended.Load() && sent.Add(1) > int64(pages)
-	})
-	w := r.writer(b, lastRouted)
-	want := w.Last() + uint64(pages)
-	ctx, giveUp := context.WithCancel(r.Context())
-	defer giveUp()
-	failed := make(chan error, 1)
-	go func() { failed <- w.Write(ctx, entries) }()
-	testenv.Eventually(r, "the first pages to be stored", func() bool {
-		span, err := r.b.Lanes.Span(r.Context(), eu)
-		return err == nil && span.Last == want
-	})
-	giveUp()
-	if <-failed == nil {
-		r.Fatal("a write that was cut off succeeded")
-	}
-	_, err := b.Lanes.Span(r.Context(), eu) // its answer shows that the proxy has seen every page
-	check(r, err)
-	mended.Store(true)
-	return w
-}
-
 // Three of these events fill a page.
 const thirdOfAPage = 40 << 10
 
-func TestRepeatOfACutOffWriteStoresTheRest(t *testing.T) {
-	r := newRegion(t)
-	queues := []model.Queue{inLane(0), inLane(0), inLane(5)}
-	round := routed(1, 10, thirdOfAPage, queues...)
-	w := r.cutOffWrite(round, 0, 5)
-	check(t, w.Write(t.Context(), round))
-	for _, q := range queues {
-		r.wantWaiting(q, upTo(10)...)
+func TestRepeatOfAFailedWriteStoresEachDeliveryOnce(t *testing.T) {
+	losses := map[string]func(f frame) bool{
+		"the last page is lost":    func(f frame) bool { return bytes.Contains(f.body, []byte("Nats-Batch-Commit")) },
+		"the confirmation is lost": func(f frame) bool { return bytes.Contains(f.body, []byte(`"batch"`)) },
+	}
+	for name, lose := range losses {
+		t.Run(name, func(t *testing.T) {
+			r := newRegion(t)
+			queues := []model.Queue{inLane(0), inLane(0), inLane(5)}
+			round := routed(1, 10, thirdOfAPage, queues...)
+			ctx, giveUp := context.WithCancel(t.Context())
+			defer giveUp()
+			w := r.writer(r.lossy(func(f frame) bool {
+				if ctx.Err() != nil || !lose(f) {
+					return false
+				}
+				giveUp()
+				return true
+			}), 0)
+			if w.write(ctx, round) == nil {
+				t.Fatal("a write that was cut off succeeded")
+			}
+			check(t, w.write(t.Context(), round))
+			for _, q := range queues {
+				r.wantWaiting(q, upTo(10)...)
+			}
+		})
 	}
 }
 
 func TestNextRouterCompletesACutOffRound(t *testing.T) {
-	for _, stored := range []int{1, 4, 5} {
-		t.Run(fmt.Sprint(stored, " pages stored"), func(t *testing.T) {
-			r := newRegion(t)
-			queues := []model.Queue{inLane(0), inLane(0), inLane(5)}
-			first := r.writer(r.b, 0)
-			check(t, first.Write(t.Context(), routed(1, 2, thirdOfAPage, queues...)))
-			r.cutOffWrite(routed(3, 12, thirdOfAPage, queues...), 2, stored)
+	r := newRegion(t)
+	queues := []model.Queue{inLane(0), inLane(0), inLane(5)}
+	first := r.writer(r.b, 0)
+	check(t, first.write(t.Context(), routed(1, 7, thirdOfAPage, queues...)))
+	check(t, first.write(t.Context(), routed(8, 8, thirdOfAPage, queues[0])))
 
-			// The next router takes the same events two at a time, so its pages are other ones.
-			next := r.writer(r.b, 2)
-			if next.Recorded() != first.Last() {
-				t.Errorf("pages up to %d may be trimmed, want %d", next.Recorded(), first.Last())
-			}
-			for seq := 3; seq < 14; seq += 2 {
-				check(t, next.Write(t.Context(), routed(seq, seq+1, thirdOfAPage, queues...)))
-				next.Routed(uint64(seq+1), next.Last())
-				if seq == 3 && next.Recorded() != first.Last() {
-					t.Errorf("pages up to %d may be trimmed, though some have events that are not routed", next.Recorded())
-				}
-			}
-			if next.Recorded() != next.Last() {
-				t.Errorf("only %d of %d pages may be trimmed", next.Recorded(), next.Last())
-			}
-			for _, q := range queues {
-				r.wantWaiting(q, upTo(14)...)
-			}
-		})
+	// The next router takes the same events two at a time, so its pages are other ones.
+	next := r.writer(r.b, 2, first)
+	for seq := 3; seq < 14; seq += 2 {
+		check(t, next.write(t.Context(), routed(seq, seq+1, thirdOfAPage, queues...)))
+		left := next.Forget(func(_ string, routed uint64) bool { return routed <= uint64(seq+1) })
+		if (left == 0) != (seq >= 7) {
+			t.Errorf("after event %d, %d deliveries of the earlier router are remembered", seq+1, left)
+		}
+	}
+	for _, q := range queues {
+		r.wantWaiting(q, upTo(14)...)
+	}
+}
+
+func TestRoutersWriteSideBySideAndKeepWhatTheRecordNeeds(t *testing.T) {
+	r := newRegion(t)
+	q := inLane(0)
+	one, other := r.writer(r.b, 0), r.writer(r.server.Connect(), 0)
+	check(t, one.write(t.Context(), routed(1, 1, 1, q)))
+	check(t, other.write(t.Context(), routed(2, 2, 1, q)))
+	recorded := []model.Writer{{Router: one.id, Region: eu, After: one.Last()}, {Router: other.id, Region: eu, After: other.Last()}}
+	check(t, other.write(t.Context(), routed(3, 3, 1, q)))
+	check(t, one.write(t.Context(), routed(4, 4, 1, q)))
+	r.wantWaiting(q, 1, 2, 3, 4)
+
+	_, err := r.b.Routing.Change(t.Context(), broker.StoredRouting{}, func(routing *model.Routing) error {
+		routing.Writers = recorded
+		return nil
+	})
+	check(t, err)
+	got, err := r.b.Lanes.Recorded(t.Context(), eu)
+	if want := recorded[1].After; err != nil || got != want {
+		t.Errorf("pages up to %d may be trimmed, want %d: %v", got, want, err)
 	}
 }
 
 func TestEventUnderAReusedSequenceIsWritten(t *testing.T) {
 	r := newRegion(t)
 	q := inLane(0)
-	r.writePages(1, 1, q)
+	first := r.writer(r.b, 0)
+	check(t, first.write(t.Context(), routed(1, 1, 1, q)))
 	another := routed(1, 1, 1, q)
 	another[0].Event.At = another[0].QueuedAt
-	check(t, r.writer(r.b, 0).Write(t.Context(), another))
+	check(t, r.writer(r.b, 0, first).write(t.Context(), another))
 	r.wantWaiting(q, 1, 1)
 }
 
@@ -131,7 +131,7 @@ func TestLargestEventReachesManyEndpointsOfALane(t *testing.T) {
 	srv.Start()
 	defer srv.WaitForShutdown()
 	defer srv.Shutdown()
-	if !srv.ReadyForConnections(testenv.Patience) {
+	if !srv.ReadyForConnections(testenv.Timeout) {
 		t.Fatal("the server did not start")
 	}
 	b, err := broker.Connect(broker.Config{URL: srv.ClientURL(), Log: quiet})
@@ -154,9 +154,9 @@ func TestLargestEventReachesManyEndpointsOfALane(t *testing.T) {
 		entries[i].Delivery = model.Delivery{Queue: inLane(7), Event: event, Revision: 1 << 40, QueuedAt: event.At}
 	}
 	r := region{T: t, b: b}
-	check(t, r.writer(b, 0).Write(t.Context(), entries))
+	check(t, r.writer(b, 0).write(t.Context(), entries))
 
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	var read []model.LaneEntry
 	errAll := errors.New("all were read")

@@ -2,10 +2,13 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -70,6 +73,45 @@ func (ls Lanes) scan(ctx context.Context, region string, lane int, from uint64, 
 		return err
 	}
 	return s.ScanThrough(ctx, subject, max(from, 1), last, eachPage(region, handle))
+}
+
+func readSubject(region string) string { return regionSubject(region, "read") }
+
+// ReportRead tells the routers how far a dispatcher has read. A report that is lost is made up for by the next.
+func (ls Lanes) ReportRead(region string, read model.LaneRead) {
+	if err := ls.conn.Publish(readSubject(region), model.Encode(read)); err != nil {
+		ls.conn.Log().Debug("cannot tell the routers how far the lanes are read", "error", err)
+	}
+}
+
+// OnRead calls handle with each report of a region's dispatchers, until stop is called.
+func (ls Lanes) OnRead(region string, handle func(model.LaneRead)) (stop func(), err error) {
+	conn, err := ls.accounts.region(region).Conn()
+	if err != nil {
+		return nil, err
+	}
+	return conn.Subscribe(readSubject(region), func(m stream.Signal) {
+		if read, _, err := model.Decode[model.LaneRead](m.Data); err == nil && 0 <= read.Lane && read.Lane < model.Lanes {
+			handle(read)
+		}
+	})
+}
+
+// AwaitEndpoints returns once a region's copy of its endpoints has every change up to a revision
+// of the registry, so that a dispatcher finds what a delivery names. It returns the copy's revision.
+func (ls Lanes) AwaitEndpoints(ctx context.Context, region string, revision uint64) (uint64, error) {
+	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+		m, err := Endpoints(ls).stream(region).Last(ctx, regionSubject(region, "endpoints.*"))
+		if err != nil && !errors.Is(err, stream.ErrNotFound) {
+			return 0, err
+		}
+		if last, _, err := model.Decode[model.EndpointCopy](m.Data); err == nil && last.Source.Seq >= revision {
+			return last.Source.Seq, nil
+		}
+		if !retry.Sleep(ctx, pause) {
+			return 0, fmt.Errorf("the region's copy of its endpoints is behind: %w", ctx.Err())
+		}
+	}
 }
 
 // Span says how much a region's lanes hold, done or not.

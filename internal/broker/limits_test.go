@@ -27,7 +27,7 @@ func TestConnectionOutlivesAnErrorThatEndsTheClient(t *testing.T) {
 	srv.Start()
 	defer srv.WaitForShutdown()
 	defer srv.Shutdown()
-	if !srv.ReadyForConnections(testenv.Patience) {
+	if !srv.ReadyForConnections(testenv.Timeout) {
 		t.Fatal("the server did not start")
 	}
 	b, err := broker.Connect(broker.Config{URL: srv.ClientURL(), Log: quiet})

@@ -56,13 +56,19 @@ func readPage[T any, P model.Record[T]](m stream.Message, err error) (model.Page
 	return decodePage[T, P](m)
 }
 
-// RecordRoutes stores routes, which must be in order of sequence.
+// RecordRoutes stores routes. They are in order of sequence only within a tenant.
 func (l Log) RecordRoutes(ctx context.Context, routes []model.Route) error {
 	return l.conn.Stream(RoutesStream).Append(ctx, encodePages(routesSubject, routes)...)
 }
 
-// LastRouted returns the sequence of the last event that has been routed, or 0.
+// LastRouted returns the sequence up to which every event has been routed.
 func (l Log) LastRouted(ctx context.Context) (uint64, error) {
+	routing, err := Routing(l).Get(ctx)
+	return routing.Floor(model.AllShares), err
+}
+
+// lastRoute returns the sequence of the event whose route was recorded last, or 0.
+func (l Log) lastRoute(ctx context.Context) (uint64, error) {
 	page, err := readPage[model.Route](l.conn.Stream(RoutesStream).Last(ctx, routesSubject))
 	if errors.Is(err, stream.ErrNotFound) || err == nil && len(page.Records) == 0 {
 		return 0, nil

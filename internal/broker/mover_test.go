@@ -74,7 +74,7 @@ func TestEvacuateMovesOnlyTheEndpointsOpenDeliveries(t *testing.T) {
 	q, neighbour := inLane(2), inLane(2)
 	pages := r.writePages(1, 3, q, neighbour)
 	r.record("gone", doneThrough(2, pages[2], pages[1]))
-	check(t, r.writer(r.b, 3).Write(t.Context(), routed(4, events, 1, q, neighbour)))
+	check(t, r.writer(r.b, 3).write(t.Context(), routed(4, events, 1, q, neighbour)))
 
 	for range 2 { // a second call finds nothing to do
 		check(t, r.b.Lanes.Evacuate(t.Context(), q))
@@ -98,7 +98,7 @@ func TestBacklogsFollowLanesAndQueues(t *testing.T) {
 	pages := r.writePages(1, 4, q, neighbour)
 	r.writePages(5, 6, elsewhere)
 	notice := model.LaneEntry{Notice: true, Delivery: model.Delivery{Queue: q, Event: new(model.Event)}}
-	check(t, r.writer(r.b, 6).Write(t.Context(), []model.LaneEntry{notice}))
+	check(t, r.writer(r.b, 6).write(t.Context(), []model.LaneEntry{notice}))
 	r.wantBacklog(q, 4, 0)
 
 	r.record("writer", doneThrough(2, pages[2], pages[1]))

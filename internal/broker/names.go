@@ -16,8 +16,10 @@ const (
 	RejectedStream stream.Name = "OUTRIDER_REJECTED"
 	// EventsStream holds accepted events. Their position in it is their sequence number.
 	EventsStream stream.Name = "OUTRIDER_EVENTS"
-	// RoutesStream records which endpoints each event went to, and so how far the router has come.
+	// RoutesStream records which endpoints each event went to.
 	RoutesStream stream.Name = "OUTRIDER_ROUTES"
+	// RoutingStream holds the record of how far the events have been routed.
+	RoutingStream stream.Name = "OUTRIDER_ROUTING"
 	// AttemptsStream is the append-only record of attempts and of each delivery's changes of status.
 	AttemptsStream stream.Name = "OUTRIDER_ATTEMPTS"
 	// DeadStream holds each dead letter with its own copy of the event.
@@ -48,6 +50,7 @@ const (
 	rejectedSubject = "outrider.rejected"
 	acceptedSubject = "outrider.accepted"
 	routesSubject   = "outrider.routes"
+	routingPrefix   = "outrider.routing."
 	registryPrefix  = "outrider.registry."
 	hubPrefix       = "outrider.hub."
 	regionPrefix    = "outrider.region."
@@ -72,8 +75,14 @@ func queuesStream(region string, lane int) stream.Name {
 	return stream.Name(queuesPrefix + region + "_" + strconv.Itoa(lane%QueueStreams))
 }
 
+// laneSubject matches the pages of a lane, whichever router wrote them.
 func laneSubject(region string, lane int) string {
-	return regionSubject(region, "lane."+strconv.Itoa(lane))
+	return writerSubject(region, "*", strconv.Itoa(lane))
+}
+
+// writerSubject is where one run of a router writes a lane's pages.
+func writerSubject(region, writer, lane string) string {
+	return regionSubject(region, "lane."+writer+"."+lane)
 }
 
 func queueSubject(q model.Queue) string {

@@ -53,7 +53,7 @@ func RelayPermissions(domain string) stream.Permissions {
 // RegionPermissions lets a dispatcher work on its region's streams only.
 func RegionPermissions(region, domain string) stream.Permissions {
 	var p stream.Permissions
-	for _, rest := range []string{"results.>", "own.>", "moved.>", "state.>", "freed", "hello", "roster", "answers.*"} {
+	for _, rest := range []string{"results.>", "own.>", "moved.>", "state.>", "freed", "hello", "read", "roster", "answers.*"} {
 		p.Publish = append(p.Publish, regionSubject(region, rest))
 	}
 	state := string(stateStream(region))

@@ -155,14 +155,15 @@ func TestProgressOfLostPagesHidesNoNewOnes(t *testing.T) {
 	// The stream loses all its pages, and gives their sequences out again.
 	check(t, r.b.Stream(brokertest.LanesStream(eu)).Delete(t.Context()))
 	check(t, r.server.Connect().EnsureRegion(t.Context(), eu))
-	for _, last := range []int{12, 15} { // first fewer pages than the report covers, and then more
-		pages := r.writePages(11, last, q)
+	for _, events := range [][2]int{{11, 12}, {13, 15}} { // first fewer pages than the report covers, and then more
+		last := events[1]
+		pages := r.writePages(events[0], last, q)
 		r.trim(time.Hour, all, all)
 		r.wantPages(1, pages...)
 		r.wantWaiting(q, upTo(last)[10:]...)
 		r.wantBacklog(q, uint64(len(pages)), 0)
 		start, err := r.b.Progress.OfLane(t.Context(), eu, 1)
-		if err != nil || start.FirstOpen != 1 {
+		if err != nil || start.FirstOpen > pages[0].Seq {
 			t.Errorf("a new owner would start at page %d: %v", start.FirstOpen, err)
 		}
 	}

@@ -1,8 +1,10 @@
 package broker_test
 
 import (
+	"context"
 	"net"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -46,10 +48,33 @@ func routed(from, through, size int, queues ...model.Queue) []model.LaneEntry {
 	return entries
 }
 
-func (r region) writer(b *broker.Broker, lastRouted uint64) *broker.LaneWriter {
+// writer is one run of a router.
+type writer struct {
+	*broker.LaneWriter
+	id string
+	// frozen lets one more look at the lease succeed, and no later one.
+	frozen *atomic.Bool
+}
+
+func (w writer) write(ctx context.Context, entries []model.LaneEntry) error {
+	_, err := w.Write(ctx, entries)
+	return err
+}
+
+// writer returns a writer that takes over from earlier ones, and routes the events after lastRouted.
+func (r region) writer(b *broker.Broker, lastRouted uint64, earlier ...writer) writer {
 	r.Helper()
-	w, err := b.Lanes.NewWriter(r.Context(), eu, lastRouted)
-	check(r, err)
+	w := writer{id: model.NewID(""), frozen: new(atomic.Bool)}
+	lapsed := false
+	w.LaneWriter = b.Lanes.NewWriter(eu, w.id, func() bool {
+		held := !lapsed
+		lapsed = w.frozen.Load()
+		return held
+	})
+	for _, e := range earlier {
+		check(r, w.Inherit(r.Context(), model.Writer{Router: e.id}, func(ev *model.Event) bool { return ev.Seq > lastRouted }))
+	}
+	check(r, w.Open(r.Context()))
 	return w
 }
 
@@ -58,7 +83,7 @@ func (r region) writePages(from, through int, queues ...model.Queue) []model.Mar
 	r.Helper()
 	w := r.writer(r.b, uint64(from-1))
 	for seq := from; seq <= through; seq++ {
-		check(r, w.Write(r.Context(), routed(seq, seq, 1, queues...)))
+		check(r, w.write(r.Context(), routed(seq, seq, 1, queues...)))
 	}
 	var marks []model.Mark
 	for _, page := range brokertest.Pages(r, r.b, eu, queues[0].Lane()) {

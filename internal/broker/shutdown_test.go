@@ -33,7 +33,7 @@ func TestFollowResumesWhenAMessageFollowsTheShutdownStatus(t *testing.T) {
 	check(t, err)
 	defer reader.Close()
 
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	var following sync.WaitGroup
 	defer following.Wait()
 	defer cancel()

@@ -41,7 +41,7 @@ func TestFollowerThatStandsStillSaysSoAndStartsAgain(t *testing.T) {
 	_, err = r.b.Events.Accept(t.Context(), incoming(t, 1, 2))
 	check(t, err)
 
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	var got []uint64
 	errBoth := errors.New("both were read")

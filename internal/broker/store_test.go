@@ -259,7 +259,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	t.Parallel()
 	server := brokertest.Start(t)
 	b, enough := server.Connect(), errors.New("enough")
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	var got []int
 	done := make(chan error, 1)

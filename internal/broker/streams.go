@@ -61,6 +61,7 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 
 	for _, cfg := range []jetstream.StreamConfig{
 		b.Registry.Config(), hubTable(b.conn).Config(), b.Idempotency.config(),
+		b.Routing.table().Config(),
 		routes, attempts, dead, rejected, inbox, events,
 	} {
 		if err := b.conn.Ensure(ctx, cfg, true); err != nil {
@@ -105,7 +106,7 @@ func (b *Broker) ForgetOwners(ctx context.Context, s stream.Name) error {
 		return b.Dispatchers(region, "").Forget(ctx)
 	}
 	if s == hubStream {
-		return b.Routers("").Forget(ctx)
+		return cmp.Or(b.Routers("").Forget(ctx), b.Shares("").Forget(ctx))
 	}
 	return nil
 }

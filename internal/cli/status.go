@@ -48,6 +48,9 @@ func (s *session) showStatus(status wire.Status) {
 	}
 	s.field("events", joined(", ", number(status.Events.Accepted)+" accepted (alerts included)", waiting(status.Events.Unrouted, "to route", status.Events.OldestAge),
 		only(status.Events.Inbox > 0, number(status.Events.Inbox)+" from NATS to check")))
+	for _, lag := range status.Behind[:min(len(status.Behind), 3)] {
+		s.field("behind", fmt.Sprintf("%s: %s; %s", lag.Tenant, waiting(lag.Events, "to route", lag.OldestAge), lag.Reason))
+	}
 	for _, r := range status.Regions {
 		s.field("region", fmt.Sprintf("%s: %s, %s, %s", r.Name, counted(len(r.Dispatchers), "dispatcher", "dispatchers"),
 			counted(r.Endpoints, "endpoint", "endpoints"), waiting(r.Backlog, "queued", r.OldestAge)))

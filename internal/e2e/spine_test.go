@@ -140,7 +140,7 @@ func TestBytesSurviveEveryWayIn(t *testing.T) {
 	inBinary["ce-datacontenttype"] = []string{"application/json"}
 	for _, m := range []*nats.Msg{{Data: []byte("not an event")}, {Data: []byte(event("nats"))}, {Header: inBinary, Data: []byte(awkward)}} {
 		m.Subject = "outrider.events." + tenant
-		_, err := nc.RequestMsg(m, testenv.Patience)
+		_, err := nc.RequestMsg(m, testenv.Timeout)
 		check(t, err)
 	}
 

@@ -17,6 +17,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +25,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
@@ -35,6 +37,8 @@ const buildTimeout = 5 * time.Second
 type Deps struct {
 	// Events tells how far the router has to go.
 	Events *broker.Events
+	// Routing tells how far the routers are.
+	Routing broker.Routing
 	// Log gives the records that are indexed, and Routes and Attempts are the streams that hold them.
 	Log              broker.Log
 	Routes, Attempts stream.Stream
@@ -47,6 +51,7 @@ func DepsFrom(b *broker.Broker) Deps {
 	return Deps{
 		Events:   b.Events,
 		Log:      b.Log,
+		Routing:  b.Routing,
 		Routes:   b.Stream(broker.RoutesStream),
 		Attempts: b.Stream(broker.AttemptsStream),
 		Dropped:  b.Dropped,
@@ -164,15 +169,22 @@ func (h *History) Freshen(ctx context.Context, timeout time.Duration) {
 	defer cancel()
 	span, err := h.deps.Events.Span(routing)
 	for pause := time.Millisecond; err == nil; pause = min(2*pause, 50*time.Millisecond) {
-		var routed uint64
-		routed, err = h.deps.Log.LastRouted(routing)
-		if routed >= span.Last || !retry.Sleep(routing, pause) {
+		var record broker.StoredRouting
+		record, err = h.deps.Routing.Get(routing)
+		if record.Through(model.AllShares) >= span.Last && !hasBriefLag(record.Behind, span.Last) || !retry.Sleep(routing, pause) {
 			break
 		}
 	}
 	indexing, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	_ = h.Sync(indexing) // the query that follows reports an index that cannot be used
+}
+
+// hasBriefLag reports whether an event up to a sequence only waits for its tenant's next turn.
+// A tenant that is really behind is not waited for, since that would slow everybody's queries.
+func hasBriefLag(lags []model.Lag, through uint64) bool {
+	now := time.Now()
+	return slices.ContainsFunc(lags, func(lag model.Lag) bool { return lag.From <= through && !lag.Noticeable(now) })
 }
 
 func (h *History) streamSpans(ctx context.Context) (spans [2]stream.Span, err error) {

@@ -54,7 +54,7 @@ func TestServeFinishesRequestsInFlight(t *testing.T) {
 			_, _ = io.WriteString(w, "finished")
 		}), slog.Default())
 	}()
-	res, err := (&http.Client{Timeout: testenv.Patience}).Get("http://" + listener.Addr().String())
+	res, err := (&http.Client{Timeout: testenv.Timeout}).Get("http://" + listener.Addr().String())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -75,6 +75,7 @@ type Group struct {
 	table   stream.Table
 	subject string // where members announce a change
 	shards  int
+	even    bool
 	me      Member
 	wake    chan struct{}
 	start   time.Time
@@ -107,6 +108,12 @@ func NewGroup(conn *stream.Conn, t stream.Table, subject string, shards int, id 
 		wake: make(chan struct{}, 1), start: time.Now(),
 		heard: map[string]heard{}, running: map[int]*Lease{}, released: map[int][]Draining{},
 	}
+}
+
+// Evenly makes the members' numbers of shards as equal as they can be, and returns g. All members must call it.
+func (g *Group) Evenly() *Group {
+	g.even = true
+	return g
 }
 
 // Roster reads the group's roster.
@@ -221,7 +228,7 @@ func (g *Group) takeTurn(ctx context.Context, gone bool, own func(context.Contex
 	if err != nil {
 		return err
 	}
-	t := turn{me: g.me, shards: g.shards, silent: g.silent(before), gone: gone, released: map[int][]Draining{}}
+	t := turn{me: g.me, shards: g.shards, even: g.even, silent: g.silent(before), gone: gone, released: map[int][]Draining{}}
 	t.me.Seen = began.UTC()
 	g.endLost(before, &t)
 	g.mu.Lock()
@@ -328,9 +335,10 @@ func (g *Group) apply(ctx context.Context, r Roster, t turn, gained []*Lease, ow
 			g.nudge()
 		}()
 	}
+	preferred := r.preferred(g.shards, g.even)
 	for shard, l := range g.running {
 		// A lone shard stays where it is: moving it would balance nothing.
-		if g.shards > 1 && r.preferred(shard) != g.me.ID {
+		if g.shards > 1 && preferred[shard] != g.me.ID {
 			l.end()
 		}
 	}

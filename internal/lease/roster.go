@@ -49,25 +49,38 @@ func (r Roster) Live(now time.Time) []Member {
 	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return now.Sub(m.Seen) > Time })
 }
 
-// preferred picks a shard's owner by rendezvous hashing, so a join or a leave moves few shards.
-func (r Roster) preferred(shard int) string {
-	var (
-		best  string
-		score uint64
-	)
-	for _, m := range r.Members {
-		sum := sha256.Sum256([]byte(m.ID + "/" + strconv.Itoa(shard)))
-		if s := binary.BigEndian.Uint64(sum[:]); !m.Leaving && s >= score {
-			best, score = m.ID, s
-		}
+// preferred picks each shard's owner by rendezvous hashing, so a join or a leave moves few shards.
+// With even, no member gets more than its part, at the price of moving a few more.
+func (r Roster) preferred(shards int, even bool) []string {
+	members := slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return m.Leaving })
+	owners := make([]string, shards)
+	if len(members) == 0 {
+		return owners
 	}
-	return best
+	most := shards
+	if even {
+		most = (shards + len(members) - 1) / len(members)
+	}
+	owned := make(map[string]int, len(members))
+	for shard := range owners {
+		var best uint64
+		for _, m := range members {
+			sum := sha256.Sum256([]byte(m.ID + "/" + strconv.Itoa(shard)))
+			if score := binary.BigEndian.Uint64(sum[:]); owned[m.ID] < most && score >= best {
+				owners[shard] = m.ID
+				best = score
+			}
+		}
+		owned[owners[shard]]++
+	}
+	return owners
 }
 
 // turn is what one member brings to its rewrite of the roster.
 type turn struct {
 	me     Member
 	shards int
+	even   bool
 	// silent holds the members whose leases have run out.
 	silent []string
 	// released maps the shards that this member has let go of to what still drains there.
@@ -91,13 +104,14 @@ func (r Roster) next(t turn) Roster {
 	if !t.gone {
 		n.Members = append(n.Members, t.me)
 	}
+	preferred := n.preferred(t.shards, t.even)
 	for shard, owner := range n.Owners {
 		if draining, ok := t.released[shard]; ok && owner == t.me.ID {
 			owner, n.Draining = "", append(n.Draining, draining...)
 		} else if !slices.ContainsFunc(n.Members, func(m Member) bool { return m.ID == owner }) {
 			owner = ""
 		}
-		if owner == "" && n.preferred(shard) == t.me.ID {
+		if owner == "" && preferred[shard] == t.me.ID {
 			owner = t.me.ID
 		}
 		n.Owners[shard] = owner

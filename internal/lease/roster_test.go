@@ -16,7 +16,7 @@ func settle(r Roster, members ...Member) Roster {
 		for _, m := range members {
 			t := turn{me: m, shards: model.Shards, released: map[int][]Draining{}}
 			for shard, owner := range r.Owners {
-				if owner == m.ID && r.preferred(shard) != m.ID {
+				if owner == m.ID && r.preferred(model.Shards, false)[shard] != m.ID {
 					t.released[shard] = nil
 				}
 			}
@@ -40,6 +40,22 @@ func TestJoiningMovesOnlyTheNewcomersShare(t *testing.T) {
 	}
 	if c.Leaving = true; !slices.Equal(settle(three, a, b, c).Owners, two.Owners) {
 		t.Error("leaving did not undo joining")
+	}
+}
+
+func TestEvenSharesLeaveNoMemberMoreThanItsPart(t *testing.T) {
+	var r Roster
+	for n := 1; n <= 12; n++ {
+		r.Members = append(r.Members, Member{ID: fmt.Sprint("hub", n)})
+		owned := map[string]int{}
+		for _, owner := range r.preferred(model.Shares, true) {
+			owned[owner]++
+		}
+		for id, shares := range owned {
+			if id == "" || shares > (model.Shares+n-1)/n {
+				t.Errorf("of %d members, %q has %d shares", n, id, shares)
+			}
+		}
 	}
 }
 

@@ -20,6 +20,23 @@ type LaneEntry struct {
 	Notice bool
 }
 
+// Weight estimates a dispatcher's work for the entry, in small deliveries.
+func (e *LaneEntry) Weight() int { return 1 + len(e.Event.Bytes)/(16<<10) }
+
+// LaneRead is a dispatcher's report that it has read a lane up to a sequence.
+type LaneRead struct {
+	Lane int
+	Seq  uint64
+}
+
+// ReportWeight is the weight of the entries after which a dispatcher sends a LaneRead.
+const ReportWeight = 16
+
+func (r *LaneRead) fields(c *codec) {
+	c.int(&r.Lane)
+	c.uint(&r.Seq)
+}
+
 // laneRecord is a run of entries that share one event, whose bytes are so stored once.
 type laneRecord struct {
 	event    *Event

@@ -20,8 +20,8 @@ func (r *Registry) applyEndpoint(regionAndID string, e stream.Entry) error {
 	region, id, _ := strings.Cut(regionAndID, ".")
 	old := r.endpoints[id]
 	if len(e.Value) == 0 {
-		if ep := r.unsettled[id]; ep != nil && ep.Region == region {
-			delete(r.unsettled, id)
+		if ep := r.leaving[id]; ep != nil && ep.Region == region {
+			delete(r.leaving, id)
 		}
 		if old != nil && old.Region == region { // otherwise it has moved
 			r.unlist(old)
@@ -35,8 +35,8 @@ func (r *Registry) applyEndpoint(regionAndID string, e stream.Entry) error {
 	if slices.Equal(ep.RetrySchedule, model.DefaultSchedule) {
 		ep.RetrySchedule = model.DefaultSchedule
 	}
-	if delete(r.unsettled, id); ep.Deleted || ep.MoveTo != "" {
-		r.unsettled[id] = ep
+	if delete(r.leaving, id); ep.Deleted || ep.MoveTo != "" {
+		r.leaving[id] = ep
 	}
 	if !ep.Deleted {
 		r.list(ep)
@@ -90,11 +90,11 @@ func (r *Registry) Select(match func(*model.Endpoint) bool) func() []*model.Endp
 	}
 }
 
-// Unsettled returns the endpoints that are deleted or moving, which the router has yet to finish with.
-func (r *Registry) Unsettled() []*model.Endpoint {
+// Leaving returns the endpoints that are deleted or moving, which the router has yet to finish with.
+func (r *Registry) Leaving() []*model.Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return slices.Collect(maps.Values(r.unsettled))
+	return slices.Collect(maps.Values(r.leaving))
 }
 
 // Secrets unseals an endpoint's secrets.

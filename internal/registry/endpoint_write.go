@@ -15,7 +15,9 @@ import (
 )
 
 var (
-	// ErrTooManyEndpoints reports that a tenant is at its limit.
+	// ErrEndpointLimit reports that a tenant is at a limit of its own.
+	ErrEndpointLimit = errors.New("the tenant is at its limit of endpoints")
+	// ErrTooManyEndpoints reports that a tenant is at Config.MaxEndpoints.
 	ErrTooManyEndpoints = errors.New("too many endpoints")
 	// ErrMoving reports a change of region while the last one is still under way.
 	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
@@ -49,9 +51,8 @@ func (r *Registry) Create(ctx context.Context, ep model.Endpoint, s model.Secret
 	admit.Lock()
 	defer admit.Unlock()
 	err := r.retry(ctx, func() error {
-		own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *model.Endpoint) bool { return e.WebSub != nil })
-		if ep.WebSub == nil && len(own) >= r.cfg.MaxEndpoints {
-			return fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
+		if err := r.checkSpace(&ep); err != nil {
+			return err
 		}
 		ep.CreatedAt = time.Now().UTC()
 		ep.UpdatedAt, ep.Revision = ep.CreatedAt, 0
@@ -65,6 +66,24 @@ func (r *Registry) Create(ctx context.Context, ep model.Endpoint, s model.Secret
 		return nil, err
 	}
 	return &ep, nil
+}
+
+// checkSpace refuses a new endpoint if its tenant has as many as it may. WebSub subscriptions do not count.
+func (r *Registry) checkSpace(ep *model.Endpoint) error {
+	if ep.WebSub != nil {
+		return nil
+	}
+	own := slices.DeleteFunc(r.Endpoints(ep.Tenant), func(e *model.Endpoint) bool { return e.WebSub != nil })
+	limits, err := r.Limits(ep.Tenant)
+	switch {
+	case err != nil:
+		return err
+	case limits.Endpoints > 0 && len(own) >= limits.Endpoints:
+		return fmt.Errorf("%w, which is %d", ErrEndpointLimit, limits.Endpoints)
+	case limits.Endpoints == 0 && len(own) >= r.cfg.MaxEndpoints:
+		return fmt.Errorf("%w: a tenant may have %d", ErrTooManyEndpoints, r.cfg.MaxEndpoints)
+	}
+	return nil
 }
 
 // explainConflict returns stream.ErrConflict if creating an endpoint may be tried again, which is

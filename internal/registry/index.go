@@ -19,6 +19,8 @@ type typeIndex struct {
 	names    map[string][]*model.Endpoint
 	prefixes map[string][]*model.Endpoint
 	lengths  []int // of the prefixes
+	// regions is set if the endpoints are in more than one.
+	regions bool
 }
 
 func (t *tenant) find(id string) (int, bool) {
@@ -56,6 +58,7 @@ func (r *Registry) unlist(ep *model.Endpoint) {
 func newTypeIndex(eps []*model.Endpoint) *typeIndex {
 	x := &typeIndex{names: map[string][]*model.Endpoint{}, prefixes: map[string][]*model.Endpoint{}}
 	for _, ep := range eps {
+		x.regions = x.regions || ep.Region != eps[0].Region
 		if ep.Muted {
 			continue
 		}
@@ -77,6 +80,24 @@ func newTypeIndex(eps []*model.Endpoint) *typeIndex {
 	return x
 }
 
+// indexed runs under r.mu, which may be held for reading.
+func (t *tenant) indexed() *typeIndex {
+	x := t.index.Load()
+	if x == nil {
+		x = newTypeIndex(t.endpoints)
+		t.index.Store(x)
+	}
+	return x
+}
+
+// SpansRegions reports whether a tenant has endpoints in more than one region.
+func (r *Registry) SpansRegions(tenantName string) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	t := r.tenants[tenantName]
+	return t != nil && t.indexed().regions
+}
+
 // Subscribed appends to dst, once each, the tenant's endpoints whose event types take eventType.
 // It leaves out the muted ones, and with byName those that take it only through a prefix or by default.
 func (r *Registry) Subscribed(dst []*model.Endpoint, tenantName, eventType string, byName bool) []*model.Endpoint {
@@ -86,11 +107,7 @@ func (r *Registry) Subscribed(dst []*model.Endpoint, tenantName, eventType strin
 	if t == nil {
 		return dst
 	}
-	x := t.index.Load()
-	if x == nil {
-		x = newTypeIndex(t.endpoints)
-		t.index.Store(x)
-	}
+	x := t.indexed()
 	start := len(dst)
 	dst = append(dst, x.names[eventType]...)
 	for _, n := range x.lengths {

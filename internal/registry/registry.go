@@ -46,7 +46,7 @@ type Registry struct {
 	advanced  chan struct{} // closed, and replaced, when revision rises
 	endpoints map[string]*model.Endpoint
 	tenants   map[string]*tenant
-	unsettled map[string]*model.Endpoint         // those being deleted or moved
+	leaving   map[string]*model.Endpoint         // those being deleted or moved
 	records   map[string]map[string]stream.Entry // everything else, by kind and key
 }
 
@@ -63,7 +63,7 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 	}
 	r := &Registry{
 		b: b, table: b.Registry, cfg: cfg, advanced: make(chan struct{}),
-		endpoints: map[string]*model.Endpoint{}, tenants: map[string]*tenant{}, unsettled: map[string]*model.Endpoint{},
+		endpoints: map[string]*model.Endpoint{}, tenants: map[string]*tenant{}, leaving: map[string]*model.Endpoint{},
 		records: map[string]map[string]stream.Entry{},
 	}
 	r.settings = NewCollection[Tenant](r, "tenant")

@@ -149,7 +149,7 @@ func TestMoveAndDelete(t *testing.T) {
 	for _, region := range []string{"eu", "default"} { // and back, over the old key's tombstone
 		from := r.Endpoints("acme")[0]
 		check(move(region))
-		if err := move("us"); !errors.Is(err, registry.ErrMoving) || len(r.Unsettled()) != 1 {
+		if err := move("us"); !errors.Is(err, registry.ErrMoving) || len(r.Leaving()) != 1 {
 			t.Errorf("during a move: %v", err)
 		}
 		check(r.FinishMove(ctx, ep.ID))
@@ -157,17 +157,17 @@ func TestMoveAndDelete(t *testing.T) {
 		_, err := master.ForRegion(from.Region).Open(moved)
 		left := must(b.Registry.Get(ctx, "endpoint."+from.Region+"."+ep.ID))
 		if !errors.Is(err, registry.ErrWrongKey) || must(master.ForRegion(region).Open(moved)).URL != secretURL ||
-			len(left.Value) != 0 || left.Revision <= from.Revision || len(r.Unsettled()) != 0 {
+			len(left.Value) != 0 || left.Revision <= from.Revision || len(r.Leaving()) != 0 {
 			t.Errorf("after the move to %s: %+v, %v", region, moved, err)
 		}
 	}
 	check(r.Delete(ctx, ep.ID))
-	gone := r.Unsettled()[0]
+	gone := r.Leaving()[0]
 	if _, ok := r.Endpoint(ep.ID); ok || must(r.Secrets(gone)).URL != "" || len(r.Endpoints(ep.Tenant)) != 0 {
 		t.Error("a deleted endpoint is listed, or has its secrets")
 	}
 	check(r.Forget(ctx, gone))
-	if len(r.Unsettled()) != 0 {
+	if len(r.Leaving()) != 0 {
 		t.Error("it is not forgotten")
 	}
 }

@@ -91,7 +91,7 @@ func (c *collector) take(ctx context.Context, batch broker.ResultBatch, through 
 }
 
 // trim removes finished pages and collected results. When ctx ends it notes
-// how far the results have been taken, so that the next router does not take them again.
+// how far the results have been taken, so that the next leading hub does not take them again.
 func (c *collector) trim(ctx context.Context, saved model.Mark) error {
 	t, r := c.term, c.region
 	save := func(ctx context.Context) error {
@@ -133,5 +133,9 @@ func (c *collector) trimOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return t.b.Progress.Trim(ctx, r.name, r.lanes.Recorded(), c.taken.Load().Seq, roster.Has)
+	recorded, err := t.b.Lanes.Recorded(ctx, r.name)
+	if err != nil {
+		return err
+	}
+	return t.b.Progress.Trim(ctx, r.name, recorded, c.taken.Load().Seq, roster.Has)
 }

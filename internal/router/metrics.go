@@ -1,16 +1,20 @@
 package router
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// metrics are the router's. Only the active router sets the gauges, so a sum over hubs is right.
+// metrics are the router's. Only the leading hub sets the gauges other than shares, so a sum over hubs is right.
 type metrics struct {
 	routed, queued, overflow, rejected, filterErrors prometheus.Counter
 
-	active, unrouted, dead                                      prometheus.Gauge
-	backlog, backlogAge, dispatchers, open, suspended, disabled *prometheus.GaugeVec
+	active, shares, unrouted, dead                                      prometheus.Gauge
+	behind, backlog, backlogAge, dispatchers, open, suspended, disabled *prometheus.GaugeVec
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
@@ -30,7 +34,9 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		overflow:     counter("outrider_overflow_total", "Deliveries that became dead letters because their endpoint's backlog was full."),
 		rejected:     counter("outrider_nats_events_rejected_total", "Invalid events from NATS that were set aside."),
 		filterErrors: counter("outrider_filter_errors_total", "Filters that gave no answer for an event, which then does not match."),
-		active:       gauge("outrider_router_active", "1 on the hub that routes."),
+		active:       gauge("outrider_router_active", "1 on the hub that leads."),
+		shares:       gauge("outrider_router_shares", "Shares of the tenants that this hub routes, of 64."),
+		behind:       f.NewGaugeVec(prometheus.GaugeOpts{Name: "outrider_tenants_behind", Help: "Tenants whose events wait to be routed."}, []string{"cause"}),
 		unrouted:     gauge("outrider_events_unrouted", "Events accepted and not yet routed."),
 		dead:         gauge("outrider_dead_letters", "Dead letters that are kept."),
 		backlog:      byRegion("outrider_backlog", "Queued deliveries, retries included."),
@@ -42,12 +48,27 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	}
 }
 
-// standBy clears what only the active router knows.
+// setRouting shows how far routing is, given the sequence of the last accepted event.
+func (m *metrics) setRouting(routing *model.Routing, last uint64) {
+	m.unrouted.Set(float64(routing.Unrouted(last)))
+	behind := map[model.LagCause]float64{}
+	now := time.Now()
+	for _, lag := range routing.Behind {
+		if lag.Noticeable(now) {
+			behind[lag.Cause]++
+		}
+	}
+	for _, cause := range model.LagCauses {
+		m.behind.WithLabelValues(string(cause)).Set(behind[cause])
+	}
+}
+
+// standBy clears what only the leading hub knows.
 func (m *metrics) standBy() {
 	for _, g := range []prometheus.Gauge{m.active, m.unrouted, m.dead} {
 		g.Set(0)
 	}
-	for _, v := range []*prometheus.GaugeVec{m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled} {
+	for _, v := range []*prometheus.GaugeVec{m.behind, m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled} {
 		v.Reset()
 	}
 }

@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -17,36 +18,23 @@ type load struct {
 
 type bound struct {
 	count uint64
-	round uint64 // the event with which it was last counted exactly
+	round uint64 // the round in which it was last counted exactly
 }
 
 // laneEntryBytes is less than any entry takes in a page.
 const laneEntryBytes = 30
 
-func (t *term) loadOf(ctx context.Context, region string) (*load, error) {
-	r, err := t.region(ctx, region)
-	if err != nil {
-		return nil, err
-	}
-	if r.load != nil {
-		return r.load, nil
-	}
-	err = t.retry(ctx, "count the backlogs", func() error {
-		span, err := t.b.Lanes.Span(ctx, region)
-		l := &load{inLanes: span.Bytes / laneEntryBytes, backlogs: map[string]*bound{}}
-		for lane := 0; lane < model.Lanes && err == nil; lane++ {
-			var counts map[string]uint64
-			counts, err = t.b.Queues.Counts(ctx, region, lane)
-			for endpoint, n := range counts {
-				l.of(endpoint).count += n
-			}
+func (p *pipeline) measureLoad(ctx context.Context, region string) (load, error) {
+	span, err := p.b.Lanes.Span(ctx, region)
+	l := load{inLanes: span.Bytes / laneEntryBytes, backlogs: map[string]*bound{}}
+	for lane := 0; lane < model.Lanes && err == nil; lane++ {
+		var counts map[string]uint64
+		counts, err = p.b.Queues.Counts(ctx, region, lane)
+		for endpoint, n := range counts {
+			l.of(endpoint).count += n
 		}
-		if err == nil {
-			r.load = l
-		}
-		return err
-	})
-	return r.load, err
+	}
+	return l, err
 }
 
 func (l *load) of(endpoint string) *bound {
@@ -58,71 +46,50 @@ func (l *load) of(endpoint string) *bound {
 	return b
 }
 
-// shedOverflow turns the deliveries that would take an endpoint past its backlog limit into dead
-// letters, and returns the others. It is called with t.queues held.
-func (t *term) shedOverflow(ctx context.Context, deliveries []model.Delivery) ([]model.Delivery, error) {
-	if len(deliveries) == 0 {
-		return nil, nil
-	}
-	var (
-		round = deliveries[0].Event.Seq
-		kept  = deliveries[:0]
-		over  []model.Delivery
-	)
-	for _, d := range deliveries {
-		l, err := t.loadOf(ctx, d.Queue.Region)
+// recount has a queue counted exactly before its next delivery.
+func (l *load) recount(endpoint string) { *l.of(endpoint) = bound{count: math.MaxUint64} }
+
+// overflows reports whether a queue is at the backlog limit. If not, it counts one more delivery.
+func (p *pipeline) overflows(ctx context.Context, r *round, o *outlet, q model.Queue) (bool, error) {
+	b := o.load.of(q.Endpoint)
+	if b.count >= p.cfg.MaxBacklog && b.round != r.number {
+		began := time.Now()
+		count, err := p.countBacklog(ctx, o, q)
 		if err != nil {
-			return nil, err
+			return false, err
 		}
-		b := l.of(d.Queue.Endpoint)
-		if b.count >= t.cfg.MaxBacklog && b.round != round {
-			if b.count, err = t.countBacklog(ctx, d.Queue, kept); err != nil {
-				return nil, err
-			}
-			b.round = round
-		}
-		if b.count >= t.cfg.MaxBacklog {
-			over = append(over, d)
-		} else {
-			b.count++
-			kept = append(kept, d)
-		}
+		*b = bound{count: count, round: r.number}
+		r.cost += time.Since(began)
 	}
-	return kept, t.deadLetter(ctx, over)
+	if b.count >= p.cfg.MaxBacklog {
+		return true, nil
+	}
+	b.count++
+	return false, nil
 }
 
-// countBacklog counts what an endpoint has stored, and what it has among deliveries that are about to be.
-func (t *term) countBacklog(ctx context.Context, q model.Queue, unstored []model.Delivery) (uint64, error) {
+// countBacklog counts what an endpoint has stored, and what it has in the round under way.
+func (p *pipeline) countBacklog(ctx context.Context, o *outlet, q model.Queue) (uint64, error) {
 	var backlog model.Backlog
-	err := t.retry(ctx, "count a backlog", func() (err error) {
-		backlog, err = t.b.Backlogs.OfEndpoint(ctx, q)
+	err := p.retry(ctx, "count a backlog", func() (err error) {
+		backlog, err = p.b.Backlogs.OfEndpoint(ctx, q)
 		return err
 	})
-	for _, d := range unstored {
-		if d.Queue == q {
+	for i := range o.entries {
+		if o.entries[i].Queue == q && !o.entries[i].Notice {
 			backlog.Count++
 		}
 	}
-	t.steps.Add(1)
+	for i := range o.direct {
+		if o.direct[i].Queue == q {
+			backlog.Count++
+		}
+	}
 	return backlog.Count, err
 }
 
-// recount has a queue counted again, since it has grown by other means than routing. It is
-// called with t.queues held.
-func (t *term) recount(q model.Queue) {
-	if r := t.regions.get(q.Region); r != nil && r.load != nil {
-		*r.load.of(q.Endpoint) = bound{count: t.cfg.MaxBacklog}
-	}
-}
-
-// forget drops the bound of a queue that is gone. It is called with t.queues held.
-func (t *term) forget(q model.Queue) {
-	if r := t.regions.get(q.Region); r != nil && r.load != nil {
-		delete(r.load.backlogs, q.Endpoint)
-	}
-}
-
-func (t *term) deadLetter(ctx context.Context, over []model.Delivery) error {
+// deadLetter turns the deliveries that found their endpoints' backlogs full into dead letters.
+func (p *pipeline) deadLetter(ctx context.Context, over []model.Delivery) error {
 	if len(over) == 0 {
 		return nil
 	}
@@ -134,16 +101,16 @@ func (t *term) deadLetter(ctx context.Context, over []model.Delivery) error {
 			alerts = append(alerts, d.DeadAlert(model.ReasonOverflow, now))
 		}
 	}
-	t.metrics.overflow.Add(float64(len(over)))
-	return t.retry(ctx, "store overflowing deliveries", func() error {
-		if err := t.b.Dead.Add(ctx, over); err != nil {
+	p.metrics.overflow.Add(float64(len(over)))
+	return p.retry(ctx, "store overflowing deliveries", func() error {
+		if err := p.b.Dead.Add(ctx, over); err != nil {
 			return err
 		}
 		for region, list := range outcomes {
-			if err := t.b.Log.RecordOutcomes(ctx, region, list); err != nil {
+			if err := p.b.Log.RecordOutcomes(ctx, region, list); err != nil {
 				return err
 			}
 		}
-		return t.b.Inbox.Raise(ctx, alerts...)
+		return p.b.Inbox.Raise(ctx, alerts...)
 	})
 }

@@ -2,27 +2,16 @@ package router
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
-	"sync/atomic"
-
-	"github.com/outrider-webhooks/outrider/internal/broker"
+	"time"
 )
 
-// region is what the active router keeps of one region. While it exists, the region's endpoints
-// are copied to it and its results are collected.
+// region is what the leading hub keeps of one region. While it exists, the region's endpoints are
+// copied to it and its results are collected.
 type region struct {
 	name string
-	// copied is the last revision of the registry that the region has, and collected the last
-	// of its results that the hub has taken.
-	copied, collected watermark
-	// backlogs has each endpoint's backlog at the last survey.
-	backlogs atomic.Pointer[map[string]uint64]
-
-	// term.queues guards these.
-	lanes *broker.LaneWriter
-	load  *load
+	// collected is the last of its results that the hub has taken.
+	collected watermark
 }
 
 // regions holds the regions that a term has opened.
@@ -38,12 +27,6 @@ func (rs *regions) get(name string) *region {
 	return rs.open[name]
 }
 
-func (rs *regions) all() []*region {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	return slices.Collect(maps.Values(rs.open))
-}
-
 // region returns a region, and opens it the first time. It fails only when ctx ends.
 func (t *term) region(ctx context.Context, name string) (*region, error) {
 	if r := t.regions.get(name); r != nil {
@@ -55,22 +38,18 @@ func (t *term) region(ctx context.Context, name string) (*region, error) {
 		return r, nil
 	}
 	r := &region{name: name}
-	err := t.retry(ctx, "open region "+name, func() (err error) {
+	err := t.retry(ctx, "open region "+name, func() error {
 		if err := t.reg.SetUpRegion(ctx, name); err != nil {
 			return err
 		}
-		if err := t.upgrade(ctx, name); err != nil {
-			return err
-		}
-		r.lanes, err = t.b.Lanes.NewWriter(ctx, name, t.routes.recorded.load())
-		return err
+		return t.upgrade(ctx, name)
 	})
 	if err != nil {
 		return nil, err
 	}
 	t.spawn(func(ctx context.Context) error {
 		try := func(op func() error) error { return t.retry(ctx, "copy endpoints to region "+name, op) }
-		return t.b.Endpoints.Copy(ctx, name, try, r.copied.raise)
+		return t.b.Endpoints.Copy(ctx, name, try)
 	})
 	t.spawn((&collector{term: t, region: r}).run)
 	t.regions.mu.Lock()
@@ -94,13 +73,13 @@ func (t *term) openRegions(ctx context.Context) error {
 	return err
 }
 
-// greet opens each region whose dispatcher asks for it.
+// greet opens each region that a dispatcher or a router asks for.
 func (t *term) greet(ctx context.Context) error {
 	asked := make(chan string, 16)
 	stop, err := t.b.Control.OnHello(func(region string) {
 		select {
 		case asked <- region:
-		default: // its dispatcher asks again
+		default: // it is asked for again
 		}
 	})
 	if err != nil {
@@ -119,46 +98,28 @@ func (t *term) greet(ctx context.Context) error {
 	}
 }
 
-// watermark is a number that only rises, and can be waited for. The zero value is ready.
-type watermark struct {
-	mu    sync.Mutex // guards the rest
-	value uint64
-	risen chan struct{} // closed at the next rise
-}
-
-func (w *watermark) raise(to uint64) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.value = max(w.value, to)
-	if w.risen != nil {
-		close(w.risen)
-		w.risen = nil
+// answerCollected tells each router that asks when a region's results have been collected up to a sequence.
+func (t *term) answerCollected(ctx context.Context) error {
+	stop, err := t.b.Routing.OnAwaitCollected(func(name string, seq uint64, done func()) {
+		r := t.regions.get(name)
+		if r == nil {
+			return
+		}
+		go func() {
+			waiting, cancel := context.WithTimeout(ctx, collectWait)
+			defer cancel()
+			if r.collected.reach(waiting, seq) == nil {
+				done()
+			}
+		}()
+	})
+	if err != nil {
+		return err
 	}
+	defer stop()
+	<-ctx.Done()
+	return ctx.Err()
 }
 
-func (w *watermark) load() uint64 {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.value
-}
-
-// reach returns once the watermark is at least at want, or ctx ends.
-func (w *watermark) reach(ctx context.Context, want uint64) error {
-	for {
-		w.mu.Lock()
-		if w.value >= want {
-			w.mu.Unlock()
-			return nil
-		}
-		if w.risen == nil {
-			w.risen = make(chan struct{})
-		}
-		risen := w.risen
-		w.mu.Unlock()
-		select {
-		case <-risen:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
+// collectWait is how long a replay waits for a region's results to be collected.
+const collectWait = 2 * time.Second

@@ -24,7 +24,7 @@ func (h *hub) report(ep *model.Endpoint, seq uint64, status model.Status) {
 	}
 	check(h, h.b.Results.Record(h.Context(), ep.Region, "writer", batch, model.Progress{}))
 
-	ctx, cancel := context.WithTimeout(h.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(h.Context(), testenv.Timeout)
 	defer cancel()
 	errCollected := errors.New("collected")
 	err := h.b.Log.FollowOutcomes(ctx, 1, func(pages []model.Page[model.Outcome]) error {
@@ -121,7 +121,7 @@ func TestDeletionWithNoDispatcherEmptiesTheLane(t *testing.T) {
 	h.waitRouted()
 	remove := func(ep *model.Endpoint) {
 		check(t, h.reg.Delete(t.Context(), ep.ID))
-		h.until("the endpoint to be forgotten", func() bool { return len(h.reg.Unsettled()) == 0 })
+		h.until("the endpoint to be forgotten", func() bool { return len(h.reg.Leaving()) == 0 })
 		h.requireQueued(ep.Queue(), nil)
 	}
 	remove(first)

@@ -15,43 +15,45 @@ const (
 	// A job takes a step of this many dead letters, or events, and then lets the others have a turn.
 	deadStep  = 200
 	rangeStep = 1000
+	// replayWrite is how many deliveries are stored at a time. NATS does nothing else for the hub meanwhile.
+	replayWrite = 128
+	// stepTime ends a step early if an endpoint's filter is slow.
+	stepTime  = 100 * time.Millisecond
 	jobMemory = 7 * 24 * time.Hour
 )
 
-// runJobs takes one step of each job that is due.
-func (t *term) runJobs(ctx context.Context) (more bool, err error) {
-	jobs, err := t.jobs.List()
-	if err != nil {
-		return false, err
+func hasEnded(job *registry.Job) bool {
+	return job.State == registry.JobDone || job.State == registry.JobCancelled
+}
+
+// isDue reports whether a job is to take a step, or to be removed.
+func isDue(job *registry.Job, now time.Time) bool {
+	if hasEnded(job) {
+		return job.Seq != 0 || !job.FinishedAt.IsZero() && now.Sub(job.FinishedAt) > jobMemory
 	}
-	now := time.Now()
-	for _, stored := range jobs {
-		job := *stored
-		switch {
-		case job.State == registry.JobDone || job.State == registry.JobCancelled:
-			if job.Seq != 0 || !job.FinishedAt.IsZero() && now.Sub(job.FinishedAt) > jobMemory {
-				err = errors.Join(err, t.jobs.Delete(ctx, job.ID))
-			}
-		case !now.Before(job.At):
-			stepErr := t.step(ctx, &job)
-			if stepErr == nil {
-				stepErr = t.saveJob(ctx, &job)
-			}
-			more, err = more || job.Next != stored.Next, errors.Join(err, stepErr)
-		}
+	return !now.Before(job.At)
+}
+
+// advanceJob takes one step of a job that is due. Storing its progress changes the registry, which starts the next.
+func (c *chores) advanceJob(ctx context.Context, job registry.Job) error {
+	if hasEnded(&job) {
+		return c.jobs.Delete(ctx, job.ID)
 	}
-	return more, err
+	if err := c.step(ctx, &job); err != nil {
+		return err
+	}
+	return c.saveJob(ctx, &job)
 }
 
 // saveJob stores a job's progress, unless it has been cancelled meanwhile.
-func (t *term) saveJob(ctx context.Context, job *registry.Job) error {
+func (c *chores) saveJob(ctx context.Context, job *registry.Job) error {
 	if job.State != registry.JobRunning {
 		job.FinishedAt = time.Now().UTC()
 	}
-	if stored, err := t.jobs.Get(job.ID); err == nil && *stored == *job {
+	if stored, err := c.jobs.Get(job.ID); err == nil && *stored == *job {
 		return nil
 	}
-	_, err := t.jobs.Change(ctx, job.ID, func(stored *registry.Job) (*registry.Job, error) {
+	_, err := c.jobs.Change(ctx, job.ID, func(stored *registry.Job) (*registry.Job, error) {
 		if stored == nil || stored.State == registry.JobCancelled {
 			return stored, nil
 		}
@@ -62,60 +64,90 @@ func (t *term) saveJob(ctx context.Context, job *registry.Job) error {
 
 // step may be repeated after a crash. The round is stored before anything is queued, so the
 // queue knows the repeats.
-func (t *term) step(ctx context.Context, job *registry.Job) error {
-	ep, ok := t.reg.Endpoint(job.Endpoint)
-	var err error
-	switch {
-	case !ok:
+func (c *chores) step(ctx context.Context, job *registry.Job) error {
+	ep, ok := c.reg.Endpoint(job.Endpoint)
+	if !ok {
 		job.State = registry.JobCancelled
 		return nil
-	case job.State == registry.JobScheduled:
-		return t.begin(ctx, job)
+	}
+	if job.State == registry.JobScheduled {
+		return c.begin(ctx, job)
+	}
+	if err := c.prepare(ctx, job, ep); err != nil {
+		return err
+	}
+	if err := c.replaying.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	began := time.Now()
+	var err error
+	switch {
 	case job.Seq != 0:
-		err = t.replayOne(ctx, job, ep)
+		err = c.replayOne(ctx, job, ep)
 	case job.Dead:
-		err = t.replayDead(ctx, job, ep)
+		err = c.replayDead(ctx, job, ep)
 	default:
-		err = t.replayRange(ctx, job, ep)
+		err = c.replayRange(ctx, job, ep)
 	}
-	if err == nil && job.Next > job.Last {
-		job.State, job.Scanned = registry.JobDone, job.Total
+	c.replaying.Release(1)
+	if err != nil {
+		return err
 	}
-	return err
+	if job.Next > job.Last {
+		job.State = registry.JobDone
+		job.Scanned = job.Total
+	}
+	return c.charge(ctx, job.Tenant, time.Since(began))
+}
+
+// prepare does the waiting of a step, before that takes its turn.
+func (c *chores) prepare(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
+	if _, err := c.awaitCopy(ctx, ep.Region, ep.Revision); err != nil {
+		return err
+	}
+	if ep.Filter != "" {
+		c.filters.compile(ep.Filter)
+	}
+	if c.cfg.CatchUp == nil || job.Dead && job.Seq == 0 { // a replay of dead letters asks for no status
+		return nil
+	}
+	return c.catchUp(ctx, ep.Region)
 }
 
 // begin fixes what a job covers, so that it ends even if what it replays fails again.
-func (t *term) begin(ctx context.Context, job *registry.Job) error {
+func (c *chores) begin(ctx context.Context, job *registry.Job) error {
 	job.State, job.Round, job.Next = registry.JobRunning, uint64(time.Now().UnixMicro()), 1
 	if job.Seq != 0 {
 		job.Total = 1
 		return nil
 	}
 	if job.Dead {
-		span, err := t.b.Dead.Span(ctx)
+		span, err := c.b.Dead.Span(ctx)
 		if err != nil {
 			return err
 		}
-		counts, err := t.b.Dead.Count(ctx, job.Endpoint)
+		counts, err := c.b.Dead.Count(ctx, job.Endpoint)
 		job.Last, job.Total = span.Last, counts[job.Endpoint]
 		return err
 	}
 	// An event that is not routed yet will reach the endpoint anyway.
-	job.Last = t.routes.queued.Load()
-	first, err := t.b.Events.FirstSince(ctx, job.Since)
+	if err := c.do(ctx, func() { job.Last = c.tenants.through(job.Tenant) }); err != nil {
+		return err
+	}
+	first, err := c.b.Events.FirstSince(ctx, job.Since)
 	if err == nil && !job.Until.IsZero() {
 		var end uint64
-		end, err = t.b.Events.FirstSince(ctx, job.Until)
+		end, err = c.b.Events.FirstSince(ctx, job.Until)
 		job.Last = min(job.Last, end-1)
 	}
 	job.Next, job.Total = first, job.Last+1-min(first, job.Last+1)
 	return err
 }
 
-func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
-	letter, err := t.b.Dead.Get(ctx, ep.Queue(), job.Seq)
+func (c *chores) replayOne(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
+	letter, err := c.b.Dead.Get(ctx, ep.Queue(), job.Seq)
 	if errors.Is(err, stream.ErrNotFound) {
-		letter.Event, err = t.b.Events.Get(ctx, job.Seq)
+		letter.Event, err = c.b.Events.Get(ctx, job.Seq)
 	}
 	if errors.Is(err, stream.ErrNotFound) || err == nil && letter.Event.Tenant != ep.Tenant {
 		return nil
@@ -123,11 +155,11 @@ func (t *term) replayOne(ctx context.Context, job *registry.Job, ep *model.Endpo
 	if err != nil {
 		return err
 	}
-	return t.replayEvents(ctx, job, ep, []*model.Event{letter.Event})
+	return c.replayEvents(ctx, job, ep, []*model.Event{letter.Event})
 }
 
-func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
-	letters, err := t.b.Dead.List(ctx, ep.Queue(), job.Next, deadStep)
+func (c *chores) replayDead(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
+	letters, err := c.b.Dead.List(ctx, ep.Queue(), job.Next, deadStep)
 	if err != nil {
 		return err
 	}
@@ -140,34 +172,46 @@ func (t *term) replayDead(ctx context.Context, job *registry.Job, ep *model.Endp
 	letters = slices.DeleteFunc(letters, func(l model.DeadLetter) bool {
 		return l.Event.At.Before(job.Since) || !job.Until.IsZero() && !l.Event.At.Before(job.Until)
 	})
-	if err := t.requeue(ctx, job, letters); err != nil {
+	if err := c.requeue(ctx, job, ep, letters); err != nil {
 		return err
 	}
 	if job.Since.IsZero() && job.Until.IsZero() {
-		err = t.b.Dead.RemoveAll(ctx, ep.ID, next)
+		err = c.b.Dead.RemoveAll(ctx, ep.ID, next)
 	} else {
-		err = t.removeLetters(ctx, letters)
+		err = c.removeLetters(ctx, letters)
 	}
 	job.Next, job.Scanned = next, min(job.Scanned+scanned, job.Total)
 	return err
 }
 
-func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
+func (c *chores) replayRange(ctx context.Context, job *registry.Job, ep *model.Endpoint) error {
 	if job.Next > job.Last {
 		return nil
 	}
-	events, err := t.b.Events.From(ctx, job.Next, int(min(rangeStep, job.Last+1-job.Next)))
+	events, err := c.b.Events.From(ctx, job.Next, int(min(rangeStep, job.Last+1-job.Next)))
 	if err != nil {
 		return err
 	}
 	if len(events) == 0 { // the rest has been pruned, or a replica that is behind answered
-		span, err := t.b.Events.Span(ctx)
+		span, err := c.b.Events.Span(ctx)
 		job.Next = max(job.Next, span.First)
 		return err
 	}
-	next, now := events[len(events)-1].Seq+1, time.Now()
-	events = slices.DeleteFunc(events, func(ev *model.Event) bool { return ev.Seq > job.Last || !t.matches(ep, ev, now) })
-	if err := t.replayEvents(ctx, job, ep, events); err != nil {
+	var (
+		matched []*model.Event
+		next    uint64
+		now     = time.Now()
+	)
+	for _, ev := range events {
+		if ev.Seq <= job.Last && c.matches(ep, ev, now) {
+			matched = append(matched, ev)
+		}
+		next = ev.Seq + 1
+		if time.Since(now) > stepTime {
+			break
+		}
+	}
+	if err := c.replayEvents(ctx, job, ep, matched); err != nil {
 		return err
 	}
 	job.Next, job.Scanned = next, min(job.Scanned+next-job.Next, job.Total)
@@ -175,12 +219,7 @@ func (t *term) replayRange(ctx context.Context, job *registry.Job, ep *model.End
 }
 
 // replayEvents queues events that the endpoint does not have queued, and removes their dead letters.
-func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.Endpoint, events []*model.Event) error {
-	if len(events) > 0 && t.cfg.CatchUp != nil {
-		if err := t.catchUp(ctx, ep.Region); err != nil {
-			return err
-		}
-	}
+func (c *chores) replayEvents(ctx context.Context, job *registry.Job, ep *model.Endpoint, events []*model.Event) error {
 	var letters []model.DeadLetter
 	for _, ev := range events {
 		var (
@@ -189,8 +228,8 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.En
 			attempts int
 			err      error
 		)
-		if t.cfg.Status != nil {
-			if status, attempts, err = t.cfg.Status(ctx, ev.Seq, ep.ID); err != nil {
+		if c.cfg.Status != nil {
+			if status, attempts, err = c.cfg.Status(ctx, ev.Seq, ep.ID); err != nil {
 				return err
 			}
 		}
@@ -198,7 +237,7 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.En
 			continue
 		}
 		if status == model.StatusDead {
-			if found, err := t.b.Dead.Get(ctx, ep.Queue(), ev.Seq); err == nil {
+			if found, err := c.b.Dead.Get(ctx, ep.Queue(), ev.Seq); err == nil {
 				letter = found
 			} else if !errors.Is(err, stream.ErrNotFound) {
 				return err
@@ -207,18 +246,15 @@ func (t *term) replayEvents(ctx context.Context, job *registry.Job, ep *model.En
 		letter.Attempts = max(letter.Attempts, attempts)
 		letters = append(letters, letter)
 	}
-	if err := t.requeue(ctx, job, letters); err != nil {
+	if err := c.requeue(ctx, job, ep, letters); err != nil {
 		return err
 	}
-	return t.removeLetters(ctx, letters)
+	return c.removeLetters(ctx, letters)
 }
 
 // requeue starts a new round of each delivery, and then records that it is pending.
-func (t *term) requeue(ctx context.Context, job *registry.Job, letters []model.DeadLetter) error {
-	t.queues.Lock()
-	defer t.queues.Unlock()
-	ep, ok := t.reg.Endpoint(job.Endpoint)
-	if !ok {
+func (c *chores) requeue(ctx context.Context, job *registry.Job, ep *model.Endpoint, letters []model.DeadLetter) error {
+	if len(letters) == 0 {
 		return nil
 	}
 	var (
@@ -231,20 +267,25 @@ func (t *term) requeue(ctx context.Context, job *registry.Job, letters []model.D
 		d := model.Delivery{Queue: ep.Queue(), Event: l.Event, Revision: ep.Revision, Round: max(job.Round, l.Round+1), Attempts: l.Attempts, QueuedAt: now}
 		deliveries, outcomes = append(deliveries, d), append(outcomes, d.Outcome(model.StatusPending, "", now))
 	}
-	t.recount(ep.Queue())
-	if err := t.enqueue(ctx, deliveries); err != nil {
+	for part := range slices.Chunk(deliveries, replayWrite) {
+		if err := c.enqueue(ctx, part); err != nil {
+			return err
+		}
+	}
+	if err := c.announce(ctx, ep.Queue(), ep.Revision); err != nil {
 		return err
 	}
+	c.metrics.queued.Add(float64(len(deliveries)))
 	job.Replayed += uint64(len(deliveries))
-	return t.retry(ctx, "record a replay", func() error { return t.b.Log.RecordOutcomes(ctx, ep.Region, outcomes) })
+	return c.retry(ctx, "record a replay", func() error { return c.b.Log.RecordOutcomes(ctx, ep.Region, outcomes) })
 }
 
-func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) error {
+func (c *chores) removeLetters(ctx context.Context, letters []model.DeadLetter) error {
 	for _, l := range letters {
 		if l.Position == 0 {
 			continue
 		}
-		if err := t.retry(ctx, "remove a dead letter", func() error { return t.b.Dead.Remove(ctx, l.Position) }); err != nil {
+		if err := c.retry(ctx, "remove a dead letter", func() error { return c.b.Dead.Remove(ctx, l.Position) }); err != nil {
 			return err
 		}
 	}
@@ -252,20 +293,16 @@ func (t *term) removeLetters(ctx context.Context, letters []model.DeadLetter) er
 }
 
 // catchUp brings the history up to date with what an endpoint's dispatcher has recorded.
-func (t *term) catchUp(ctx context.Context, regionName string) error {
-	r, err := t.region(ctx, regionName)
+func (c *chores) catchUp(ctx context.Context, region string) error {
+	span, err := c.b.Results.Span(ctx, region)
 	if err != nil {
 		return err
 	}
-	span, err := t.b.Results.Span(ctx, regionName)
-	if err != nil {
-		return err
-	}
-	waiting, cancel := context.WithTimeout(ctx, 2*time.Second)
+	waiting, cancel := context.WithTimeout(ctx, collectWait)
 	defer cancel()
-	_ = r.collected.reach(waiting, span.Last) // a replay then skips what it takes to be pending
-	if err := t.routes.recorded.reach(ctx, t.routes.queued.Load()); err != nil {
+	_ = c.b.Routing.AwaitCollected(waiting, region, span.Last) // a replay then skips what it takes to be pending
+	if err := c.recorder.catchUp(ctx); err != nil {
 		return err
 	}
-	return t.cfg.CatchUp(ctx)
+	return c.cfg.CatchUp(ctx)
 }

@@ -1,18 +1,18 @@
 // Package router turns accepted events into deliveries, and writes those to the regions' lanes.
 //
-// Every hub runs one, and a lease makes one of them active, which is what keeps events in order.
-// The active router also does the rest that must not race with routing: it admits what arrives
-// over NATS, replays, moves and cancels queues, and prunes old events. For each region it copies
-// the endpoints there, collects the results from there, and trims the lanes.
+// Every hub runs one. The tenants are divided into shares, and the hubs divide those among
+// themselves by lease, so each tenant has one router, which keeps its events in order. A hub's
+// pipeline routes its shares, and runs their replays, moves and cancellations.
+//
+// One hub also leads. For its term it does the work that is no tenant's: it admits what arrives
+// over NATS and prunes old events, and for each region it copies the endpoints there, collects the
+// results from there, and trims the lanes.
 package router
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -20,11 +20,9 @@ import (
 
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
-	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // Config holds a router's settings.
@@ -48,7 +46,7 @@ type Config struct {
 	Payloads time.Duration
 	// Watch is how often backlogs, regions, keys and retention are looked at. Default: 5 seconds.
 	Watch time.Duration
-	// StallAfter is how long the router may stand still, with events waiting, before it gives up its lease. Default: 30 seconds.
+	// StallAfter is how long the router may stand still, with events waiting, before it gives up its leases. Default: 30 seconds.
 	StallAfter time.Duration
 
 	Log     *slog.Logger
@@ -57,11 +55,13 @@ type Config struct {
 
 // Router is one hub's router.
 type Router struct {
-	b       *broker.Broker
-	reg     *registry.Registry
-	jobs    *registry.Collection[registry.Job]
-	cfg     Config
-	metrics *metrics
+	b        *broker.Broker
+	reg      *registry.Registry
+	jobs     *registry.Collection[registry.Job]
+	cfg      Config
+	metrics  *metrics
+	filters  filters
+	censuses censuses
 }
 
 // New starts nothing. The registry must be running while the router is.
@@ -75,121 +75,39 @@ func New(b *broker.Broker, reg *registry.Registry, cfg Config) *Router {
 	return &Router{b: b, reg: reg, jobs: registry.Jobs(reg), cfg: cfg, metrics: newMetrics(cfg.Metrics)}
 }
 
-// Run stands by or routes until ctx ends. It fails only on a record that it cannot read.
+// Run routes this hub's shares, and leads when it is its turn, until ctx ends. It fails only on a
+// record that it cannot read.
 func (r *Router) Run(ctx context.Context) error {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	var fatal error
-	err := r.b.Routers(r.cfg.ID).Run(ctx, func(ctx context.Context, held *lease.Lease) {
-		t := &term{Router: r, lease: held, filters: map[string]*registry.Filter{}}
-		t.routes.wake = make(chan struct{}, 1)
-		t.regions.open = map[string]*region{}
-		err := t.run(ctx)
-		switch {
-		case ctx.Err() != nil, errors.Is(err, errStalled):
-		case errors.Is(err, stream.ErrRewound):
-			r.cfg.Log.Warn("the router starts again", "cause", err)
-		default:
-			fatal = err
-			fail(err)
-		}
-	})
-	return cmp.Or(fatal, err)
-}
-
-// term is the time for which this router is the active one.
-type term struct {
-	*Router
-	lease   *lease.Lease
-	routes  routeLog
-	steps   atomic.Uint64 // rises with each piece of work that routing does
-	rate    stream.Busy   // belongs to the goroutine that routes
-	regions regions
-	// finishedEarly has, after an upgrade, the ids of deliveries that are finished and yet to be routed.
-	finishedEarly atomic.Pointer[map[string]bool]
-	// spawn runs a job for the rest of the term. Its failure ends the term.
-	spawn func(func(context.Context) error)
-
-	// queues is held from looking an endpoint up to writing its queue. So nothing is ever queued
-	// behind a cancellation or a move. It also guards the rest.
-	queues  sync.Mutex
-	filters map[string]*registry.Filter // by source
-}
-
-func (t *term) run(ctx context.Context) error {
-	t.metrics.active.Set(1)
-	defer t.metrics.standBy()
 	g, ctx := errgroup.WithContext(ctx)
-	t.spawn = func(job func(context.Context) error) { g.Go(func() error { return job(ctx) }) }
-	t.spawn(t.start)
+	g.Go(func() error { return r.lead(ctx) })
+	g.Go(func() error { return r.routeShares(ctx) })
 	return g.Wait()
 }
 
-// start finds where the last router stopped, and starts the term's jobs.
-func (t *term) start(ctx context.Context) error {
-	err := t.retry(ctx, "find the last routed event", func() error {
-		last, err := t.b.Log.LastRouted(ctx)
-		t.routes.queued.Store(last)
-		t.routes.recorded.raise(last)
-		return err
-	})
-	if err == nil {
-		err = t.openRegions(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	stopped := make(chan struct{})
-	t.spawn(func(ctx context.Context) error { return t.recordRoutes(ctx, stopped) })
-	t.spawn(func(ctx context.Context) error {
-		defer close(stopped)
-		return t.b.Events.Follow(ctx, t.routes.queued.Load()+1, func(events []*model.Event) error { return t.route(ctx, events) })
-	})
-	t.spawn(func(ctx context.Context) error {
-		return t.b.Inbox.Follow(ctx, func(arrivals []broker.Arrival) error { return t.admit(ctx, arrivals) })
-	})
-	t.spawn(func(ctx context.Context) error { return t.whenChanged(ctx, "replay", t.runJobs) })
-	t.spawn(func(ctx context.Context) error {
-		return t.whenChanged(ctx, "move or cancel a queue", newSettler(t).settleAll)
-	})
-	t.spawn(t.greet)
-	t.spawn(t.watch)
-	t.spawn(t.watchProgress)
-	return nil
-}
-
-var errLapsed = errors.New("the router's lease has lapsed")
-
-// retry repeats op, while the lease is held, until it succeeds or ctx ends.
-func (t *term) retry(ctx context.Context, what string, op func() error) error {
-	return retry.Do(ctx, t.cfg.Log, what, func() error {
-		if !t.lease.Held() {
-			return errLapsed
+// retryWhile repeats op until it succeeds or ctx ends. It leaves op alone while held returns false.
+func (r *Router) retryWhile(ctx context.Context, held func() bool, what string, op func() error) error {
+	return retry.Do(ctx, r.cfg.Log, what, func() error {
+		if !held() {
+			return broker.ErrLapsed
 		}
 		return op()
 	})
 }
 
-// whenChanged calls work again at once if it says that there is more, and otherwise after each
-// change to the registry, or a second.
-func (t *term) whenChanged(ctx context.Context, what string, work func(context.Context) (more bool, err error)) error {
-	for {
-		changed, more := t.reg.Changed(), false
-		err := t.retry(ctx, what, func() (err error) {
-			more, err = work(ctx)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if more && ctx.Err() == nil {
-			continue
-		}
-		select {
-		case <-changed:
-		case <-time.After(time.Second):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+// nudge fills a channel with one slot, unless it is full.
+func nudge(wake chan struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}
+
+// outlive returns a context that ends a while after parent.
+func outlive(parent context.Context, by time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(parent))
+	stop := context.AfterFunc(parent, func() { time.AfterFunc(by, cancel) })
+	return ctx, func() {
+		stop()
+		cancel()
 	}
 }

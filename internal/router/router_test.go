@@ -84,12 +84,16 @@ func (h *hub) endpoint(change func(*model.Endpoint)) *model.Endpoint {
 	return made
 }
 
-func (h *hub) send(n int) {
+func (h *hub) send(n int) { h.sendAs("acme", n, 0) }
+
+// sendAs has n events of a tenant accepted, each with size bytes of data, and returns their sequences.
+func (h *hub) sendAs(tenant string, n, size int) []uint64 {
+	before := len(h.sent)
 	events := make([]broker.Incoming, n)
 	for i := range events {
-		ev, err := envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"%d","source":"/s","type":"t"}`, len(h.sent)+i))
+		ev, err := envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"%d","source":"/s","type":"t","data":"%*s"}`, before+i, size, ""))
 		check(h, err)
-		events[i] = broker.Incoming{Tenant: "acme", Event: ev}
+		events[i] = broker.Incoming{Tenant: tenant, Event: ev}
 	}
 	h.until("events to be accepted", func() bool {
 		accepted, err := h.b.Events.Accept(h.Context(), events)
@@ -98,6 +102,7 @@ func (h *hub) send(n int) {
 		}
 		return err == nil
 	})
+	return slices.Clone(h.sent[before:])
 }
 
 func (h *hub) until(what string, done func() bool) { h.Helper(); testenv.Eventually(h, what, done) }
@@ -234,7 +239,11 @@ func TestWatchRaisesEachAlertOnce(t *testing.T) {
 		return []int{h.alerts(model.SystemTenant, model.AlertKeyExpiring), h.alerts(model.SystemTenant, model.AlertRegionUnserved)}
 	}
 	h.until("both alerts", func() bool { return slices.Min(counts()) > 0 })
-	if time.Sleep(300 * time.Millisecond); slices.Max(counts()) != 1 {
+	// This alert takes the watcher further passes, in which it would repeat the others.
+	h.endpoint(func(ep *model.Endpoint) { ep.Tenant, ep.Region = "later", "eu" })
+	h.sendAs("later", 1, 0)
+	h.until("the alert for the second region", func() bool { return counts()[1] > 1 })
+	if !slices.Equal(counts(), []int{1, 2}) {
 		t.Errorf("alerts of an expiring key and an unserved region: %v", counts())
 	}
 }

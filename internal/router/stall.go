@@ -3,30 +3,47 @@ package router
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
-// errStalled ends the term of a router that stands still, so that another hub, or a fresh term, can try.
+// errStalled ends a pipeline that stands still, so that another hub, or a fresh pipeline, can try.
 var errStalled = errors.New("the router has made no progress while events wait")
 
-// watchProgress resigns and returns errStalled once events have waited for Config.StallAfter and no work was done.
-// Time in which NATS does not answer is not counted: no other router could do better.
-func (t *term) watchProgress(ctx context.Context) error {
-	steps := t.steps.Load()
-	since := time.Now()
-	for retry.Sleep(ctx, t.cfg.StallAfter/6) {
-		span, err := t.b.Events.Span(ctx)
-		waiting := err == nil && span.Messages > 0 && span.Last > t.routes.recorded.load()
-		if now := t.steps.Load(); !waiting || now != steps {
-			steps = now
-			since = time.Now()
-		}
-		if time.Since(since) >= t.cfg.StallAfter {
-			// Whatever holds routing up may also keep the term from ending, so the lease goes first.
-			t.cfg.Log.Error("giving up the router's lease", "cause", errStalled, "last_routed", t.routes.recorded.load())
-			t.lease.Resign()
+// pulse shows that a pipeline is at work.
+type pulse struct {
+	// reads rises as the pipeline gets through the stream of events, and rounds with each round.
+	reads, rounds atomic.Uint64
+	// busy is set during a round.
+	busy atomic.Bool
+}
+
+// standstill times how long a counter has not changed although it should have.
+type standstill struct {
+	count uint64
+	since time.Time
+}
+
+func (s *standstill) observe(count uint64, due bool) time.Duration {
+	if !due || count != s.count || s.since.IsZero() {
+		*s = standstill{count, time.Now()}
+	}
+	return time.Since(s.since)
+}
+
+// watchProgress returns errStalled once a round has lasted, or unread events have waited, for
+// Config.StallAfter. Time in which NATS does not answer is not counted: no other router could do better.
+func (p *pipeline) watchProgress(ctx context.Context) error {
+	var reading, routing standstill
+	for retry.Sleep(ctx, p.cfg.StallAfter/6) {
+		span, err := p.b.Events.Span(ctx)
+		through := p.recorder.through.Load()
+		unread := reading.observe(p.pulse.reads.Load(), err == nil && span.Messages > 0 && span.Last > through)
+		unfinished := routing.observe(p.pulse.rounds.Load(), err == nil && p.pulse.busy.Load())
+		if max(unread, unfinished) >= p.cfg.StallAfter {
+			p.cfg.Log.Error("giving up the router's lease", "cause", errStalled, "last_routed", through)
 			return errStalled
 		}
 	}

@@ -15,7 +15,7 @@ import (
 )
 
 // upgrade carries a region's queues over from format 1, and then lets its dispatchers start.
-// Nothing is routed to the region before that, which keeps the order. The next router goes on
+// Nothing is routed to the region before that, which keeps the order. The next leading hub goes on
 // from wherever this one stops.
 func (t *term) upgrade(ctx context.Context, region string) error {
 	open, err := t.b.State.IsOpen(ctx, region)
@@ -50,11 +50,6 @@ func (t *term) carry(ctx context.Context, region string, old []broker.OldQueue) 
 	if err != nil {
 		return err
 	}
-	finished, err := t.b.Upgrade.FinishedFrom(ctx, unfinished.FirstUnrouted)
-	if err != nil {
-		return err
-	}
-	t.finishedEarly.Store(&finished)
 	var carried atomic.Int64
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(broker.QueueStreams)
@@ -62,7 +57,6 @@ func (t *term) carry(ctx context.Context, region string, old []broker.OldQueue) 
 		g.Go(func() error {
 			n, err := t.b.Upgrade.Carry(ctx, o, unfinished)
 			carried.Add(int64(n))
-			t.steps.Add(1)
 			return err
 		})
 	}
@@ -82,32 +76,17 @@ func (t *term) unfinished(ctx context.Context, region string) (broker.Unfinished
 	if err := t.reg.Sync(ctx); err != nil {
 		return broker.Unfinished{}, err
 	}
-	u := broker.Unfinished{FirstUnrouted: max(t.routes.queued.Load()+1, events.First), LastUnrouted: events.Last, Moves: map[string]uint64{}}
-	for _, ep := range t.reg.Unsettled() {
+	routed, err := t.b.Log.LastRouted(ctx)
+	if err != nil {
+		return broker.Unfinished{}, err
+	}
+	u := broker.Unfinished{FirstUnrouted: max(routed+1, events.First), LastUnrouted: events.Last, Moves: map[string]uint64{}}
+	for _, ep := range t.reg.Leaving() {
 		if ep.MoveTo == region {
 			u.Moves[ep.ID] = moveID(ep)
 		}
 	}
 	return u, nil
-}
-
-// dropFinishedEarly leaves out the deliveries that format 1's dispatchers finished although their
-// routes were never recorded. It is called with t.queues held.
-func (t *term) dropFinishedEarly(deliveries []model.Delivery) []model.Delivery {
-	finished := t.finishedEarly.Load()
-	if finished == nil {
-		return deliveries
-	}
-	deliveries = slices.DeleteFunc(deliveries, func(d model.Delivery) bool {
-		id := d.ID()
-		found := (*finished)[id]
-		delete(*finished, id)
-		return found
-	})
-	if len(*finished) == 0 {
-		t.finishedEarly.CompareAndSwap(finished, nil)
-	}
-	return deliveries
 }
 
 // stopOldDispatchers ends the leases of format 1's dispatchers, and waits until their requests are over.

@@ -20,7 +20,7 @@ const (
 	unservedAfter = 10 * time.Second
 )
 
-// watcher does the active router's periodic work.
+// watcher does the leading hub's periodic work.
 type watcher struct {
 	*term
 	unserved map[string]time.Time // when each region was first seen so
@@ -49,13 +49,16 @@ func (t *term) watch(ctx context.Context) error {
 
 // prune removes old events. Age never removes one that has not been routed.
 func (w *watcher) prune(ctx context.Context) error {
-	routed := w.routes.recorded.load()
+	routing, err := w.b.Routing.Get(ctx)
+	if err != nil {
+		return err
+	}
 	span, err := w.b.Events.Span(ctx)
 	if err != nil {
 		return err
 	}
-	w.metrics.unrouted.Set(float64(span.Last - min(routed, span.Last)))
-	before := routed + 1
+	w.metrics.setRouting(&routing.Routing, span.Last)
+	before := routing.Floor(model.AllShares) + 1
 	if w.cfg.Payloads > 0 {
 		kept, err := w.b.Events.FirstSince(ctx, time.Now().Add(-w.cfg.Payloads))
 		if err != nil {
@@ -84,15 +87,13 @@ func (w *watcher) survey(ctx context.Context) error {
 }
 
 func (w *watcher) surveyRegion(ctx context.Context, name string) error {
-	region, err := w.region(ctx, name)
+	if _, err := w.region(ctx, name); err != nil {
+		return err
+	}
+	backlog, err := w.takeCensus(ctx, name)
 	if err != nil {
 		return err
 	}
-	backlog, err := w.b.Backlogs.OfRegion(ctx, name)
-	if err != nil {
-		return err
-	}
-	region.backlogs.Store(&backlog.Endpoints)
 	now := time.Now()
 	oldest := cmp.Or(backlog.Oldest, now)
 	roster, err := w.b.Dispatchers(name, "").Roster(ctx)

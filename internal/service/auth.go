@@ -71,7 +71,7 @@ func (a *Auth) Authenticate(ctx context.Context, secret string) (Principal, erro
 	}
 	// A session counts against the limit of the token that made it. Otherwise a token could get
 	// more requests by making portal links.
-	if limit := cmp.Or(t.RateLimit, a.rateLimit); limit > 0 && !a.limiters.allow(cmp.Or(t.Parent, hash), limit) {
+	if limit := cmp.Or(t.RateLimit, a.rateLimit); limit > 0 && a.limiters.take(cmp.Or(t.Parent, hash), limit, 1) > 0 {
 		p := Errorf(RateLimited, "", "the token is over its limit of %g requests a second", limit).
 			WithHint("slow down, or post events in batches")
 		p.RetryAfter = time.Duration(math.Ceil(min(1/limit, 3600))) * time.Second

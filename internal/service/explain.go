@@ -47,6 +47,8 @@ func classify(err error) *Error {
 		return FromText(Invalid, schema.Field, schema.Reason)
 	case errors.Is(err, registry.ErrNotFound):
 		return Errorf(NotFound, "", "it has been deleted")
+	case errors.Is(err, registry.ErrEndpointLimit):
+		return rateLimited(quotaRetry, "%v", err).WithHint("delete one, or have the operator raise limits.endpoints")
 	case errors.Is(err, registry.ErrTooManyEndpoints):
 		return conflict("%v", err).WithHint("delete one, or have the operator raise the limit")
 	case errors.Is(err, registry.ErrUIDTaken):

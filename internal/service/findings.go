@@ -16,6 +16,9 @@ type Finding struct {
 
 func (f Finding) String() string { return joinHint(f.Message, f.Hint) }
 
+// namedLags is how many of the tenants that are behind get a finding of their own.
+const namedLags = 3
+
 // Findings lists what needs attention, in the order in which an event passes through the system.
 func Findings(s wire.Status) []Finding {
 	var found []Finding
@@ -47,6 +50,14 @@ func Findings(s wire.Status) []Finding {
 			Message: fmt.Sprintf("the router is %s and %s behind", count(s.Events.Unrouted, "event"), s.Events.OldestAge),
 			Hint:    "check the hubs' logs",
 		})
+	}
+	for _, lag := range s.Behind[:min(len(s.Behind), namedLags)] {
+		if lag.OldestAge >= stuckEvent {
+			found = append(found, Finding{
+				Message: fmt.Sprintf("tenant %s is %s and %s behind, because %s", lag.Tenant, count(lag.Events, "event"), lag.OldestAge, lag.Reason),
+				Hint:    "other tenants do not wait for it",
+			})
+		}
 	}
 	for _, r := range s.Regions {
 		if r.Unserved {

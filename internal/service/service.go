@@ -102,7 +102,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 		types:         registry.EventTypes(deps.Registry),
 		jobs:          registry.Jobs(deps.Registry),
 		topics:        registry.Topics(deps.Registry),
-		intake:        newIntake(deps.Broker.Events, deps.Registry.Validator(), cfg.Metrics),
+		intake:        newIntake(deps.Broker, deps.Registry, cfg.Metrics),
 		queues:        queueReader{deps.Broker},
 	}, nil
 }

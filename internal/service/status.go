@@ -39,6 +39,7 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 	eps := s.deps.Registry.AllEndpoints()
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return s.readIntake(ctx, &status) })
+	g.Go(func() error { return s.readRouting(ctx, &status) })
 	g.Go(func() error {
 		names, err := s.queues.regions(ctx)
 		if err != nil {
@@ -70,17 +71,15 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 
 func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	b := s.deps.Broker
-	routed, routedErr := b.Log.LastRouted(ctx)
-	spans, spansErr := gather(ctx, []stream.Name{broker.EventsStream, broker.InboxStream, broker.RejectedStream, broker.DeadStream},
+	spans, spansErr := gather(ctx, []stream.Name{broker.InboxStream, broker.RejectedStream, broker.DeadStream},
 		func(ctx context.Context, s stream.Name) (stream.Span, error) { return b.Stream(s).Span(ctx) })
 	reports, reportsErr := b.Reports.OutboxReports(ctx)
-	if err := errors.Join(routedErr, spansErr, reportsErr); err != nil {
+	if err := errors.Join(spansErr, reportsErr); err != nil {
 		return err
 	}
-	last := spans[0].Last
-	status.Events = wire.EventFlow{Accepted: last, Inbox: spans[1].Messages, Unrouted: last - min(routed, last)}
-	status.RejectedEvents = spans[2].Messages
-	status.DeadLetters = spans[3].Messages
+	status.Events.Inbox = spans[0].Messages
+	status.RejectedEvents = spans[1].Messages
+	status.DeadLetters = spans[2].Messages
 	slices.SortFunc(reports, func(a, b model.OutboxReport) int {
 		return cmp.Or(cmp.Compare(a.Outbox, b.Outbox), cmp.Compare(a.Relay, b.Relay))
 	})
@@ -88,14 +87,7 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 		return wire.Outbox{Outbox: r.Outbox, Relay: r.Relay, Mode: r.Mode, Active: r.Active, Waiting: r.Waiting,
 			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At}
 	})
-	if status.Events.Unrouted == 0 {
-		return nil
-	}
-	next, err := b.Events.From(ctx, routed+1, 1)
-	if len(next) > 0 {
-		status.Events.OldestAge = age(next[0].At, time.Now())
-	}
-	return err
+	return nil
 }
 
 func (s *Service) readRegions(ctx context.Context, regions map[string]regionSurvey, eps []*model.Endpoint, status *wire.Status) (err error) {

@@ -28,12 +28,12 @@ type Outgoing struct {
 	Head, Body []byte
 	// After, if set, makes the write fail with ErrConflict unless that is the last sequence on the subject.
 	After *uint64
-	// previous, if set, is the same for the last sequence of the whole stream.
-	previous *uint64
+	// among, if set, is the subject filter that After speaks of instead.
+	among string
 }
 
 func (m Outgoing) header() nats.Header {
-	if m.ID == "" && m.TTL == "" && m.After == nil && m.previous == nil {
+	if m.ID == "" && m.TTL == "" && m.After == nil {
 		return nil
 	}
 	header := make(nats.Header, 1)
@@ -46,8 +46,8 @@ func (m Outgoing) header() nats.Header {
 	if m.After != nil {
 		header[jetstream.ExpectedLastSubjSeqHeader] = []string{strconv.FormatUint(*m.After, 10)}
 	}
-	if m.previous != nil {
-		header[jetstream.ExpectedLastSeqHeader] = []string{strconv.FormatUint(*m.previous, 10)}
+	if m.among != "" {
+		header[jetstream.ExpectedLastSubjSeqSubjHeader] = []string{m.among}
 	}
 	return header
 }
@@ -130,29 +130,29 @@ func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, err
 	return acks[len(acks)-1].Seq, nil
 }
 
-// AppendAfter stores msgs directly after sequence last, or fails with ErrConflict. Each message
-// names the one before it, so a writer that has been overtaken stores nothing more. After an
-// error a prefix may be stored.
-func (s Stream) AppendAfter(ctx context.Context, last uint64, msgs []Outgoing) error {
-	s, err := s.bound()
-	if err != nil {
-		return err
-	}
-	for i := range msgs {
-		msgs[i].previous = new(last + uint64(i))
-	}
+// AppendAfter stores msgs, whose subjects all match filter, and returns their sequences. It fails
+// with ErrConflict unless last is the last sequence on those subjects, so a writer that has been
+// overtaken stores nothing more. After an error a prefix may be stored.
+func (s Stream) AppendAfter(ctx context.Context, filter string, last uint64, msgs []Outgoing) ([]uint64, error) {
+	seqs := make([]uint64, 0, len(msgs))
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
-		err := s.c.appender.prefix(ctx, msgs[:n])
+		msgs[0].After = new(last)
+		msgs[0].among = filter
+		var err error
+		last, err = s.c.appender.unbroken(ctx, msgs[:n])
 		if isConflict(err) {
 			err = ErrConflict
 		}
 		if err != nil {
-			return fmt.Errorf("store in %s: %w", s.name, err)
+			return nil, fmt.Errorf("store in %s: %w", s.name, err)
+		}
+		for i := range n {
+			seqs = append(seqs, last-uint64(n-1-i))
 		}
 		msgs = msgs[n:]
 	}
-	return nil
+	return seqs, nil
 }
 
 // ErrConflict reports that a write expected another last message than the stream has.

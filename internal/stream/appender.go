@@ -65,17 +65,22 @@ func (a *appender) ordered(ctx context.Context, s Name, msgs []Outgoing) (err er
 			return err
 		}
 	}
-	return a.fast(ctx, msgs)
+	_, err = a.fast(ctx, msgs)
+	return err
 }
 
-// prefix stores msgs up to the first that is refused. Separate publishes would not do for messages
-// that each name the sequence before them: a later one could match another writer's last message.
-func (a *appender) prefix(ctx context.Context, msgs []Outgoing) error {
-	if len(msgs) == 1 {
-		_, err := a.one(ctx, msgs[0])
-		return err
+// unbroken stores msgs with no other writer's message between them, or nothing if the first is
+// refused. It returns the sequence of the last.
+func (a *appender) unbroken(ctx context.Context, msgs []Outgoing) (uint64, error) {
+	// A fast batch costs less, and will do where no other process can write.
+	if len(msgs) > 1 && a.c.Exclusive() {
+		return a.fast(ctx, msgs)
 	}
-	return a.fast(ctx, msgs)
+	acks, err := a.atomic(ctx, msgs)
+	if err != nil {
+		return 0, err
+	}
+	return acks[len(acks)-1].Seq, nil
 }
 
 // acked is ordered, and tells which messages were duplicates. A fast batch cannot.
@@ -219,7 +224,7 @@ func (a *appender) atomic(ctx context.Context, msgs []Outgoing) ([]pubAck, error
 // fast sends msgs as a fast batch that stops at the first gap or refusal, so what is
 // stored is always a prefix. The server skips duplicates without saying which they were.
 // orbit's publisher is not used: it waits for the answer to the first message, a second round trip.
-func (a *appender) fast(ctx context.Context, msgs []Outgoing) error {
+func (a *appender) fast(ctx context.Context, msgs []Outgoing) (last uint64, err error) {
 	const start, add, commit = ".0.$FI", ".1.$FI", ".2.$FI"
 	x := a.c.begin(len(msgs)+4, requestTimeout)
 	defer x.end()
@@ -234,19 +239,19 @@ func (a *appender) fast(ctx context.Context, msgs []Outgoing) error {
 			op = start
 		}
 		if err := a.publish(m, prefix+strconv.Itoa(i+1)+op); err != nil {
-			return err
+			return 0, err
 		}
 	}
 	for {
 		ack, _, err := x.nextAck(ctx)
 		switch {
 		case err != nil:
-			return err
+			return 0, err
 		case ack.Type == "ack":
 		case ack.Type == "" && ack.Count == len(msgs):
-			return nil
+			return ack.Seq, nil
 		default:
-			return errors.New("the server received only part of a batch")
+			return 0, errors.New("the server received only part of a batch")
 		}
 	}
 }

@@ -34,14 +34,14 @@ func appendLine(path, line string) error {
 	return f.Close()
 }
 
-// Patience is how long a test waits for something that should happen. It is far above any
+// Timeout is how long a test waits for something that should happen. It is far above any
 // expected delay, so that a loaded machine fails no test.
-const Patience = 90 * time.Second
+const Timeout = 90 * time.Second
 
 // Eventually waits until done reports true, and fails the test if it never does.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(Timeout)
 	for pause := time.Millisecond; !done(); pause = min(2*pause, 50*time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)

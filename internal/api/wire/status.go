@@ -6,17 +6,19 @@ import "time"
 type Status struct {
 	Version string `json:"version"`
 	// Problems is empty when all is well.
-	Problems       []string   `json:"problems" nullable:"false" doc:"A sentence for each thing that needs attention."`
-	Events         EventFlow  `json:"events"`
-	Regions        []Region   `json:"regions" nullable:"false"`
-	Endpoints      int        `json:"endpoints"`
-	Troubled       int        `json:"troubled" doc:"Endpoints that are held, behind or have dead letters."`
-	Trouble        []Trouble  `json:"trouble" nullable:"false" doc:"The 20 worst of them."`
-	Backlog        uint64     `json:"backlog"`
-	DeadLetters    uint64     `json:"dead_letters"`
-	Outboxes       []Outbox   `json:"outboxes" nullable:"false"`
-	RejectedEvents uint64     `json:"rejected_events" doc:"Published over NATS and not valid."`
-	History        HistoryLag `json:"history"`
+	Problems       []string    `json:"problems" nullable:"false" doc:"A sentence for each thing that needs attention."`
+	Events         EventFlow   `json:"events"`
+	TenantsBehind  int         `json:"tenants_behind" doc:"Tenants whose events wait to be routed while those of others pass."`
+	Behind         []TenantLag `json:"behind" nullable:"false" doc:"The 20 of them that have waited longest."`
+	Regions        []Region    `json:"regions" nullable:"false"`
+	Endpoints      int         `json:"endpoints"`
+	Troubled       int         `json:"troubled" doc:"Endpoints that are held, behind or have dead letters."`
+	Trouble        []Trouble   `json:"trouble" nullable:"false" doc:"The 20 worst of them."`
+	Backlog        uint64      `json:"backlog"`
+	DeadLetters    uint64      `json:"dead_letters"`
+	Outboxes       []Outbox    `json:"outboxes" nullable:"false"`
+	RejectedEvents uint64      `json:"rejected_events" doc:"Published over NATS and not valid."`
+	History        HistoryLag  `json:"history"`
 }
 
 // EventFlow is how far events have come on their way in.
@@ -24,7 +26,16 @@ type EventFlow struct {
 	Accepted  uint64   `json:"accepted" doc:"Ever."`
 	Inbox     uint64   `json:"inbox" doc:"Published over NATS and not yet checked."`
 	Unrouted  uint64   `json:"unrouted"`
-	OldestAge Duration `json:"oldest_age" doc:"Of the unrouted."`
+	OldestAge Duration `json:"oldest_age" doc:"Of the unrouted, but for those of the tenants that are behind."`
+}
+
+// TenantLag is a tenant whose events wait to be routed.
+type TenantLag struct {
+	Tenant    string   `json:"tenant"`
+	Events    uint64   `json:"events"`
+	OldestAge Duration `json:"oldest_age"`
+	Cause     string   `json:"cause" enum:"volume,filters,dispatchers,events_per_second,queued_bytes,move,region"`
+	Reason    string   `json:"reason" doc:"The cause in words."`
 }
 
 // HistoryLag is how far this hub's index is behind.

@@ -22,7 +22,7 @@ func LanesStream(region string) stream.Name { return stream.Name("OUTRIDER_LANES
 func Pages(t testing.TB, b *broker.Broker, region string, lane int) []broker.LanePage {
 	t.Helper()
 	var pages []broker.LanePage
-	subject := fmt.Sprintf("outrider.region.%s.lane.%d", region, lane)
+	subject := fmt.Sprintf("outrider.region.%s.lane.*.%d", region, lane)
 	for from := uint64(1); ; {
 		m, err := b.Stream(LanesStream(region)).Next(t.Context(), subject, from)
 		if errors.Is(err, stream.ErrNotFound) {

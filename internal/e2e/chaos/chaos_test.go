@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -63,7 +65,20 @@ func busiestIn(region string) func(*topology) string {
 	}
 }
 
-func router(top *topology) string { return top.busiest("outrider_router_active", hubs...) }
+// leadingHub and otherHub each route a part of the tenants.
+func leadingHub(top *topology) string {
+	top.await(func() string {
+		for _, hub := range hubs {
+			if _, metrics := top.get(hub, "/metrics"); !strings.Contains(metrics, "\noutrider_router_shares 32\n") {
+				return hub + " does not route half of the tenants"
+			}
+		}
+		return ""
+	})
+	return top.busiest("outrider_router_active", hubs...)
+}
+
+func otherHub(top *topology) string { return hubs[1-slices.Index(hubs, leadingHub(top))] }
 
 // freeze stops a process until the others have taken its lease, and then lets it run on.
 func freeze(pick func(*topology) string) func(*topology, *load) {
@@ -119,8 +134,10 @@ var faults = []fault{
 	{name: "kill a dispatcher (eu)", short: true, within: 15 * time.Second, inject: survive("kill", busiestIn("eu"))},
 	{name: "kill a dispatcher (us)", within: 15 * time.Second, inject: survive("kill", busiestIn("us"))},
 	{name: "freeze a dispatcher", within: 15 * time.Second, inject: freeze(busiestIn("us"))},
-	{name: "kill the routing hub", inject: survive("kill", router)},
-	{name: "freeze the routing hub", inject: freeze(router)},
+	{name: "kill the leading hub", within: 15 * time.Second, inject: survive("kill", leadingHub)},
+	{name: "freeze the leading hub", inject: freeze(leadingHub)},
+	{name: "kill another routing hub", short: true, within: 15 * time.Second, inject: survive("kill", otherHub)},
+	{name: "freeze another routing hub", inject: freeze(otherHub)},
 	{name: "kill the relay", short: true, inject: crash("relay")},
 	{name: "kill the proxies", inject: crash(proxies...)},
 	{name: "kill the leaf node", inject: crash("leaf-eu")},

@@ -276,7 +276,7 @@ func (top *topology) natsLeader() string {
 // await is testenv.Eventually for a condition that can say what it lacks.
 func (top *topology) await(lacking func() string) {
 	top.t.Helper()
-	for deadline := time.Now().Add(2 * testenv.Patience); ; time.Sleep(200 * time.Millisecond) {
+	for deadline := time.Now().Add(2 * testenv.Timeout); ; time.Sleep(200 * time.Millisecond) {
 		what := lacking()
 		if what == "" {
 			return

@@ -46,7 +46,7 @@ func (u user) pipe(stdin io.Reader, args ...string) result {
 	if err := cmd.Start(); err != nil {
 		u.t.Fatal(err)
 	}
-	limit := time.AfterFunc(2*testenv.Patience, func() { _ = cmd.Process.Kill() })
+	limit := time.AfterFunc(2*testenv.Timeout, func() { _ = cmd.Process.Kill() })
 	defer limit.Stop()
 	_ = cmd.Wait() // the exit code says the same
 	return result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}

@@ -159,7 +159,7 @@ func (c *cluster) launch(name string) *server.Server {
 	s.SetLogger(&c.log, false, false)
 	s.Start()
 	c.running[name] = s
-	if !s.ReadyForConnections(testenv.Patience) {
+	if !s.ReadyForConnections(testenv.Timeout) {
 		c.t.Fatalf("%s did not start", name)
 	}
 	return s

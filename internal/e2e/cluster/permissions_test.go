@@ -34,7 +34,7 @@ type client struct {
 func connect(t testing.TB, via access, inbox string) *client {
 	c := new(client)
 	var err error
-	c.Conn, err = nats.Connect(via.url, nats.UserInfo(via.user, password), nats.CustomInboxPrefix(inbox), nats.Timeout(testenv.Patience),
+	c.Conn, err = nats.Connect(via.url, nats.UserInfo(via.user, password), nats.CustomInboxPrefix(inbox), nats.Timeout(testenv.Timeout),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { c.refusals.Warnf("%v", err) }))
 	check(t, err)
 	t.Cleanup(c.Close)
@@ -81,9 +81,9 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 			api + "CONSUMER.CREATE.OUTRIDER_REGISTRY.c", api + "STREAM.NAMES",
 			api + "CONSUMER.CREATE.OUTRIDER_LANES_us.c", api + "CONSUMER.CREATE.OUTRIDER_ENDPOINTS_us.c", api + "DIRECT.GET.OUTRIDER_LANES_us",
 			fmt.Sprintf("outrider.region.us.own.%d.%s", queue.Lane(), other.ep.ID), "outrider.region.us.attempts",
-			"outrider.region.us.lane.0", "outrider.region.us.results.outcomes", "outrider.region.us.moved.0.w",
+			"outrider.region.us.lane.w.0", "outrider.region.us.results.outcomes", "outrider.region.us.moved.0.w",
 			// Only the hub writes these, even in the edge's own region.
-			"outrider.region.eu.lane.0", "outrider.region.eu.endpoints." + own.ep.ID, "outrider.region.eu.attempts",
+			"outrider.region.eu.lane.w.0", "outrider.region.eu.endpoints." + own.ep.ID, "outrider.region.eu.attempts",
 			api + "STREAM.PURGE.OUTRIDER_LANES_eu", api + "STREAM.PURGE.OUTRIDER_RESULTS_eu",
 			"outrider.registry.endpoint.us." + other.ep.ID, "outrider.accepted", "outrider.events.in-us",
 		} {

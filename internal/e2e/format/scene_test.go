@@ -118,13 +118,6 @@ func (s scene) equal(what string, got, want any) {
 	}
 }
 
-func (s scene) contains(what, got, want string) {
-	s.Helper()
-	if !strings.Contains(got, want) {
-		s.Errorf("%s: %q does not have %q", what, got, want)
-	}
-}
-
 // named lists a request's headers that start with prefix, in lower case.
 func named(r rig.Request, prefix string) (names []string) {
 	for name := range r.Header {

@@ -73,9 +73,9 @@ func stream(hub *rig.Hub, tenant string, header http.Header, body io.Reader, siz
 	}
 	req.Header, req.ContentLength = header.Clone(), size
 	req.Header["authorization"], req.Header["Expect"] = []string{"bearer " + rig.AdminToken}, []string{"100-continue"}
-	transport := &http.Transport{ExpectContinueTimeout: testenv.Patience}
+	transport := &http.Transport{ExpectContinueTimeout: testenv.Timeout}
 	defer transport.CloseIdleConnections()
-	resp, err := (&http.Client{Timeout: testenv.Patience, Transport: transport}).Do(req)
+	resp, err := (&http.Client{Timeout: testenv.Timeout, Transport: transport}).Do(req)
 	if err != nil {
 		return answer{err: err}
 	}

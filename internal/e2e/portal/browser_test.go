@@ -34,7 +34,7 @@ func newBrowser(t *testing.T) browser {
 	}
 	options := append(chromedp.DefaultExecAllocatorOptions[:], // which turn off background networking and sync
 		chromedp.ExecPath(path), chromedp.NoSandbox, chromedp.DisableGPU, chromedp.IgnoreCertErrors, chromedp.WindowSize(1280, 900),
-		chromedp.WSURLReadTimeout(testenv.Patience),
+		chromedp.WSURLReadTimeout(testenv.Timeout),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-domain-reliability", true), chromedp.Flag("no-pings", true),
 		chromedp.Flag("disable-site-isolation-trials", true), // so that the tab's connection reaches into frames
@@ -51,7 +51,7 @@ func newBrowser(t *testing.T) browser {
 
 func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
-	ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
+	ctx, cancel := context.WithTimeout(b.ctx, testenv.Timeout)
 	defer cancel()
 	if err := chromedp.Do(ctx, steps...); err != nil {
 		b.t.Fatalf("%v; the page says:\n%s", err, b.text("body"))
@@ -60,7 +60,7 @@ func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 
 // eval gives the zero value while a page is being replaced.
 func eval[T any](b browser, expression string) T {
-	ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
+	ctx, cancel := context.WithTimeout(b.ctx, testenv.Timeout)
 	defer cancel()
 	v, _ := chromedp.Run(ctx, chromedp.Evaluate[T](expression))
 	return v
@@ -93,7 +93,7 @@ func (b browser) fill(selector, text string) {
 // see waits for a text without reloading, so only live updates can bring it.
 func (b browser) see(selector, want string) {
 	b.t.Helper()
-	for deadline := time.Now().Add(testenv.Patience); !strings.Contains(b.text(selector), want); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(testenv.Timeout); !strings.Contains(b.text(selector), want); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			b.t.Fatalf("%s never said %q; the page says:\n%s", selector, want, b.text("body"))
 		}
@@ -111,7 +111,7 @@ func link(hub *rig.Hub, tenant string, body rig.Object) string {
 func (b browser) clickInFrame(selector string) {
 	b.t.Helper()
 	testenv.Eventually(b.t, "a click on "+selector+" in the frame", func() bool {
-		ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
+		ctx, cancel := context.WithTimeout(b.ctx, testenv.Timeout)
 		defer cancel()
 		tree, err := chromedp.Call(ctx, page.GetFrameTree, cdp.Empty{})
 		if err != nil || len(tree.FrameTree.ChildFrames) == 0 {

@@ -34,7 +34,7 @@ type client struct {
 
 func newClient(t *testing.T) *client {
 	jar, _ := cookiejar.New(nil)
-	return &client{t: t, http: &http.Client{Jar: jar, Timeout: testenv.Patience}, header: http.Header{}}
+	return &client{t: t, http: &http.Client{Jar: jar, Timeout: testenv.Timeout}, header: http.Header{}}
 }
 
 var csrfField = regexp.MustCompile(`name="csrf" value="([^"]+)"`)

@@ -89,7 +89,7 @@ func Run(t testing.TB, args ...string) (string, int) {
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
-	limit := time.AfterFunc(testenv.Patience, func() { _ = cmd.Process.Kill() })
+	limit := time.AfterFunc(testenv.Timeout, func() { _ = cmd.Process.Kill() })
 	defer limit.Stop()
 	_ = cmd.Wait() // the exit code says the same
 	return out.String(), cmd.ProcessState.ExitCode()
@@ -290,7 +290,7 @@ func (p *Process) Stop() {
 		if code := p.cmd.ProcessState.ExitCode(); code != 0 {
 			p.t.Errorf("outrider %s exited %d on SIGTERM", p.Args[0], code)
 		}
-	case <-time.After(testenv.Patience):
+	case <-time.After(testenv.Timeout):
 		p.Signal(syscall.SIGQUIT)
 		<-p.done
 		p.t.Errorf("outrider %s did not stop on SIGTERM:\n%s", p.Args[0], p.Logs())

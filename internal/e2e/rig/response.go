@@ -43,7 +43,7 @@ type Response struct {
 	JSON Object
 }
 
-var client = &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
+var client = &http.Client{Timeout: testenv.Timeout, Transport: &http.Transport{
 	MaxIdleConnsPerHost: 64,
 	TLSClientConfig:     &tls.Config{InsecureSkipVerify: true}, // it only talks to the test's own processes
 }}

@@ -1,0 +1,7 @@
+//go:build !unix
+
+package bench
+
+const canSuspend = false
+
+func (p *process) suspend(bool) {}

@@ -1,0 +1,95 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+)
+
+// Routing holds the record of how far the events have been routed, which all hubs change by
+// compare-and-swap. It has a stream to itself, so that a backup can copy it before the lanes.
+type Routing struct{ conn *stream.Conn }
+
+// StoredRouting is the record at one revision. Revision 0 means that there is none yet.
+type StoredRouting struct {
+	model.Routing
+	Revision uint64
+}
+
+const routingKey = "position"
+
+func (r Routing) table() stream.Table { return r.conn.Stream(RoutingStream).Table(routingPrefix) }
+
+// Get reads the record from the leader. Until a hub has stored one, it is what the routes say:
+// format 1 had one router, and kept no position but its last route.
+func (r Routing) Get(ctx context.Context) (StoredRouting, error) {
+	e, err := r.table().Get(ctx, routingKey)
+	if errors.Is(err, stream.ErrNoStream) || err == nil && e.Revision == 0 {
+		last, err := Log(r).lastRoute(ctx)
+		return StoredRouting{Routing: model.NewRouting(last)}, err
+	}
+	if err != nil {
+		return StoredRouting{}, err
+	}
+	record, _, err := model.Decode[model.Routing](e.Value)
+	if err != nil {
+		return StoredRouting{}, fmt.Errorf("the routers' position: %w", err)
+	}
+	return StoredRouting{record, e.Revision}, nil
+}
+
+// Change stores what change makes of the record. It starts from known, and from the latest record
+// if that is out of date, so change may be called more than once.
+func (r Routing) Change(ctx context.Context, known StoredRouting, change func(*model.Routing) error) (StoredRouting, error) {
+	for conflicts := 0; ; conflicts++ {
+		next := known.Clone()
+		if err := change(&next); err != nil {
+			return known, err
+		}
+		revision, err := r.table().Swap(ctx, stream.Entry{Key: routingKey, Value: model.Encode(next), Revision: known.Revision})
+		if err == nil {
+			return StoredRouting{next, revision}, nil
+		}
+		const maxConflicts = 20
+		if !errors.Is(err, stream.ErrConflict) || conflicts == maxConflicts {
+			return known, err
+		}
+		if conflicts > 0 && !retry.Sleep(ctx, rand.N(10*time.Millisecond)) {
+			return known, ctx.Err()
+		}
+		latest, err := r.Get(ctx)
+		if err != nil {
+			return known, err
+		}
+		known = latest
+	}
+}
+
+func collectedSubject(region string) string { return "outrider.collected." + region }
+
+// AwaitCollected returns once the leading hub has collected a region's results up to a sequence.
+func (r Routing) AwaitCollected(ctx context.Context, region string, seq uint64) error {
+	_, err := r.conn.Request(ctx, stream.Signal{
+		Subject: collectedSubject(region), Reply: hubInbox + ".collected." + model.NewID(""), Data: strconv.AppendUint(nil, seq, 10),
+	})
+	return err
+}
+
+// OnAwaitCollected hands each call of AwaitCollected to handle, until stop is called. handle must
+// not block. It calls done when the results are collected.
+func (r Routing) OnAwaitCollected(handle func(region string, seq uint64, done func())) (stop func(), err error) {
+	return r.conn.Subscribe(collectedSubject("*"), func(m stream.Signal) {
+		if seq, err := strconv.ParseUint(string(m.Data), 10, 64); err == nil {
+			handle(stream.LastToken(m.Subject), seq, func() {
+				_ = r.conn.Publish(m.Reply, []byte("done")) // the caller stops waiting by itself
+			})
+		}
+	})
+}

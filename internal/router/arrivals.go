@@ -1,0 +1,89 @@
+package router
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
+)
+
+const (
+	// linger is the least time between two hand-overs of events under load, which makes the pages
+	// larger. A hand-over of fullBatch events is large enough.
+	linger    = 50 * time.Millisecond
+	fullBatch = 500
+	// maxArrivalBytes is how far the follower reads ahead of the loop.
+	maxArrivalBytes = 16 << 20
+)
+
+// arrivals holds the events that have been read from the stream and are not yet in their tenants' queues.
+type arrivals struct {
+	taken chan struct{}
+
+	mu     sync.Mutex // guards the rest
+	events []*model.Event
+	bytes  int
+}
+
+// add appends events, and reports whether there is space for more.
+func (a *arrivals) add(events []*model.Event) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.events = append(a.events, events...)
+	for _, ev := range events {
+		a.bytes += memoryOf(ev)
+	}
+	return a.bytes < maxArrivalBytes
+}
+
+// take hands the events to accept in order, up to the first that it refuses. It reports whether any is left.
+func (a *arrivals) take(accept func(*model.Event) bool) (left bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	defer nudge(a.taken)
+	for i, ev := range a.events {
+		if !accept(ev) {
+			clear(a.events[:i])
+			a.events = a.events[i:]
+			return true
+		}
+		a.bytes -= memoryOf(ev)
+	}
+	a.events = nil
+	return false
+}
+
+// follow reads every accepted event, of any share, for the loop.
+func (p *pipeline) follow(ctx context.Context) error {
+	var rate stream.Busy
+	return p.b.Events.Follow(ctx, p.claimed.Through(p.shares)+1, func(events []*model.Event) error {
+		space := p.arrivals.add(events)
+		nudge(p.wake)
+		for !space {
+			select {
+			case <-p.arrivals.taken:
+				space = p.arrivals.add(nil)
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		if rate.Add(len(events)) && len(events) < fullBatch {
+			retry.Sleep(ctx, linger)
+		}
+		return ctx.Err()
+	})
+}
+
+// takeArrivals puts the new events into their tenants' queues. It reports whether some found no space there.
+func (p *pipeline) takeArrivals(ctx context.Context) (left bool, err error) {
+	before := p.tenants.queued
+	left = p.arrivals.take(p.tenants.add)
+	if p.tenants.queued == before {
+		return left, nil
+	}
+	// Every change that was confirmed before these events were accepted now applies to them.
+	return left, p.retry(ctx, "read the registry", func() error { return p.reg.Sync(ctx) })
+}
