@@ -150,3 +150,19 @@ func TestRouterThatStandsStillGivesWayToAnotherHub(t *testing.T) {
 	h.waitRouted()
 	h.requireQueued(ep.Queue(), h.sent)
 }
+
+func TestQueueThatOutlivesItsEndpointIsRemoved(t *testing.T) {
+	h := newHub(t)
+	h.router(Config{Watch: 10 * time.Millisecond})
+	gone, kept := h.endpoint(nil), h.endpoint(nil)
+	check(t, h.reg.Delete(t.Context(), gone.ID))
+	h.until("the endpoint to be forgotten", func() bool { return len(h.reg.Leaving()) == 0 })
+	event := &model.Event{Seq: 7, Bytes: []byte("{}")}
+	_, err := h.b.Queues.Enqueue(t.Context(), []model.Delivery{{Queue: kept.Queue(), Event: event}, {Queue: gone.Queue(), Event: event}})
+	check(t, err)
+	h.until("its queue to go", func() bool {
+		head, err := h.b.Queues.Head(t.Context(), gone.Queue())
+		return err == nil && head == 0
+	})
+	h.requireQueued(kept.Queue(), []uint64{7})
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -94,6 +95,9 @@ func (w *watcher) surveyRegion(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+	if err := w.dropOrphans(ctx, name, backlog.Endpoints); err != nil {
+		return err
+	}
 	now := time.Now()
 	oldest := cmp.Or(backlog.Oldest, now)
 	roster, err := w.b.Dispatchers(name, "").Roster(ctx)
@@ -126,6 +130,41 @@ func (w *watcher) surveyRegion(ctx context.Context, name string) error {
 	m.suspended.WithLabelValues(name).Set(suspended)
 	m.disabled.WithLabelValues(name).Set(disabled)
 	return w.noteUnserved(ctx, name, backlog.Count > 0 && dispatchers == 0, now)
+}
+
+// dropOrphans removes the own queues of endpoints that no longer exist. A dispatcher can move a
+// deleted endpoint's deliveries out of a lane before it has read that the endpoint is gone.
+func (w *watcher) dropOrphans(ctx context.Context, region string, backlogs map[string]uint64) error {
+	unknown := func(id string) bool {
+		_, ok := w.reg.Endpoint(id)
+		return !ok
+	}
+	suspects := slices.DeleteFunc(slices.Collect(maps.Keys(backlogs)), func(id string) bool { return !unknown(id) })
+	if len(suspects) == 0 {
+		return nil
+	}
+	if err := w.reg.Sync(ctx); err != nil {
+		return err
+	}
+	orphans := map[string]bool{}
+	for _, id := range suspects {
+		orphans[id] = unknown(id)
+	}
+	for _, ep := range w.reg.Leaving() { // its own router is still at work on it
+		delete(orphans, ep.ID)
+	}
+	for lane := range model.Lanes {
+		counts, err := w.b.Queues.Counts(ctx, region, lane)
+		for id := range counts {
+			if orphans[id] {
+				err = errors.Join(err, w.b.Queues.Drop(ctx, model.Queue{Region: region, Shard: lane, Endpoint: id}))
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (w *watcher) noteUnserved(ctx context.Context, region string, unserved bool, now time.Time) error {

@@ -67,6 +67,7 @@ func openStore(t *testing.T, hub *rig.Hub) *store {
 // removeFormat2 deletes the streams that format 1 lacks, and the records that say the regions are upgraded.
 func (s *store) removeFormat2() {
 	ctx := s.t.Context()
+	check(s.t, s.js.DeleteStream(ctx, string(broker.RoutingStream)))
 	regions, err := s.Regions(ctx)
 	check(s.t, err)
 	for _, region := range regions {
