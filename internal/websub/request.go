@@ -23,6 +23,8 @@ const (
 
 	maxURL    = 2048
 	maxSecret = 199
+	// maxVerifyToken leaves room for the rest of the verification's URL under servers' usual limit of 8 KiB.
+	maxVerifyToken = 1024
 )
 
 // request is a well-formed request to the hub.
@@ -34,6 +36,8 @@ type request struct {
 	callback string
 	secret   string
 	lease    time.Duration
+	// verifyToken is from PubSubHubbub 0.3. Its subscribers refuse a verification that does not repeat it.
+	verifyToken string
 
 	// base is the hub's address, sender the client's, and withToken whether it reaches the tenant.
 	base, sender string
@@ -79,6 +83,10 @@ func parseRequest(body, base string, maxLease time.Duration) (request, error) {
 	req.callback, _, _ = strings.Cut(decodeUnreserved(form.Get("hub.callback")), "#")
 	if u, err := url.Parse(req.callback); err != nil || u.Hostname() == "" || len(req.callback) > maxURL || !utf8.ValidString(req.callback) {
 		return req, badRequest("hub.callback must be a URL such as https://example.com/hook, of at most %d bytes", maxURL)
+	}
+	req.verifyToken = form.Get("hub.verify_token")
+	if len(req.verifyToken) > maxVerifyToken {
+		return req, badRequest("hub.verify_token must be at most %d bytes", maxVerifyToken)
 	}
 	if req.mode == unsubscribe {
 		return req, nil

@@ -82,6 +82,9 @@ func (h *Hub) confirm(ctx context.Context, req request) (time.Time, error) {
 	if req.mode == subscribe {
 		params.Set("hub.lease_seconds", strconv.FormatInt(int64(req.lease/time.Second), 10))
 	}
+	if req.verifyToken != "" {
+		params.Set("hub.verify_token", req.verifyToken)
+	}
 	attempt, asked, err := h.call(ctx, req.sender, req.callback, params)
 	if err == nil && (attempt.StatusCode/100 != 2 || string(attempt.Response) != challenge) {
 		h.cfg.Log.Debug("a WebSub callback did not confirm", "status", attempt.StatusCode, "error", attempt.Error)
