@@ -1,6 +1,10 @@
 package model
 
-import "time"
+import (
+	"iter"
+	"strings"
+	"time"
+)
 
 // Status is where a delivery stands.
 type Status string
@@ -53,11 +57,57 @@ type Attempt struct {
 	Duration   time.Duration `json:"duration"`
 	StatusCode int           `json:"status_code"`
 	Error      string        `json:"error"`
-	// Response is the first 4 KiB of the answer's body.
+	// Response is the first 4 KiB of the answer's body, decompressed and in UTF-8 where that is possible.
 	Response []byte `json:"response"`
 	// SHA256 is the hash of the request's body.
 	SHA256 [32]byte `json:"sha256"`
 	Region string   `json:"region"`
+
+	// The fields below have their credentials masked. They are empty in the records of format 1.
+	URL string `json:"url,omitzero"`
+	// A stored success has no RequestHeader, and only request ids in its ResponseHeader.
+	RequestHeader  HeaderLines `json:"request_header,omitzero"`
+	ResponseHeader HeaderLines `json:"response_header,omitzero"`
+	// RedirectTo is the absolute URL that a redirect named.
+	RedirectTo string `json:"redirect_to,omitzero"`
+	// Note tells of something irregular that did not decide the outcome.
+	Note string `json:"note,omitzero"`
+	// Lost has an ID if this request repeats one that was lost on a reused connection.
+	Lost LostRequest `json:"lost,omitzero"`
+}
+
+// LostRequest is a request that was lost on a reused connection, and sent again at once. It is
+// stored inside the attempt that repeated it, because it has no outcome of its own.
+type LostRequest struct {
+	ID       string        `json:"id"`
+	At       time.Time     `json:"at"`
+	Duration time.Duration `json:"duration"`
+	Error    string        `json:"error"`
+}
+
+// LostAttempt returns a.Lost as the attempt before a. It has no ID if no request was lost.
+func (a *Attempt) LostAttempt() Attempt {
+	return Attempt{
+		ID: a.Lost.ID, Number: a.Number - 1, At: a.Lost.At, Duration: a.Lost.Duration, Error: a.Lost.Error,
+		SHA256: a.SHA256, Region: a.Region, URL: a.URL,
+		Note: "it was sent again at once on a new connection, and used none of the retry schedule",
+	}
+}
+
+// HeaderLines is an HTTP header as text, with a line "Name: value\n" for each field. In this form
+// it costs the readers of the log, who seldom look at it, one allocation.
+type HeaderLines string
+
+// All yields each field's name and value.
+func (h HeaderLines) All() iter.Seq2[string, string] {
+	return func(yield func(name, value string) bool) {
+		for line := range strings.Lines(string(h)) {
+			name, value, _ := strings.Cut(strings.TrimSuffix(line, "\n"), ": ")
+			if !yield(name, value) {
+				return
+			}
+		}
+	}
 }
 
 func (o *Outcome) fields(c *codec) {
@@ -80,4 +130,13 @@ func (o *Outcome) fields(c *codec) {
 	c.bytes(&a.Response)
 	c.digest(&a.SHA256)
 	c.string(&a.Region)
+	c.string(&a.URL)
+	c.string((*string)(&a.RequestHeader))
+	c.string((*string)(&a.ResponseHeader))
+	c.string(&a.RedirectTo)
+	c.string(&a.Note)
+	c.string(&a.Lost.ID)
+	c.time(&a.Lost.At)
+	c.duration(&a.Lost.Duration)
+	c.string(&a.Lost.Error)
 }

@@ -1,6 +1,7 @@
 package send
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"sync"
@@ -24,19 +25,29 @@ type request struct {
 }
 
 // send makes one attempt within the endpoint's timeout. headers appends the request's own header
-// lines. A 401 to an OAuth token is tried once more with a fresh one before it counts.
+// lines.
+//
+// Two things are tried once more before they count. A request that was lost on a reused connection
+// goes again on a new one, under the next number. A 401 to an OAuth token goes again with a fresh token.
 func (t *Target) send(ctx context.Context, req request, headers func([]byte, *Response) ([]byte, error)) (Response, error) {
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
-	start := time.Now()
-	deadline := start.Add(t.ep.Timeout)
+	next := model.Attempt{Number: req.number, At: time.Now(), URL: t.shownURL}
+	m := message{deadline: next.At.Add(t.ep.Timeout), needsBody: req.method == http.MethodGet}
+	m.once = t.reuse.paused(next.At)
+	m.fresh = m.once
 	for refused := ""; ; {
-		a := Response{Attempt: model.Attempt{ID: model.NewID("att_"), Number: req.number, At: start}}
-		head, token := append(append((*buf)[:0], req.method...), t.head...), ""
-		var err error
+		a := Response{Attempt: next}
+		a.ID = model.NewID("att_")
+		head := append(append((*buf)[:0], req.method...), t.head...)
+		var (
+			token string
+			err   error
+		)
 		if t.oauth != nil {
-			if token, err = t.oauth.get(ctx, deadline, refused); err != nil {
-				err = a.fail(ctx, err, deadline)
+			if token, err = t.oauth.get(ctx, m.deadline, refused); err != nil {
+				err = a.fail(ctx, err, m.deadline)
+				a.Error = t.mask.text(a.Error)
 				return a, err
 			}
 			head = appendHeader(head, "Authorization", "Bearer "+token)
@@ -44,16 +55,27 @@ func (t *Target) send(ctx context.Context, req request, headers func([]byte, *Re
 		if head, err = headers(head, &a); err != nil {
 			return a, err
 		}
-		head = append(head, "\r\n"...)
-		rest := req.body
-		if len(rest) <= smallBody {
-			head, rest = append(head, rest...), nil
+		m.head, m.rest = append(head, "\r\n"...), req.body
+		if len(req.body) <= smallBody {
+			m.head, m.rest = append(m.head, req.body...), nil
 		}
-		*buf = head
-		err = t.c.exchange(ctx, &t.origin, head, rest, deadline, &a)
-		if err != nil || a.StatusCode != http.StatusUnauthorized || t.oauth == nil || refused != "" {
+		*buf = m.head
+		if err := t.c.exchange(ctx, &t.origin, m, &a); err != nil {
 			return a, err
 		}
-		refused = token
+		t.reuse.observe(&a)
+		switch {
+		case a.stale():
+			cause := "on a reused connection: " + cmp.Or(t.mask.with(token).text(a.Error), "the subscriber closed it with a 408")
+			next.Lost = model.LostRequest{ID: a.ID, At: a.At, Duration: a.Duration, Error: cause}
+			next.Number++
+			next.At = time.Now()
+			m.fresh = true
+		case a.StatusCode == http.StatusUnauthorized && t.oauth != nil && refused == "":
+			refused = token
+		default:
+			t.describe(&a, head, token, req.stored)
+			return a, nil
+		}
 	}
 }

@@ -1,18 +1,16 @@
 // Package send turns an event into a signed HTTP/1.1 request, and reads a bounded answer.
 //
-// It writes requests itself and parses answers with net/http. An http.Client would cost two
-// goroutines a connection, cannot bound its sockets across endpoints with their own TLS settings,
-// and may silently send a request twice, where every request has to be an attempt.
+// It speaks HTTP itself. An http.Client would cost two goroutines a connection, cannot bound its
+// sockets across endpoints with their own TLS settings, may silently send a request twice, and
+// discards a status that is followed by a malformed header.
 package send
 
 import (
-	"bufio"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"strings"
@@ -49,11 +47,17 @@ type Client struct {
 	cfg      Config
 	pool     pool
 	sessions tls.ClientSessionCache // for targets with no TLS settings of their own
+	decoder  *decoder
 }
 
 // NewClient opens nothing.
 func NewClient(cfg Config) *Client {
-	return &Client{cfg: cfg, pool: pool{limit: cfg.MaxIdle, idle: map[string][]*conn{}}, sessions: tls.NewLRUClientSessionCache(tlsSessions)}
+	return &Client{
+		cfg:      cfg,
+		pool:     pool{limit: cfg.MaxIdle, idle: map[string][]*conn{}},
+		sessions: tls.NewLRUClientSessionCache(tlsSessions),
+		decoder:  newDecoder(),
+	}
 }
 
 // Run closes connections that have long been idle, and all of them when ctx ends.
@@ -70,6 +74,30 @@ type Response struct {
 	// Header has the final answer's fields, unmasked and whatever its status. It is nil if no answer came.
 	Header   http.Header
 	TimedOut bool
+
+	// reused says that the request went on a connection from the pool.
+	reused bool
+	// begun says that what came back began as HTTP.
+	begun bool
+	// body is the start of the answer's body, not yet decoded. partial says that there was more.
+	body    []byte
+	partial bool
+}
+
+// note adds a remark on something irregular that did not decide the outcome.
+func (a *Response) note(text string) {
+	switch {
+	case a.Note == "":
+		a.Note = text
+	case !strings.Contains(a.Note, text):
+		a.Note += "; " + text
+	}
+}
+
+// stale reports whether the request was lost to the reuse of a connection: the subscriber closed
+// it, sent the 408 with which some servers close an idle one, or was still sending an earlier answer.
+func (a *Response) stale() bool {
+	return a.reused && !a.TimedOut && (!a.begun || a.StatusCode == http.StatusRequestTimeout)
 }
 
 // origin is where a request goes.
@@ -80,14 +108,25 @@ type origin struct {
 	key string
 }
 
+// message is a request as it is written.
+type message struct {
+	// head is the request line and the header, and rest the body. A small body is part of head.
+	head, rest []byte
+	deadline   time.Time
+	// needsBody gives the answer's body until the deadline, because the caller is going to act on it.
+	needsBody bool
+	// fresh asks for a new connection, and once for its closing after the answer.
+	fresh, once bool
+}
+
 // exchange sends one request and fills in a. It returns an error only for a fault that is not
 // the subscriber's: the proxy is down, no socket is left, or ctx has ended.
-func (c *Client) exchange(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Response) error {
+func (c *Client) exchange(ctx context.Context, to *origin, m message, a *Response) error {
 	err := c.cfg.Policy.CheckScheme(to.scheme)
 	if err == nil {
-		err = c.roundTrip(ctx, to, head, body, deadline, a)
+		err = c.roundTrip(ctx, to, m, a)
 	}
-	return a.fail(ctx, err, deadline)
+	return a.fail(ctx, err, m.deadline)
 }
 
 // fail records err as the subscriber's, or returns it if it is ours.
@@ -104,27 +143,26 @@ func (a *Response) fail(ctx context.Context, err error, deadline time.Time) erro
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		a.Error = "the connection was closed without an answer"
 	default:
-		text := err.Error()
-		a.Error = strings.ToValidUTF8(text[:min(len(text), maxErrorText)], "?")
+		a.Error = shorten(strings.ToValidUTF8(err.Error(), "?"), maxErrorText)
 	}
 	return nil
 }
 
-func (c *Client) roundTrip(ctx context.Context, to *origin, head, body []byte, deadline time.Time, a *Response) error {
-	cn := c.pool.take(to.key)
+func (c *Client) roundTrip(ctx context.Context, to *origin, m message, a *Response) error {
+	var cn *conn
+	if !m.fresh {
+		cn = c.pool.take(to.key)
+	}
+	a.reused = cn != nil
 	if cn == nil {
 		var err error
-		if cn, err = c.dial(ctx, to, deadline); err != nil {
+		if cn, err = c.dial(ctx, to, m.deadline); err != nil {
 			return err
 		}
 	}
-	if err := cn.SetDeadline(deadline); err != nil {
-		cn.drop()
-		return err
-	}
 	stop := context.AfterFunc(ctx, cn.drop)
-	reusable, err := c.converse(cn, head, body, a)
-	if stop() && reusable {
+	reusable, err := cn.converse(m, c.cfg.MaxResponse, a)
+	if stop() && reusable && !m.once {
 		c.pool.put(to.key, cn)
 	} else {
 		cn.drop()
@@ -149,72 +187,3 @@ func (c *Client) dial(ctx context.Context, to *origin, deadline time.Time) (*con
 	}
 	return newConn(secure), nil
 }
-
-// converse writes a request and reads its answer. Once the status is known, nothing that becomes
-// of the body is an error.
-func (c *Client) converse(cn *conn, head, body []byte, a *Response) (reusable bool, err error) {
-	_, writeErr := cn.Write(head)
-	if writeErr == nil && len(body) > 0 {
-		_, writeErr = cn.Write(body)
-	}
-	// A subscriber may answer, and hang up, before it has read a large request.
-	cn.limit.N = maxHeader
-	resp, err := readFinal(cn.reader) //nolint:bodyclose // closing would read an endless body to its end
-	switch {
-	case err != nil && writeErr != nil:
-		return false, writeErr
-	case err != nil && cn.limit.N <= 0:
-		return false, fmt.Errorf("the answer's header is over %d KiB", maxHeader>>10)
-	case err != nil:
-		return false, err
-	}
-	a.StatusCode, a.Header = resp.StatusCode, resp.Header
-	if resp.StatusCode >= 300 && resp.StatusCode <= 399 {
-		a.Error = fmt.Sprintf("HTTP %d: a redirect is never followed; register the final URL", resp.StatusCode)
-	}
-	whole := resp.StatusCode >= 200
-	if whole && resp.Body != http.NoBody {
-		cn.limit.N = c.cfg.MaxResponse
-		a.Response, err = io.ReadAll(io.LimitReader(resp.Body, keptResponse))
-		if err == nil {
-			_, err = io.Copy(io.Discard, resp.Body)
-		}
-		whole = err == nil && cn.limit.N > 0
-	}
-	return whole && writeErr == nil && !resp.Close && cn.reader.Buffered() == 0, nil
-}
-
-// readFinal skips interim answers such as 100 Continue. The limit on the header bounds them too.
-func readFinal(r *bufio.Reader) (*http.Response, error) {
-	for {
-		resp, err := http.ReadResponse(r, nil)
-		if err != nil || resp.StatusCode/100 != 1 || resp.StatusCode == http.StatusSwitchingProtocols {
-			return resp, err
-		}
-	}
-}
-
-// conn is a connection to a subscriber, or a tunnel to one.
-type conn struct {
-	net.Conn
-	socket net.Conn // beneath any TLS
-	limit  io.LimitedReader
-	reader *bufio.Reader
-	idle   time.Time
-}
-
-func newConn(c net.Conn) *conn {
-	cn := &conn{Conn: c, socket: c, limit: io.LimitedReader{R: c}}
-	for {
-		wrapper, ok := cn.socket.(interface{ NetConn() net.Conn })
-		if !ok {
-			break
-		}
-		cn.socket = wrapper.NetConn()
-	}
-	cn.reader = bufio.NewReaderSize(&cn.limit, 1024)
-	return cn
-}
-
-// drop closes the socket at once. A TLS farewell could wait on a subscriber that does not read.
-func (cn *conn) drop() { cn.socket.Close() }

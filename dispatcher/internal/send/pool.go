@@ -3,11 +3,12 @@ package send
 import (
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
 // maxIdleTime stays under the five seconds after which common servers close an idle connection.
-// A request that crosses their closing would fail, and count as an attempt.
+// A request that crosses their closing has to be sent again.
 const maxIdleTime = 4 * time.Second
 
 // pool keeps connections for reuse, by origin, most recently used last.
@@ -78,4 +79,33 @@ func (p *pool) close() {
 	p.limit = 0
 	p.mu.Unlock()
 	p.prune(time.Now().Add(time.Hour))
+}
+
+const (
+	// staleInARow is how many reused connections in a row may prove stale before a target does
+	// without them for reusePause. A server that closes every connection unannounced would otherwise
+	// be sent every request twice.
+	staleInARow = 2
+	reusePause  = 30 * time.Second
+)
+
+// reuse knows whether pooled connections work for one target. The zero value is ready.
+type reuse struct {
+	stale       atomic.Int32
+	pausedUntil atomic.Pointer[time.Time]
+}
+
+func (r *reuse) paused(now time.Time) bool {
+	until := r.pausedUntil.Load()
+	return until != nil && now.Before(*until)
+}
+
+func (r *reuse) observe(a *Response) {
+	switch {
+	case !a.reused:
+	case !a.stale():
+		r.stale.Store(0)
+	case r.stale.Add(1) >= staleInARow:
+		r.pausedUntil.Store(new(time.Now().Add(reusePause)))
+	}
 }

@@ -42,6 +42,7 @@ func newTarget(t *testing.T, c *Client, url string) *Target {
 	secret, err := signature.Generate(signature.Standard)
 	check(t, err)
 	ep := model.NewEndpoint("acme")
+	ep.URL = url
 	ep.Keys, ep.Timeout = []model.Key{{ID: "key"}}, model.MaxTimeout
 	target, err := c.NewTarget(&ep, model.Secrets{URL: url, Keys: map[string]string{"key": secret}})
 	check(t, err)
@@ -94,31 +95,53 @@ func TestAnswersAndTheReuseOfTheirConnection(t *testing.T) {
 		body, cause   string
 		oneConnection bool
 	}{
-		"empty":                {text: empty, status: 200, oneConnection: true},
-		"no content":           {text: "HTTP/1.1 204 No Content\r\n\r\n", status: 204, oneConnection: true},
-		"chunked":              {text: ok + "Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nX-Trailer: 1\r\n\r\n", status: 200, body: "hi", oneConnection: true},
-		"interim":              {text: "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\n\r\n" + empty, status: 200, oneConnection: true},
-		"bare line feeds":      {text: "HTTP/1.1 200\nContent-Length: 0\n\n", status: 200, oneConnection: true},
-		"more than is kept":    {text: ok + "Content-Length: 9000\r\n\r\n" + strings.Repeat("x", 9000), status: 200, body: strings.Repeat("x", 4096), oneConnection: true},
-		"more than is read":    {text: ok + "Content-Length: 900000\r\n\r\n" + strings.Repeat("x", 70000), status: 200, body: strings.Repeat("x", 4096)},
-		"asks to close":        {text: ok + "Connection: close\r\nContent-Length: 0\r\n\r\n", status: 200},
-		"HTTP/1.0":             {text: "HTTP/1.0 200 OK\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
-		"body cut short":       {text: ok + "Content-Length: 10\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
-		"broken chunks":        {text: ok + "Transfer-Encoding: chunked\r\n\r\nzz\r\n", status: 200},
-		"a second answer":      {text: "HTTP/1.1 500 Oops\r\nContent-Length: 0\r\n\r\n" + empty, status: 500},
-		"switching protocols":  {text: "HTTP/1.1 101 Switching Protocols\r\n\r\n", status: 101},
-		"nothing":              {hangUp: true, cause: "closed without an answer"},
-		"not HTTP":             {text: "SSH-2.0-\xff" + strings.Repeat("x", 5000) + "\r\n", cause: "malformed"},
-		"an endless header":    {text: ok + strings.Repeat("X-Filler: 0123456789\r\n", 4000), cause: "over 64 KiB"},
-		"endless interim ones": {text: strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 4000), cause: "over 64 KiB"},
+		"empty":                    {text: empty, status: 200, oneConnection: true},
+		"no content":               {text: "HTTP/1.1 204 No Content\r\n\r\n", status: 204, oneConnection: true},
+		"chunked":                  {text: ok + "Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nX-Trailer: 1\r\n\r\n", status: 200, body: "hi", oneConnection: true},
+		"interim":                  {text: "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\n\r\n" + empty, status: 200, oneConnection: true},
+		"bare line feeds":          {text: "HTTP/1.1 200\nContent-Length: 0\n\n", status: 200, oneConnection: true},
+		"more than is kept":        {text: ok + "Content-Length: 9000\r\n\r\n" + strings.Repeat("x", 9000), status: 200, body: strings.Repeat("x", 4096), oneConnection: true},
+		"more than is read":        {text: ok + "Content-Length: 900000\r\n\r\n" + strings.Repeat("x", 70000), status: 200, body: strings.Repeat("x", 4096)},
+		"asks to close":            {text: ok + "Connection: close\r\nContent-Length: 0\r\n\r\n", status: 200},
+		"HTTP/1.0":                 {text: "HTTP/1.0 200 OK\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
+		"body cut short":           {text: ok + "Content-Length: 10\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
+		"broken chunks":            {text: ok + "Transfer-Encoding: chunked\r\n\r\nzz\r\n", status: 200},
+		"a second answer":          {text: "HTTP/1.1 500 Oops\r\nContent-Length: 0\r\n\r\n" + empty, status: 500},
+		"switching protocols":      {text: "HTTP/1.1 101 Switching Protocols\r\n\r\n", status: 101},
+		"nothing":                  {hangUp: true, cause: "closed without an answer"},
+		"not HTTP":                 {text: "SSH-2.0-\xff" + strings.Repeat("x", 5000) + "\r\n", cause: "malformed"},
+		"an endless header":        {text: ok + strings.Repeat("X-Filler: 0123456789\r\n", 4000), status: 200},
+		"half a status line":       {text: "HTTP/1.1 20", hangUp: true, cause: "closed without an answer"},
+		"a status of four digits":  {text: "HTTP/1.1 2000 OK\r\n\r\n", cause: "malformed"},
+		"only an interim one":      {text: "HTTP/1.1 100 Continue\r\n\r\n", hangUp: true, cause: "closed without an answer"},
+		"only a status line":       {text: "HTTP/1.1 200 OK", hangUp: true, status: 200},
+		"a header left open":       {text: ok + "Server: x\r\n", status: 200},
+		"a body left open":         {text: ok + "\r\nhi", status: 200, body: "hi"},
+		"empty lines first":        {text: "\r\n\r\n" + empty, status: 200, oneConnection: true},
+		"a loose status line":      {text: "http/2  200OK\r\nContent-Length: 0\r\n\r\n", status: 200},
+		"no colon":                 {text: ok + "oops\r\nContent-Length: 2\r\n\r\nhi", status: 200, body: "hi"},
+		"a space before the colon": {text: ok + "Content-Length : 2\r\n\r\nhi", status: 200, body: "hi"},
+		"a folded length":          {text: ok + "Content-Length:\r\n 2\r\n\r\nhi", status: 200, body: "hi", oneConnection: true},
+		"a repeated length":        {text: ok + "Content-Length: 2, 2\r\nContent-Length: 02\r\n\r\nhi", status: 200, body: "hi", oneConnection: true},
+		"two lengths":              {text: ok + "Content-Length: 1\r\nContent-Length: 2\r\n\r\nhi", status: 200, body: "hi"},
+		"a negative length":        {text: ok + "Content-Length: -1\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
+		"chunks and a length":      {text: ok + "Content-Length: 1\r\nTransfer-Encoding: Chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n", status: 200, body: "hi"},
+		"an unknown coding":        {text: ok + "Transfer-Encoding: rot13\r\n\r\nhi", hangUp: true, status: 200, body: "hi"},
+		"204 with a length":        {text: "HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n", status: 204},
+		"304 with a body":          {text: "HTTP/1.1 304 Not Modified\r\n\r\nhi", status: 304, cause: "redirect"},
+		"408":                      {text: "HTTP/1.1 408 Timeout\r\nContent-Length: 0\r\n\r\n", status: 408},
+		"HTTP/1.0 with a length":   {text: "HTTP/1.0 200 OK\r\nContent-Length: 0\r\n\r\n", status: 200},
+		"HTTP/1.0 kept alive":      {text: "HTTP/1.0 200 OK\r\nConnection: Keep-Alive\r\nContent-Length: 0\r\n\r\n", status: 200, oneConnection: true},
+		"endless interim ones":     {text: strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 4000), cause: "over 64 KiB"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			url, conns := serve(t, func(conn net.Conn, _ *http.Request) bool { return say(conn, c.text) && !c.hangUp })
 			target := newTarget(t, newClient(t, egress.DialerConfig{}), url)
 			for range 2 {
 				a, err := target.Deliver(t.Context(), event, 1, "")
 				check(t, err)
-				if a.StatusCode != c.status || string(a.Response) != c.body || !strings.Contains(a.Error, c.cause) || (a.Error == "") != (c.cause == "") || len(a.Error) > maxErrorText {
+				if a.StatusCode != c.status || string(a.Response) != c.body || !strings.Contains(a.Error, c.cause) || (a.Error == "") != (c.cause == "") || len(a.Error) > maxErrorText || a.Lost.ID != "" {
 					t.Fatalf("status %d, body %.40q, error %q", a.StatusCode, a.Response, a.Error)
 				}
 			}

@@ -32,6 +32,10 @@ type Target struct {
 	secrets map[string]string
 	oauth   *tokenSource
 	signing atomic.Pointer[signing]
+	reuse   reuse
+	// shownURL and mask are for the record of an attempt.
+	shownURL string
+	mask     mask
 }
 
 // signing is the keys that are live until a time.
@@ -52,12 +56,14 @@ func (c *Client) NewTarget(ep *model.Endpoint, s model.Secrets) (*Target, error)
 		host = ascii
 	}
 	t := &Target{c: c, ep: ep, secrets: s.Keys, origin: origin{scheme: u.Scheme}}
+	t.shownURL, t.mask = shorten(maskURL(ep.URL), keptURL), newMask(u, s)
 	port, identity := "80", ""
 	if u.Scheme == "https" {
 		if t.origin.tls, identity, err = c.tlsConfig(s.Auth); err != nil {
 			return nil, err
 		}
 		t.origin.tls.ServerName, port = host, "443"
+		insistOnCertificate(t.origin.tls)
 	}
 	t.origin.address = net.JoinHostPort(host, cmp.Or(u.Port(), port))
 	t.origin.key = u.Scheme + "://" + t.origin.address + identity
@@ -123,6 +129,10 @@ func authorization(u *url.URL, auth model.Auth) string {
 // connection or a TLS session.
 func (c *Client) tlsConfig(auth model.Auth) (*tls.Config, string, error) {
 	cfg := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, ClientSessionCache: c.sessions}
+	// IIS and Apache ask for a client certificate by renegotiating TLS 1.2, once they have seen the
+	// path. Once is enough: a second request for it ends a reused connection, and the request goes
+	// again on a new one. Without a bound, a server could keep a processor busy with handshakes.
+	cfg.Renegotiation = tls.RenegotiateOnceAsClient
 	if auth.CA == "" && auth.ClientCert == "" {
 		return cfg, "", nil
 	}
@@ -140,6 +150,14 @@ func (c *Client) tlsConfig(auth model.Auth) (*tls.Config, string, error) {
 		cfg.Certificates = []tls.Certificate{pair}
 	}
 	return cfg, fmt.Sprintf("#%x", sha256.Sum256([]byte(auth.CA+"\x00"+auth.ClientCert))), nil
+}
+
+// insistOnCertificate has the client certificate shown to a server that asks for one, even if the
+// server's list of authorities lacks its issuer. Such lists are often cut short, or name only roots.
+func insistOnCertificate(cfg *tls.Config) {
+	if len(cfg.Certificates) > 0 {
+		cfg.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &cfg.Certificates[0], nil }
+	}
 }
 
 func (t *Target) keys(now time.Time) (*signing, error) {
