@@ -165,6 +165,11 @@ func (s *subscriber) audit() {
 		if o.Attempt.ID != "" {
 			a.outcomes[o.Attempt.ID] = o
 		}
+		// A request that was lost on a reused connection need not have arrived.
+		if lost := o.Attempt.LostAttempt(); slices.ContainsFunc(s.requests, func(req *request) bool { return req.id == lost.ID }) {
+			o.Attempt, o.Attempts, o.Status = lost, lost.Number, model.StatusRetrying
+			a.outcomes[lost.ID] = o
+		}
 	}
 	a.checkRepeats()
 	a.checkRepeatBound()
