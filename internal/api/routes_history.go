@@ -33,9 +33,9 @@ func (s *Server) routeHistory() {
 			return c.as.History().Events(c, c.params.EventFilter, c.params.Page)
 		})
 	handle(s, operation{id: "get-event", tag: tag, method: http.MethodGet, path: tenantPath + "/events/{webhook_id}",
-		summary: "Read an event, with its payload while that is kept"}, s.asTenant,
+		summary: "Read an event, with its payload while that is kept, and why endpoints did not take it"}, s.asTenant,
 		func(c call[service.Tenant, byWebhookID, none]) (wire.Event, error) {
-			return c.as.History().Event(c, c.params.ID)
+			return c.as.History().ExplainedEvent(c, c.params.ID)
 		})
 	handle(s, operation{id: "get-event-payload", tag: tag, method: http.MethodGet, path: tenantPath + "/events/{webhook_id}/payload",
 		summary: "Read an event's exact bytes", streams: envelope.MediaType}, s.asTenant,

@@ -79,16 +79,21 @@ func responseSummary(a wire.Attempt) string {
 }
 
 var attemptListing = listing[wire.Attempt]{"ATTEMPT|AT|TOOK|ANSWER|RESPONSE", func(a wire.Attempt) []string {
-	return []string{number(a.Number), when(a.At), number(a.DurationMS) + "ms", brief(responseSummary(a), 100), brief(a.ResponseBody, 60)}
+	return []string{number(a.Number), when(a.At), number(a.DurationMS) + "ms", brief(responseSummary(a), 100), brief(cmp.Or(a.RedirectTo, a.ResponseBody), 60)}
 }}
 
 type deliveryAttempts struct {
 	DeliveryArg
 	PageFlags
+	Full bool `env:"-" help:"Show each attempt whole, with its URL, headers and response."`
 }
 
 func (c *deliveryAttempts) Run(ctx context.Context, s tenantSession) error {
-	return attemptListing.page(ctx, s.session, client.Get(c.path(s, "attempts"), nil), c.PageFlags, "No attempt has been made.")
+	printAll := attemptListing.print
+	if c.Full {
+		printAll = (*session).showAttempts
+	}
+	return showPage(ctx, s.session, client.Get(c.path(s, "attempts"), nil), c.PageFlags, "No attempt has been made.", printAll)
 }
 
 type deliveryGet struct{ DeliveryArg }
@@ -129,6 +134,7 @@ func (s tenantSession) showDelivery(ctx context.Context, d wire.Delivery, raw []
 	s.field("endpoint state", joined(": ", stateOf(e), e.StateReason))
 	if len(attempts.Items) > 0 {
 		last := attempts.Items[0]
+		s.showExchange(last)
 		if d.Status != "delivered" {
 			s.field("last response", last.ResponseBody)
 		}

@@ -134,6 +134,9 @@ func (c *endpointPing) Run(ctx context.Context, s tenantSession) error {
 		s.raw(raw)
 	} else {
 		s.field("answer", fmt.Sprintf("%s, after %dms", responseSummary(attempt), attempt.DurationMS))
+		if attempt.StatusCode/100 != 2 {
+			s.showExchange(attempt)
+		}
 		s.field("response", attempt.ResponseBody)
 	}
 	if attempt.StatusCode/100 != 2 {

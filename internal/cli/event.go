@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/cli/client"
@@ -97,15 +98,57 @@ func (s *session) showEvent(e wire.Event, deliveries []wire.Delivery) {
 	s.line("")
 	if len(deliveries) == 0 {
 		s.line("No endpoint matched it when it was accepted.")
-		s.steps([]step{{"Check their event types", s.suggest("endpoint list")}})
+		s.showNotRouted(e)
+		s.steps(s.adviseOnRouting(e))
 		return
 	}
 	s.table("DELIVERY|ENDPOINT|STATUS|ATTEMPTS|WHY", each(deliveries, func(d wire.Delivery) []string {
 		return []string{d.ID, d.EndpointID, d.Status, number(d.Attempts), brief(whyOf(d), 100)}
 	}))
+	s.showNotRouted(e)
 	if i := slices.IndexFunc(deliveries, func(d wire.Delivery) bool { return d.Status != "delivered" }); i >= 0 {
 		s.steps([]step{{"See the attempts", s.suggest("delivery get %s", deliveries[i].ID)}})
 	}
+}
+
+func (s *session) showNotRouted(e wire.Event) {
+	if len(e.NotRouted) == 0 {
+		return
+	}
+	s.line("")
+	s.table("NOT SENT TO|URL|WHY", each(e.NotRouted, func(n wire.NotRouted) []string {
+		return []string{n.EndpointID, brief(n.EndpointURL, 40), brief(n.Detail, 600)}
+	}))
+	if e.NotRoutedOmitted > 0 {
+		s.line("And %d more.", e.NotRoutedOmitted)
+	}
+}
+
+// adviseOnRouting says what would get an event that no endpoint took to one. It picks the endpoint
+// that came closest to taking it.
+func (s *session) adviseOnRouting(e wire.Event) []step {
+	if len(e.NotRouted) == 0 {
+		return []step{{"The tenant has no endpoints; add one", s.suggest("endpoint create URL")}}
+	}
+	for _, cure := range []struct{ reason, what, flag string }{
+		{"filter_error", "Correct the filter", "--filter EXPRESSION"},
+		{"filter", "Change the filter", "--filter EXPRESSION"},
+		{"version", "Change the version", "--api-version VERSION"},
+		{"type", "Change the event types", "--event-types TYPES"},
+	} {
+		if i := slices.IndexFunc(e.NotRouted, func(n wire.NotRouted) bool { return n.Reason == cure.reason }); i >= 0 {
+			id := e.NotRouted[i].EndpointID
+			return append([]step{{cure.what, s.suggest("endpoint update %s %s", id, cure.flag)}}, s.adviseReplay(id, e)...)
+		}
+	}
+	return s.adviseReplay(e.NotRouted[0].EndpointID, e)
+}
+
+func (s *session) adviseReplay(endpoint string, e wire.Event) []step {
+	if e.Payload == nil {
+		return nil
+	}
+	return []step{{"Send it, and later events that match", s.suggest("endpoint replay %s --since %s", endpoint, e.AcceptedAt.Format(time.RFC3339Nano))}}
 }
 
 type eventExport struct {

@@ -43,6 +43,11 @@ type listing[T any] struct {
 
 // page prints one page of a list, or the text none if the list is empty.
 func (l listing[T]) page(ctx context.Context, s *session, r client.Request, page PageFlags, none string) error {
+	return showPage(ctx, s, r, page, none, l.print)
+}
+
+// showPage is [listing.page] for a list that is not shown as a table.
+func showPage[T any](ctx context.Context, s *session, r client.Request, page PageFlags, none string, printAll func(*session, []T)) error {
 	if page.Limit < 1 || page.Limit > maxPage {
 		return config.Usagef("--limit must be from 1 to %d; go on with --cursor, or use export for events and deliveries", maxPage)
 	}
@@ -50,7 +55,7 @@ func (l listing[T]) page(ctx context.Context, s *session, r client.Request, page
 	maps.Copy(query, r.Query)
 	return show(ctx, s, client.Get(r.Path, query), func(list wire.List[T]) {
 		if len(list.Items) > 0 {
-			l.print(s, list.Items)
+			printAll(s, list.Items)
 		} else if list.NextCursor == "" {
 			s.note("%s", none)
 		}

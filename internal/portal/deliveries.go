@@ -2,6 +2,7 @@ package portal
 
 import (
 	"net/url"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -62,6 +63,12 @@ func listDeliveries(v *visit, tenant service.Tenant) error {
 			v.refuse(f, err, "event_id", "endpoint_id", "status", "since")
 		}
 	}
+	var event wire.Event // the one that was searched for, if any
+	if filter.EventID != "" && !f.Failed() {
+		if event, err = searchedEvent(v, tenant, filter); err != nil {
+			return err
+		}
+	}
 	search := field{Name: "event_id", Label: "Event id", Type: "search", Placeholder: "An event's id or its webhook-id"}
 	v.Title = "Deliveries"
 	v.Tab = "deliveries"
@@ -72,9 +79,25 @@ func listDeliveries(v *visit, tenant service.Tenant) error {
 		Filter                 wire.DeliveryFilter
 		Filtered, HasEndpoints bool
 		Table                  deliveryTable
+		Event                  wire.Event
 		Pager                  pager
 	}{f, f.fill(append([]field{search, endpointField(eps)}, deliveryFilters...)...), filter, filter != wire.DeliveryFilter{}, len(eps) > 0,
-		deliveryTable{v.Base, list.Items, namesByID(eps)}, v.pager(list.NextCursor)})
+		deliveryTable{v.Base, list.Items, namesByID(eps)}, event, v.pager(list.NextCursor)})
+}
+
+// searchedEvent returns the newest event with the id that a search names, with the reasons of the
+// endpoints that the search covers. It returns the zero Event if there is none.
+func searchedEvent(v *visit, tenant service.Tenant, filter wire.DeliveryFilter) (wire.Event, error) {
+	found, err := tenant.History().Events(v.ctx, wire.EventFilter{ID: filter.EventID}, wire.Page{Limit: 1})
+	if err != nil || len(found.Items) == 0 {
+		return wire.Event{}, err
+	}
+	event, err := tenant.History().ExplainedEvent(v.ctx, found.Items[0].WebhookID)
+	if filter.EndpointID != "" {
+		event.NotRouted = slices.DeleteFunc(event.NotRouted, func(n wire.NotRouted) bool { return n.EndpointID != filter.EndpointID })
+		event.NotRoutedOmitted = 0
+	}
+	return event, err
 }
 
 // aboutDelivery returns the id in the path, and sets v.back to that delivery's page.

@@ -19,14 +19,17 @@ const (
 	typeVariable = "event_type"
 )
 
+// attributeVariables are the attributes that a filter can name as they are.
+var attributeVariables = []string{"id", "source", "specversion", "subject", "time", "datacontenttype",
+	"dataschema", "apiversion", "partitionkey", "sequence", "traceparent"}
+
 var filterEnv = sync.OnceValues(func() (*cel.Env, error) {
 	opts := []cel.EnvOption{
 		cel.Variable("data", cel.DynType), cel.Variable("attributes", cel.MapType(cel.StringType, cel.StringType)),
 		cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(),
 		cel.ParserExpressionSizeLimit(maxFilterLength), cel.ParserRecursionLimit(maxFilterDepth),
 	}
-	for _, name := range []string{typeVariable, "id", "source", "specversion", "subject", "time", "datacontenttype",
-		"dataschema", "apiversion", "partitionkey", "sequence", "traceparent"} {
+	for _, name := range append([]string{typeVariable}, attributeVariables...) {
 		opts = append(opts, cel.Variable(name, cel.StringType))
 	}
 	return cel.NewEnv(append(opts, tolls()...)...)

@@ -30,7 +30,7 @@ func (t Tenant) Endpoints() Endpoints { return Endpoints{s: t.s, by: t.by, tenan
 // History reads what happened to the tenant's events.
 func (t Tenant) History() History {
 	deps := &t.s.deps
-	return History{index: deps.History, events: deps.Broker.Events, dead: deps.Broker.Dead, tenant: t.name}
+	return History{index: deps.History, events: deps.Broker.Events, dead: deps.Broker.Dead, registry: deps.Registry, tenant: t.name}
 }
 
 // Replays sends the tenant's deliveries again, or gives them up.

@@ -62,7 +62,7 @@ func (h History) ExportAttempts(ctx context.Context, f wire.DeliveryFilter) iter
 			var attempts []model.Attempt
 			seq, endpoint, _ := model.ParseDeliveryID(d.ID)
 			if err == nil && d.Attempts > 0 {
-				attempts, err = h.index.Attempts(ctx, seq, endpoint)
+				attempts, err = h.attempts(ctx, seq, endpoint)
 			}
 			if err != nil {
 				yield(wire.Attempt{}, err)

@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -22,10 +22,11 @@ const freshWait = 500 * time.Millisecond
 
 // History reads one tenant's events, deliveries and attempts.
 type History struct {
-	index  *history.History
-	events *broker.Events
-	dead   broker.Dead
-	tenant string
+	index    *history.History
+	events   *broker.Events
+	dead     broker.Dead
+	registry *registry.Registry
+	tenant   string
 }
 
 // freshen lets the index catch up with the events accepted so far.
@@ -51,12 +52,6 @@ func deliveryView(d history.Delivery) wire.Delivery {
 		NextAttemptAt: d.NextAttempt.UTC(), CreatedAt: d.CreatedAt.UTC(), UpdatedAt: d.UpdatedAt.UTC()}
 }
 
-func attemptView(delivery string, a model.Attempt) wire.Attempt {
-	return wire.Attempt{ID: a.ID, DeliveryID: delivery, Number: a.Number, At: a.At.UTC(), StatusCode: a.StatusCode,
-		DurationMS: a.Duration.Milliseconds(), Error: a.Error, ResponseBody: strings.ToValidUTF8(string(a.Response), "\ufffd"),
-		PayloadSHA256: hex.EncodeToString(a.SHA256[:]), Region: a.Region}
-}
-
 // Events lists the tenant's events, without their payloads.
 func (h History) Events(ctx context.Context, f wire.EventFilter, page wire.Page) (wire.List[wire.Event], error) {
 	limit, limitErr := pageLimit(page)
@@ -74,28 +69,46 @@ func (h History) Events(ctx context.Context, f wire.EventFilter, page wire.Page)
 
 // Event reads an event, with its payload while that is kept.
 func (h History) Event(ctx context.Context, webhookID string) (wire.Event, error) {
+	view, _, err := h.event(ctx, webhookID)
+	return view, err
+}
+
+// event is Event that also returns the stored event, or nil if that is no longer kept.
+func (h History) event(ctx context.Context, webhookID string) (wire.Event, *model.Event, error) {
 	e, err := h.index.Event(ctx, h.tenant, webhookID)
 	if errors.Is(err, history.ErrNotFound) {
 		h.freshen(ctx)
 		e, err = h.index.Event(ctx, h.tenant, webhookID)
 	}
 	if errors.Is(err, history.ErrNotFound) {
-		return wire.Event{}, Errorf(NotFound, "", "there is no event with the webhook id %.80q", webhookID).see(EventResource, h.tenant)
+		return wire.Event{}, nil, Errorf(NotFound, "", "there is no event with the webhook id %.80q", webhookID).see(EventResource, h.tenant)
 	}
 	if err != nil {
-		return wire.Event{}, err
+		return wire.Event{}, nil, err
 	}
 	view := eventView(e)
-	view.Payload, err = h.payload(ctx, e.Seq, e.Endpoints)
+	stored, err := h.stored(ctx, e.Seq, e.Endpoints)
 	if errors.Is(err, stream.ErrNotFound) {
-		err = nil
+		return view, nil, nil
 	}
-	return view, err
+	if err != nil {
+		return wire.Event{}, nil, err
+	}
+	view.Payload = stored.Bytes
+	return view, stored, nil
 }
 
-// payload reads an event's bytes. If the event has been pruned, it looks for the copy in a dead
-// letter of one of the endpoints.
+// payload reads an event's bytes.
 func (h History) payload(ctx context.Context, seq uint64, endpoints []string) ([]byte, error) {
+	stored, err := h.stored(ctx, seq, endpoints)
+	if err != nil {
+		return nil, err
+	}
+	return stored.Bytes, nil
+}
+
+// stored reads an event. If it has been pruned, it looks for the copy in a dead letter of one of the endpoints.
+func (h History) stored(ctx context.Context, seq uint64, endpoints []string) (*model.Event, error) {
 	stored, err := h.events.Get(ctx, seq)
 	for _, id := range endpoints {
 		if !errors.Is(err, stream.ErrNotFound) {
@@ -111,7 +124,7 @@ func (h History) payload(ctx context.Context, seq uint64, endpoints []string) ([
 	if stored.Tenant != h.tenant {
 		return nil, stream.ErrNotFound
 	}
-	return stored.Bytes, nil
+	return stored, nil
 }
 
 func payloadGone() error {
@@ -197,7 +210,7 @@ func (h History) Attempts(ctx context.Context, id string, page wire.Page) (list 
 	if err != nil {
 		return list, err
 	}
-	attempts, err := h.index.Attempts(ctx, d.Seq, d.Endpoint)
+	attempts, err := h.attempts(ctx, d.Seq, d.Endpoint)
 	if err != nil {
 		return list, err
 	}

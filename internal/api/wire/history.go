@@ -29,18 +29,29 @@ type DeliveryFilter struct {
 
 // Event is an accepted event.
 type Event struct {
-	WebhookID     string    `json:"webhook_id"`
-	ID            string    `json:"id"`
-	Source        string    `json:"source"`
-	Type          string    `json:"type"`
-	Subject       string    `json:"subject,omitempty"`
-	Sequence      uint64    `json:"sequence"`
-	AcceptedAt    time.Time `json:"accepted_at"`
-	Size          int       `json:"size"`
-	PayloadSHA256 string    `json:"payload_sha256" doc:"Of the event in the CloudEvents JSON format."`
-	EndpointIDs   []string  `json:"endpoint_ids" nullable:"false" doc:"Those that it was routed to."`
+	WebhookID        string      `json:"webhook_id"`
+	ID               string      `json:"id"`
+	Source           string      `json:"source"`
+	Type             string      `json:"type"`
+	Subject          string      `json:"subject,omitempty"`
+	Sequence         uint64      `json:"sequence"`
+	AcceptedAt       time.Time   `json:"accepted_at"`
+	Size             int         `json:"size"`
+	PayloadSHA256    string      `json:"payload_sha256" doc:"Of the event in the CloudEvents JSON format."`
+	EndpointIDs      []string    `json:"endpoint_ids" nullable:"false" doc:"Those that it was routed to."`
+	NotRouted        []NotRouted `json:"not_routed,omitempty" doc:"Why each of the tenant's other endpoints did not take it. Deleted ones are left out. Not in lists."`
+	NotRoutedOmitted int         `json:"not_routed_omitted,omitempty" doc:"How many endpoints are beyond the 1,000 in not_routed."`
 	// Payload is written by [Event.AppendJSON] as it is. encoding/json would compact it.
 	Payload json.RawMessage `json:"payload,omitempty" doc:"The stored bytes, while they are kept. Not in lists."`
+}
+
+// NotRouted says why an endpoint did not take an event.
+type NotRouted struct {
+	EndpointID   string `json:"endpoint_id"`
+	EndpointURL  string `json:"endpoint_url" doc:"With any password masked."`
+	Reason       string `json:"reason" enum:"type,version,filter,filter_error,lease_ended,created_later,changed,unknown"`
+	Detail       string `json:"detail" doc:"The reason in words. For a filter, with its error and the values that it read."`
+	ChangedSince bool   `json:"changed_since,omitempty" doc:"The endpoint has been changed since the event. The reason goes by its present settings."`
 }
 
 // AppendJSON encodes the event without touching its payload.
@@ -80,16 +91,21 @@ type Delivery struct {
 
 // Attempt is one request and its response.
 type Attempt struct {
-	ID            string    `json:"id"`
-	DeliveryID    string    `json:"delivery_id,omitempty" doc:"Absent for a ping."`
-	Number        int       `json:"number"`
-	At            time.Time `json:"at"`
-	StatusCode    int       `json:"status_code" doc:"0 if there was no answer."`
-	DurationMS    int64     `json:"duration_ms"`
-	Error         string    `json:"error,omitempty"`
-	ResponseBody  string    `json:"response_body" doc:"The first 4 KiB, as text."`
-	PayloadSHA256 string    `json:"payload_sha256" doc:"Of the request's body."`
-	Region        string    `json:"region"`
+	ID              string            `json:"id"`
+	DeliveryID      string            `json:"delivery_id,omitempty" doc:"Absent for a ping."`
+	Number          int               `json:"number"`
+	At              time.Time         `json:"at"`
+	StatusCode      int               `json:"status_code" doc:"0 if there was no answer."`
+	DurationMS      int64             `json:"duration_ms"`
+	Error           string            `json:"error,omitempty"`
+	Note            string            `json:"note,omitempty" doc:"Something irregular that did not decide the outcome, such as a malformed header."`
+	URL             string            `json:"url,omitempty" doc:"Where the request went, with credentials masked."`
+	RequestHeaders  map[string]string `json:"request_headers,omitempty" doc:"Up to 4 KiB, with credentials and the endpoint's own headers masked. Not kept for a delivery's success."`
+	ResponseHeaders map[string]string `json:"response_headers,omitempty" doc:"Up to 4 KiB, with credentials masked. A delivery's success keeps only request ids."`
+	RedirectTo      string            `json:"redirect_to,omitempty" doc:"The absolute URL that a redirect named. It was not followed."`
+	ResponseBody    string            `json:"response_body" doc:"The first 4 KiB, decompressed, as text."`
+	PayloadSHA256   string            `json:"payload_sha256" doc:"Of the request's body."`
+	Region          string            `json:"region"`
 }
 
 // SeriesQuery selects the figures of a chart.
