@@ -40,7 +40,7 @@ func (a *Admin) SQL() string { return strings.Join(a.db.store.Schema(), ";\n\n")
 func (a *Admin) Init(ctx context.Context) error {
 	err := a.db.backend.Init(ctx)
 	if err == nil {
-		_, err = a.db.backend.Inspect(ctx, envelope.DefaultMaxBytes)
+		_, err = a.db.inspect(ctx, envelope.DefaultMaxBytes)
 	}
 	return a.explain(err)
 }

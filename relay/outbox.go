@@ -41,10 +41,12 @@ type Outbox struct {
 	Columns []string
 }
 
-// backend is the operations that a kind of database may override. *store.DB has the default of each.
+// backend is the operations that a kind of database may override. *store.DB has the default of most.
 type backend interface {
 	Init(ctx context.Context) error
 	Inspect(ctx context.Context, maxData int) (*store.Table, error)
+	// Check looks for what would make the relay send wrong data, miss rows, or send them for ever.
+	Check(ctx context.Context, table *store.Table) error
 	Lead(ctx context.Context, holder string, lease time.Duration) (bool, error)
 	Resign(ctx context.Context, holder string) error
 }
@@ -66,18 +68,24 @@ func open(o Outbox) (*database, error) {
 	if err != nil {
 		return nil, err
 	}
+	at := parseAddress(o.URL)
+	if at.schema != "" && !strings.Contains(layout.Table, ".") {
+		layout, err = store.NewLayout(at.schema+"."+layout.Table, o.Preset, o.Columns)
+		if err != nil {
+			return nil, err
+		}
+	}
 	d := &database{mode: Mode(strings.ToLower(string(cmp.Or(o.Mode, Poll))))}
 	if !slices.Contains([]Mode{Poll, Notify, WAL}, d.mode) {
 		return nil, fmt.Errorf("there is no outbox mode %q; use poll, wal or notify", o.Mode)
 	}
-	scheme, rest, _ := strings.Cut(o.URL, ":")
-	switch strings.ToLower(scheme) {
-	case "postgres", "postgresql":
-		err = d.openPostgres(rest, layout)
-	case "mysql", "mariadb":
-		err = d.openMySQL(rest, layout)
-	case "sqlite", "sqlite3":
-		err = d.openSQLite(rest, layout)
+	switch at.kind {
+	case postgresKind:
+		err = d.openPostgres(at.rest, layout)
+	case mysqlKind:
+		err = d.openMySQL(at.rest, layout)
+	case sqliteKind:
+		err = d.openSQLite(at.rest, layout)
 	// The error quotes none of the text: if it is not a URL, the password could be anywhere in it.
 	default:
 		err = errors.New("an outbox is postgres://USER:PASSWORD@HOST/DATABASE, mysql://USER:PASSWORD@HOST/DATABASE or sqlite:PATH")
@@ -92,6 +100,15 @@ func open(o Outbox) (*database, error) {
 		d.name += "#" + layout.Table
 	}
 	return d, nil
+}
+
+// inspect returns the table if it is fit for relaying.
+func (d *database) inspect(ctx context.Context, maxData int) (*store.Table, error) {
+	table, err := d.backend.Inspect(ctx, maxData)
+	if err != nil {
+		return nil, err
+	}
+	return table, d.backend.Check(ctx, table)
 }
 
 func (d *database) openPostgres(rest string, layout store.Layout) (err error) {
@@ -113,7 +130,7 @@ func (d *database) openMySQL(rest string, layout store.Layout) (err error) {
 		return err
 	}
 	d.store, err = mysql.Open("mysql:"+rest, layout)
-	d.backend = d.store
+	d.backend = mysql.DB{DB: d.store}
 	return err
 }
 

@@ -172,8 +172,8 @@ func namesUnknownParameter(t *testing.T, s site) {
 	g := s.database(t)
 	g.outbox.URL += "&keepalives=1&keepalives_idle=30&gssencmode=disable"
 	g.init()
-	g.outbox.URL += "&schema=public"
-	wantError(t, g.admin().Init(t.Context()), `"schema"`, "out of the outbox URL")
+	g.outbox.URL += "&colour=red"
+	wantError(t, g.admin().Init(t.Context()), `"colour"`, "out of the outbox URL")
 }
 
 func convertsToUTF8(t *testing.T, s site) {
@@ -224,7 +224,8 @@ func noticesUndeletedRows(t *testing.T, s site) {
 	g := s.rig(t)
 	g.exec("CREATE RULE keep AS ON DELETE TO outrider_outbox DO INSTEAD NOTHING")
 	g.insert("a")
-	g.run().complains("still in the table after being deleted")
+	g.run().complains("the rule keep")
+	g.exec("DROP RULE keep ON outrider_outbox")
 	g.wantTypes("a")
 }
 

@@ -149,7 +149,7 @@ func (r *Relay) Run(ctx context.Context) error {
 // claim returns the table once this relay may work on it. A relay that cannot reach NATS leaves the
 // lease to one that can.
 func (r *Relay) claim(ctx context.Context) (*store.Table, error) {
-	table, err := r.db.backend.Inspect(ctx, r.cfg.Limits.MaxBytes)
+	table, err := r.db.inspect(ctx, r.cfg.Limits.MaxBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -170,6 +170,9 @@ func (r *Relay) renew(ctx context.Context) error {
 
 // notStored marks a failure of NATS, so that it is not taken for one of the database.
 func notStored(err error) error { return store.WithHint(err, "rows wait in the outbox meanwhile") }
+
+// recheckEvery is how soon a migration that changes the table is noticed.
+const recheckEvery = 5 * time.Second
 
 // lead relays until something fails, the lease is lost or ctx ends, and gives up the lease.
 func (r *Relay) lead(ctx context.Context, table *store.Table, doubt time.Duration) error {
@@ -192,6 +195,14 @@ func (r *Relay) lead(ctx context.Context, table *store.Table, doubt time.Duratio
 	}
 	group.Go(func() error { return repeat(ctx, r.cfg.Lease/3, r.renew) })
 	group.Go(func() error { return repeat(ctx, time.Second, r.retryRequeued) })
+	group.Go(func() error {
+		return repeat(ctx, recheckEvery, func(ctx context.Context) error {
+			if err := table.CheckUnchanged(ctx); err != nil {
+				return err
+			}
+			return r.db.backend.Check(ctx, table)
+		})
+	})
 	group.Go(func() error { return r.pipe(ctx, table, started) })
 	err := group.Wait()
 	if errors.Is(err, errStandby) {

@@ -113,9 +113,9 @@ func TestMySQLPrivilegesAndDefaults(t *testing.T) {
 
 	g.outbox.URL = strings.Replace(g.outbox.URL, ":wrong@", ":right@", 1)
 	copied := g.outbox
-	copied.URL = strings.Split(copied.URL, "?")[0] + "?useSSL=false"
+	copied.URL = strings.Split(copied.URL, "?")[0] + "?colour=1"
 	admin := must(relay.NewAdmin(copied))(t)
-	wantError(t, admin.Init(t.Context()), "useSSL", "out of the outbox URL")
+	wantError(t, admin.Init(t.Context()), "colour", "out of the outbox URL")
 	check(t, admin.Close())
 
 	r := g.run()

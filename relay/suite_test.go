@@ -33,6 +33,11 @@ func TestEveryDatabase(t *testing.T) {
 		"missing table": saysHowToCreateTheTable,
 		"mapping":       readsMappedTable,
 		"debezium":      readsDebeziumTable,
+		"payload types": refusesPayloadsThatItWouldChange,
+		"triggers":      refusesTriggersThatKeepRows,
+		"row security":  seesThroughRowSecurityOrSaysSo,
+		"large objects": sendsLargeObjects,
+		"foreign URLs":  takesOtherClientsURLs,
 	}
 	for _, tg := range targets {
 		t.Run(tg.name, func(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/url"
 	"strings"
@@ -66,6 +67,7 @@ func parse(rawURL string) (*mysql.Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the MySQL URL's parameters: %w", err)
 	}
+	maps.DeleteFunc(config.Params, func(name, _ string) bool { return store.IsJDBCSetting(name) })
 	config.User, config.Passwd, config.DBName = user, password, u.Path[1:]
 	config.Net, config.Addr = "tcp", net.JoinHostPort(cmp.Or(u.Hostname(), "127.0.0.1"), cmp.Or(u.Port(), "3306"))
 	if socket != "" {

@@ -53,7 +53,7 @@ func Open(url string, layout store.Layout, options Options) (*DB, error) {
 // forAnotherClient recognises, in a URL copied from a service, a setting of its client library that is
 // safe to ignore. pgx would send it to the server, which would refuse the connection.
 func forAnotherClient(name, value string) bool {
-	return strings.HasPrefix(name, "pool_") || strings.HasPrefix(name, "keepalives") || name == "pgbouncer" ||
+	return strings.HasPrefix(name, "pool_") || strings.HasPrefix(name, "keepalives") || name == "pgbouncer" || store.IsJDBCSetting(name) ||
 		name == "gssencmode" && value != "require"
 }
 
@@ -168,6 +168,9 @@ func (dialect) Diagnose(err error) store.Fault {
 	case "42703":
 		return store.NoColumn
 	case denied:
+		if strings.Contains(err.Error(), "large object") {
+			return store.DeniedLargeObject
+		}
 		return store.Denied
 	case "25006":
 		return store.ReadOnly

@@ -83,7 +83,7 @@ func (t *tail) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if !known {
+	if !known || t.table.LargeObjects {
 		// The slot exists by now, so each row is found by this query or arrives through the log. JetStream
 		// drops the second copy of one that does both.
 		if err := t.table.Drain(ctx, t.sink); err != nil {
@@ -120,6 +120,9 @@ func (t *tail) receive(ctx context.Context) error {
 		}
 		if !t.open && t.strays.Swap(false) {
 			if err := t.sink.Wait(ctx); err != nil {
+				return err
+			}
+			if err := t.table.CheckRemove(ctx); err != nil {
 				return err
 			}
 			if err := t.table.Drain(ctx, t.sink); err != nil {
@@ -176,6 +179,10 @@ func (t *tail) handle(ctx context.Context, data []byte) error {
 		row, ours, err := t.decoder.row(m)
 		if err != nil || !ours {
 			return err
+		}
+		if t.table.LargeObjects { // the log has only their numbers, so such rows are read from the table
+			t.strays.Store(true)
+			return nil
 		}
 		t.batch, t.size = append(t.batch, row), t.size+row.Size()
 		if len(t.batch) >= store.BatchRows || t.size >= store.BatchBytes {

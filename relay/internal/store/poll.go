@@ -53,7 +53,7 @@ func (t *Table) Poll(ctx context.Context, sink Sink, interval time.Duration, wak
 				return ctx.Err()
 			}
 		case first == previous:
-			return errors.New("a relayed row is still in the table after being deleted; check for a trigger, rule or row security policy that keeps it, and that id is the primary key")
+			return errKept
 		}
 		previous = first
 	}
@@ -90,6 +90,8 @@ func (t *Table) payload(name *string) string {
 		return "NULL"
 	case name == &t.Columns.Data:
 		return fmt.Sprintf(t.syntax.Payload, t.column(*name))
+	case t.LargeObjects:
+		return "lo_get(" + t.column(*name) + ")"
 	default:
 		return t.column(*name)
 	}

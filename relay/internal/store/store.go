@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -59,6 +60,7 @@ const (
 	NoTable
 	NoColumn
 	Denied
+	DeniedLargeObject
 	ReadOnly
 )
 
@@ -132,6 +134,17 @@ func (db *DB) bind(statement string) string {
 // column names a column of the table that is called o.
 func (db *DB) column(name string) string { return "o." + db.syntax.Quote + name + db.syntax.Quote }
 
+// jdbcSetting matches a name in camel case. The settings of the servers have none such.
+var jdbcSetting = regexp.MustCompile(`^[A-Za-z][a-z]+[A-Z][A-Za-z0-9]*$`)
+
+// IsJDBCSetting reports whether a URL's parameter that the driver does not know is one of JDBC's,
+// which can be ignored. One that has to do with TLS is not.
+func IsJDBCSetting(name string) bool {
+	lower := strings.ToLower(name)
+	security := strings.Contains(lower, "ssl") || strings.Contains(lower, "tls") || strings.Contains(lower, "cert") || strings.Contains(lower, "store")
+	return jdbcSetting.MatchString(name) && !security
+}
+
 func integer(text string) (int64, bool) {
 	n, err := strconv.ParseInt(text, 10, 64)
 	return n, err == nil
@@ -176,6 +189,8 @@ func (db *DB) Explain(err error) error {
 		return WithHint(err, "say where "+table+" keeps that field with --outbox-column FIELD=COLUMN, or give it a value with --outbox-column \"FIELD='VALUE'\"")
 	case Denied:
 		return WithHint(err, fmt.Sprintf("grant this user SELECT and DELETE on %[1]s; SELECT, INSERT, UPDATE and DELETE on %[1]s_rejected; and SELECT, INSERT and UPDATE on %[1]s_relay", table))
+	case DeniedLargeObject:
+		return WithHint(err, "a large object can be read only by its owner, so make the relay's user a member of the service's role")
 	case ReadOnly:
 		return WithHint(err, "the relay deletes what it has relayed, so point it at the primary database, with the right to write")
 	default:

@@ -17,8 +17,12 @@ const version = 1
 // Table is an outbox that was found fit for use. It is safe for concurrent use.
 type Table struct {
 	*DB
-	// Columns is the layout's, except that a data column of type bytea counts as data_binary.
-	Columns       Fields
+	// Columns is the layout's, except that a data column of type bytea or oid counts as data_binary.
+	Columns Fields
+	// Types has the database's name for the type of each of the layout's columns, in upper case.
+	Types Fields
+	// LargeObjects says that the column for the data holds references to PostgreSQL's large objects.
+	LargeObjects  bool
 	source        string // of rows that name none
 	numbered      bool   // the key is an integer, and so gives the order
 	binaryEventID bool
@@ -36,10 +40,17 @@ func (db *DB) Inspect(ctx context.Context, maxData int) (*Table, error) {
 	t.numbered = strings.Contains(types.ID, "INT")
 	t.binaryEventID = strings.Contains(types.EventID, "BINARY") || types.EventID == "BLOB"
 	binary := db.syntax.BinaryType
-	if binary != "" && types.Data == binary && t.Columns.DataBinary == "" {
+	t.Types = types
+	const largeObject = "OID"
+	if binary != "" && (types.Data == binary || types.Data == largeObject) && t.Columns.DataBinary == "" {
 		t.Columns.Data, t.Columns.DataBinary = "", t.Columns.Data
+		types.Data, types.DataBinary = "", types.Data
 	}
-	if binary != "" && types.DataBinary != "" && types.DataBinary != binary {
+	t.LargeObjects = types.DataBinary == largeObject
+	if binary != "" && types.Data == largeObject {
+		return nil, fmt.Errorf("the column %s holds large objects, so it must be the only one for the data; drop the mapping of data_binary", t.Columns.Data)
+	}
+	if binary != "" && types.DataBinary != "" && types.DataBinary != binary && !t.LargeObjects {
 		return nil, fmt.Errorf("the column %s is not a %s; map it as data, not as data_binary", t.Columns.DataBinary, binary)
 	}
 	t.order = t.orderBy()
@@ -150,14 +161,6 @@ func (t *Table) First(ctx context.Context, column string) (string, error) {
 
 func (t *Table) text(column string) string { return fmt.Sprintf(t.syntax.Text, t.column(column)) }
 
-// CheckRemove finds out, before anything is relayed, whether it could be deleted afterwards.
-func (t *Table) CheckRemove(ctx context.Context) error {
-	if _, err := t.exec(ctx, fmt.Sprintf(t.syntax.DeleteByKey, t.Names.Outbox)+" WHERE 1 = 0"); err != nil {
-		return fmt.Errorf("check the right to delete rows: %w", err)
-	}
-	return nil
-}
-
 // Remove deletes rows. Matching on row_uid too spares a new row that was given the id of one of
 // these after a truncate.
 func (t *Table) Remove(ctx context.Context, rows []Row) error {
@@ -170,7 +173,7 @@ func (t *Table) Remove(ctx context.Context, rows []Row) error {
 		if !t.Layout.Mapped {
 			and, more := t.among(t.column(t.Columns.UID), uids, false)
 			where, args = where+" AND "+and, append(args, more...)
-		} else if t.syntax.RangesLock {
+		} else {
 			where += t.beyondKey()
 		}
 		if _, err := t.exec(ctx, fmt.Sprintf(t.syntax.DeleteByKey, t.Names.Outbox)+" WHERE "+where, args...); err != nil {
@@ -183,6 +186,9 @@ func (t *Table) Remove(ctx context.Context, rows []Row) error {
 // beyondKey extends a condition with one that is always true and names a column outside the key. Given
 // the key alone, MariaDB scans the whole index in spite of FORCE INDEX, and waits on every uncommitted row.
 func (t *Table) beyondKey() string {
+	if !t.syntax.RangesLock {
+		return ""
+	}
 	for _, name := range t.Columns.All() {
 		if *name != "" && !strings.EqualFold(*name, t.Columns.ID) {
 			return fmt.Sprintf(" AND (%[1]s IS NULL OR %[1]s IS NOT NULL)", t.column(*name))
