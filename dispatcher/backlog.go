@@ -40,6 +40,7 @@ func identify(d *model.Delivery) identity {
 type item struct {
 	identity
 	key         string
+	eventType   string
 	size        int
 	stage       stage
 	order       uint64 // rises as items are added
@@ -66,7 +67,7 @@ type place struct {
 
 func newItem(d *model.Delivery) *item {
 	const overhead = 600 // the item, the delivery and the event's attributes
-	return &item{identity: identify(d), key: d.Event.Key, size: overhead + len(d.Event.Bytes), queued: d.QueuedAt}
+	return &item{identity: identify(d), key: d.Event.Key, eventType: d.Event.Type, size: overhead + len(d.Event.Bytes), queued: d.QueuedAt}
 }
 
 // inLane is true of an item that only its lane holds, and that is not moving.
@@ -159,6 +160,14 @@ func (b *backlog) take(i int) *item {
 	}
 	it.stage = stageSending
 	return it
+}
+
+// takeItem is take for an item that is ready, or that is not in the backlog yet.
+func (b *backlog) takeItem(it *item, now time.Time) *item {
+	if it.stage != stageReady {
+		b.add(it, now)
+	}
+	return b.take(slices.Index(b.ready, it))
 }
 
 // answered takes a delivery that has its final result out of its key's line. The next of the key

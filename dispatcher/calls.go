@@ -39,6 +39,11 @@ func (l *lane) respond(call model.Call) (model.Response, error) {
 	switch {
 	case call.Park:
 		err = l.park(call)
+	case call.LeaveLane:
+		err = l.leaveLane(call)
+	case len(call.Discard) > 0:
+		busy, err := l.discard(call)
+		return model.Response{Busy: busy}, err
 	case call.RetryNow != 0:
 		if !l.with(call.Queue.Endpoint, withState, func(s *sender) { s.retryNow(call) }) {
 			err = errHandingOver
@@ -58,12 +63,10 @@ func (l *lane) respond(call model.Call) (model.Response, error) {
 
 // retryNow ends a retry's wait. If the endpoint is waiting to be probed, this is the probe.
 func (s *sender) retryNow(call model.Call) {
-	const remembered = 1000
 	s.own.notice(call.Revision)
-	urgent := s.schedule.urgent
-	s.schedule.urgent = append(urgent[max(len(urgent)-remembered, 0):], call.RetryNow)
+	s.skipWait(call.RetryNow)
+	s.schedule.asked = call.RetryNow
 	s.health.probeNow = true
-	s.backlog.retryNow(call.RetryNow)
 }
 
 // park waits until the sender of an endpoint that is moving or deleted has retired.
@@ -110,7 +113,7 @@ func (l *lane) sendNow(call model.Call) (send.Response, error) {
 		return response, err
 	}
 	d.cfg.Log.Info("ping", "tenant", ep.Tenant, "endpoint", ep.ID, "status", response.StatusCode, "duration", response.Duration, "error", response.Error)
-	if classify(ep, response.StatusCode, "", response.At).class == delivered {
+	if classify(ep, answer{status: response.StatusCode}, response.At).class == delivered {
 		l.with(ep.ID, withState, func(s *sender) { s.health.pinged = true })
 	}
 	return response, nil

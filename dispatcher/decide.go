@@ -17,6 +17,7 @@ type schedule struct {
 	retries   map[round]model.Retry
 	lastFirst time.Time // the latest first attempt of any retry
 	urgent    []uint64  // events whose retries are to skip their wait
+	asked     uint64    // the one of them that the endpoint's owner last asked for
 }
 
 func (sc *schedule) set(r model.Retry) {
@@ -43,7 +44,7 @@ func dueUnder(waits []time.Duration, edited time.Time, r model.Retry) time.Time 
 	if r.Failures == 0 || !edited.After(r.Last) {
 		return r.Due
 	}
-	longest, _ := backoff(waits, r.Failures, 0, 1)
+	longest, _ := backoff(waits, r.Failures, 1)
 	return earlier(r.Due, r.Last.Add(longest))
 }
 
@@ -60,12 +61,16 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 		retry = model.Retry{Seq: it.seq, Round: it.round.round, Attempts: d.Attempts, First: response.At}
 	}
 	r := &result{
-		Queue: s.queue, Outcome: new(d.Outcome(model.StatusDead, model.ReasonExpired, now)), EventAt: d.Event.At, Position: it.place.position,
+		Queue: s.queue, Outcome: new(d.Outcome(model.StatusDead, j.giveUp, now)), EventAt: d.Event.At, Position: it.place.position,
 		item: it, entry: it.entry, queued: !it.inLane(), ordered: s.backlog.ordered,
 	}
-	if !j.expired {
+	wasSuspended := s.health.Suspended
+	if j.giveUp == "" {
 		s.schedule.urgent = slices.DeleteFunc(s.schedule.urgent, func(seq uint64) bool { return seq == it.seq })
-		retry.Attempts, retry.Last, retry.Due = response.Number, now, time.Time{}
+		if s.schedule.asked == it.seq {
+			s.schedule.asked = 0
+		}
+		retry.Attempts = response.Number
 		r.Outcome.Attempt, r.timedOut = response.Attempt, response.TimedOut
 		s.applyVerdict(j, response, &retry, r, now)
 	}
@@ -78,6 +83,9 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 	} else {
 		it.due = retry.Due
 		s.schedule.set(retry)
+	}
+	if s.health.Suspended && !wasSuspended {
+		s.releaseRefused()
 	}
 	if stored || !r.final() {
 		r.Changes = append(r.Changes, model.StateChange{Endpoint: s.queue.Endpoint, Retry: new(retry), Over: r.final()})
@@ -94,61 +102,44 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 	return r
 }
 
+// reasonExhausted begins the reason of a delivery whose schedule is used up.
+const reasonExhausted = "retries used up; last: "
+
 // applyVerdict applies what classify makes of a response to the delivery's schedule, its outcome and the endpoint's health.
 func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry, r *result, now time.Time) {
 	ep, outcome := s.settings.ep, r.Outcome
 	if ep.Deleted {
 		ep = j.ep
 	}
-	e := evidence{verdict: classify(ep, response.StatusCode, response.Header.Get("Retry-After"), now), probe: j.probe, at: now}
+	said := answer{status: response.StatusCode, header: response.Header, body: response.Response, sinceSuccess: now.Sub(s.health.succeeded)}
+	e := evidence{
+		verdict: classify(ep, said, now), eventType: j.item.eventType, began: response.At, at: now, probe: j.probe, trial: j.trial,
+		stale: j.ep.Edits != ep.Edits || j.ep.Resumes != ep.Resumes, alone: s.sending == 0,
+	}
 	if e.class != delivered {
 		e.cause = cmp.Or(response.Error, "HTTP "+strconv.Itoa(response.StatusCode))
-	}
-	r.class = e.class
-	outcome.Reason = e.cause
-	switch e.class {
-	case delivered:
-		outcome.Status = model.StatusDelivered
-		if now.Sub(s.health.succeeded) >= recentSuccess {
-			s.d.starter.yield.count(0, 1)
-		}
-		s.health.succeeded = now
-	case refused:
-		outcome.Status = model.StatusRetrying
-	case failed, throttled:
-		retry.Failures++
-		if wait, ok := backoff(ep.RetrySchedule, retry.Failures, e.wait, rand.Float64()); ok {
-			outcome.Status = model.StatusRetrying
-			retry.Due = now.Add(wait)
-		} else {
-			outcome.Reason = "retries used up; last: " + e.cause
-			r.exhausted = true
-			e.hopeless = s.health.succeeded.Before(retry.First)
-		}
+		e.untried = e.class == refused && s.hasUntried()
+	} else if said.sinceSuccess >= recentSuccess {
+		s.d.starter.yield.count(0, 1)
 	}
 	s.pace.observe(response, e.class, ep.MaxConcurrency, now)
 
-	before, alert := s.health.health, ""
-	// An answer to a request from before the endpoint was last edited or resumed says nothing about the endpoint now.
-	if j.ep.Edits == ep.Edits && j.ep.Resumes == ep.Resumes {
-		s.health.health, alert = before.after(ep, e, s.d.cfg.FirstProbe)
+	before := s.health.health
+	judged := s.health.judge(ep, retry, e, s.d.cfg.FirstProbe, rand.Float64())
+	r.class = e.class
+	r.exhausted = judged.exhausted
+	outcome.Status = judged.status
+	outcome.Reason = e.cause
+	if judged.exhausted {
+		outcome.Reason = reasonExhausted + e.cause
 	}
 	if e.class == delivered && s.schedule.lastFirst.After(s.health.Succeeded) {
 		s.health.Succeeded = now
 	}
-	s.noteHealth(ep, before, alert, r, now)
+	s.noteHealth(ep, before, judged.alert, r, now)
 	if outcome.Status == model.StatusRetrying {
 		outcome.NextAttempt = later(later(retry.Due, now), later(s.health.Probe, s.health.Hold))
 	}
-}
-
-// healthState is an endpoint's health, with what its sender has yet to do about it.
-type healthState struct {
-	health
-	succeeded time.Time // the last success
-	unsaved   bool      // the stored health may still show a hold that the endpoint's owner has lifted
-	pinged    bool      // a ping has succeeded
-	probeNow  bool      // the endpoint's owner has asked for a retry
 }
 
 // worthKeeping returns the health for a later sender, or the zero Health if it would learn nothing from it.
@@ -182,6 +173,7 @@ func (s *sender) noteHealth(ep *model.Endpoint, before health, alert string, r *
 }
 
 // heedOwner applies a ping that succeeded, which stands for a probe, and a request to retry now.
+// Either ends a wait that the subscriber asked for.
 func (s *sender) heedOwner(now time.Time) {
 	if before := s.health.health; s.health.pinged && before.probing() {
 		r := &result{Queue: s.queue}
@@ -192,6 +184,15 @@ func (s *sender) heedOwner(now time.Time) {
 	}
 	if s.health.probeNow {
 		s.health.Probe = time.Time{}
+	}
+	if before := s.health.health; s.health.probeNow || s.health.pinged {
+		s.health.Hold = time.Time{}
+		s.health.throttle.next = time.Time{}
+		if before.Hold.After(now) {
+			r := &result{Queue: s.queue}
+			s.noteHealth(s.settings.ep, before, "", r, now)
+			s.recordAlone(r)
+		}
 	}
 	s.health.pinged, s.health.probeNow = false, false
 }

@@ -12,15 +12,16 @@ import (
 
 // job is one request for a delivery, or its expiry. It has all that is needed without the sender's lock.
 type job struct {
-	item     *item
-	delivery *model.Delivery // nil if it has to be read from position
-	position uint64
-	slot     slot
-	ep       *model.Endpoint
-	target   *send.Target
-	attempts int // in this round and earlier ones, if it has a retry record
-	probe    bool
-	expired  bool
+	item         *item
+	delivery     *model.Delivery // nil if it has to be read from position
+	position     uint64
+	slot         slot
+	ep           *model.Endpoint
+	target       *send.Target
+	attempts     int // in this round and earlier ones, if it has a retry record
+	probe, trial bool
+	// giveUp, if set, is the reason for which the delivery is dead without a request.
+	giveUp string
 }
 
 // start runs a job. It is called under the sender's lock.
@@ -30,6 +31,7 @@ func (s *sender) start(j job, now time.Time) {
 	j.ep, j.target = s.settings.ep, s.settings.target
 	j.attempts = s.schedule.retries[it.round].Attempts
 	s.memory.count(it, countedNowhere)
+	s.sample = nil
 	if s.sending == 0 {
 		s.pace.progress = now
 	}
@@ -88,7 +90,7 @@ func (s *sender) send(j *job) (send.Response, error) {
 		}
 		j.delivery = &d
 	}
-	if j.expired {
+	if j.giveUp != "" {
 		return send.Response{}, nil
 	}
 	if !s.lane.lease.Held() {

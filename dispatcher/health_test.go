@@ -24,30 +24,38 @@ func (s health) name() string {
 func TestHealthAfterAnswers(t *testing.T) {
 	ep := &model.Endpoint{Breaker: model.Breaker{Failures: 2, Cooldown: 100 * time.Second}}
 	// A ? marks a probe, and a ! the failure that used up a schedule with no success since it began.
+	// Each answer is to another delivery, unless it has an =. With a +, more are waiting to be tried.
 	for answers, want := range map[string]string{
-		"failed":                                "active",
-		"failed delivered failed":               "active",
-		"failed rejected failed":                "active",
-		"throttled throttled throttled":         "active",
-		"failed throttled failed":               "open 1m40s breaker_opened",
-		"failed failed failed delivered":        "open 1m40s breaker_opened",
-		"failed failed failed?":                 "open 3m20s breaker_opened",
-		"failed failed failed? failed?":         "open 5m0s breaker_opened",
-		"failed failed throttled?":              "open 1m40s breaker_opened",
-		"failed failed delivered? failed":       "active breaker_opened",
-		"failed failed rejected?":               "active breaker_opened",
-		"failed failed refused?":                "suspended 20m0s breaker_opened suspended",
-		"refused refused delivered":             "suspended 20m0s suspended",
-		"refused failed? failed":                "suspended 40m0s suspended",
-		"refused refused? rejected?":            "suspended 1h0m0s suspended",
-		"refused delivered? delivered?":         "active suspended resumed",
-		"failed! failed!":                       "suspended 20m0s suspended",
-		"refused gone? gone delivered? refused": "disabled suspended disabled",
+		"failed":                                        "active",
+		"failed delivered failed":                       "active",
+		"failed rejected failed":                        "active",
+		"throttled throttled throttled":                 "active",
+		"failed throttled failed":                       "open 1m40s breaker_opened",
+		"failed failed failed delivered":                "open 1m40s breaker_opened",
+		"failed failed failed?":                         "open 3m20s breaker_opened",
+		"failed failed failed? failed?":                 "open 5m0s breaker_opened",
+		"failed failed throttled?":                      "open 1m40s breaker_opened",
+		"failed failed delivered? failed":               "active breaker_opened",
+		"failed failed rejected?":                       "active breaker_opened",
+		"failed failed refused?":                        "open 3m20s breaker_opened",
+		"refused refused":                               "active",
+		"refused refused= refused= refused=":            "active",
+		"refused refused delivered refused":             "active",
+		"refused refused refused+":                      "active",
+		"refused refused+ refused+ refused+":            "suspended 20m0s suspended",
+		"refused refused refused delivered":             "suspended 20m0s suspended",
+		"refused refused refused failed? failed":        "suspended 40m0s suspended",
+		"refused refused refused refused? rejected?":    "suspended 1h0m0s suspended",
+		"refused refused refused delivered? delivered?": "active suspended resumed",
+		"throttled! throttled!=":                        "active",
+		"throttled throttled throttled! failed!":        "suspended 20m0s suspended",
+		"refused gone? gone delivered? refused":         "disabled disabled",
 	} {
 		var s health
 		alerts := ""
 		for answer := range strings.FieldsSeq(answers) {
-			e := evidence{verdict: verdict{class: class(strings.Trim(answer, "?!"))}, probe: strings.Contains(answer, "?"), hopeless: strings.Contains(answer, "!"), at: noon}
+			e := evidence{verdict: verdict{class: class(strings.Trim(answer, "?!=+"))}, probe: strings.Contains(answer, "?"), hopeless: strings.Contains(answer, "!"), at: noon}
+			e.different, e.untried, e.alone, e.trial = !strings.Contains(answer, "="), strings.Contains(answer, "+"), true, s.inDoubt(ep)
 			var alert string
 			if s, alert = s.after(ep, e, 20*time.Minute); alert != "" {
 				alerts += " " + strings.TrimPrefix(alert, "outrider.endpoint.")
@@ -67,7 +75,7 @@ func TestHealthStaysConsistent(t *testing.T) {
 		s, now := health{}, noon
 		for step := range 100 {
 			now = now.Add(time.Second)
-			e := evidence{verdict: verdict{class: classes[random.IntN(len(classes))]}, probe: s.probing() && random.IntN(2) == 0, at: now}
+			e := evidence{verdict: verdict{class: classes[random.IntN(len(classes))]}, probe: s.probing() && random.IntN(2) == 0, at: now, different: true, alone: true}
 			if e.hopeless = e.class == failed && random.IntN(10) == 0; e.class == throttled {
 				e.wait = time.Duration(random.IntN(20)) * time.Second
 			}

@@ -75,6 +75,10 @@ func newMeter(cfg Config) *meter {
 func (m *meter) observe(d *model.Delivery, r *result) {
 	o, a := r.Outcome, &r.Outcome.Attempt
 	switch {
+	case a.ID == "" && o.Reason != model.ReasonExpired:
+		m.dead.WithLabelValues(deadExhausted).Inc()
+		m.log.Warn("delivery given up", "tenant", o.Tenant, "endpoint", o.Endpoint, "event", d.Event.ID, "delivery", d.ID(), "reason", o.Reason)
+		return
 	case a.ID == "":
 		m.dead.WithLabelValues(o.Reason).Inc()
 		m.log.Warn("delivery expired", "tenant", o.Tenant, "endpoint", o.Endpoint, "event", d.Event.ID, "delivery", d.ID())

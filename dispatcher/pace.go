@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
+	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
 const (
@@ -77,7 +78,7 @@ func (d *Dispatcher) measureDistance() {
 // window is how many requests may be in flight.
 func (s *sender) window() int {
 	switch limit := s.settings.ep.MaxConcurrency; {
-	case s.health.probing():
+	case s.health.inDoubt(s.settings.ep):
 		return 1
 	case s.pace.ramp > 0:
 		return min(s.pace.ramp, limit)
@@ -89,10 +90,13 @@ func (s *sender) window() int {
 // wanted is how many deliveries to have ready.
 func (s *sender) wanted() int {
 	want := s.window() + 1
-	if s.pace.speed == speedAnswering && s.pace.ramp == 0 && !s.health.probing() {
+	if s.pace.speed == speedAnswering && s.pace.ramp == 0 && !s.health.inDoubt(s.settings.ep) {
 		// Enough to go on for as long as the next pull takes, and the more the quicker it answers.
 		pullTime := 20*time.Millisecond + 2*s.d.b.RoundTrip()
 		want += min(2*want*int(pullTime/(s.pace.took+time.Millisecond)), 4*s.d.recordWindow())
+	}
+	if s.backlog.ordered && s.health.inDoubt(s.settings.ep) { // its trials are chosen from what is ready
+		want = 2 * sampleSize
 	}
 	if s.backlog.ordered && len(s.backlog.items) >= want { // what it reads is mostly behind blocked keys
 		want = max(want, 2*s.d.recordWindow())
@@ -122,10 +126,23 @@ func (s *sender) launch(now time.Time) time.Time {
 				return s.pace.afterTimeout
 			}
 		}
+		trial := s.health.inDoubt(ep)
+		if trial && !s.hasSample(now) {
+			break
+		}
 		if s.pace.granted.units == 0 && !s.pace.claimed && !s.hasTurn(now) {
 			break
 		}
-		held, ok := s.acquire(b.ready[0], now)
+		it := b.ready[0]
+		if trial {
+			it = s.chooseTrial(now)
+		}
+		if retry := s.schedule.retries[it.round]; s.health.outOfGrace(ep, retry) && !s.schedule.isUrgent(it.seq) {
+			s.health.doubt.lostOne = s.health.doubt.refused > 0
+			s.start(job{item: b.takeItem(it, now), giveUp: reasonExhausted + retry.Refused}, now)
+			continue
+		}
+		held, ok := s.acquire(it, now)
 		if !ok {
 			break
 		}
@@ -134,7 +151,8 @@ func (s *sender) launch(now time.Time) time.Time {
 			// A late timer may be made up for, so that high rates are reached, but by 5 ms only.
 			s.health.Paced = later(s.health.Paced, now.Add(-5*time.Millisecond)).Add(interval(rate))
 		}
-		s.start(job{item: b.take(0), slot: held, probe: s.health.probing()}, now)
+		s.health.throttle.started(now)
+		s.start(job{item: b.takeItem(it, now), slot: held, probe: s.health.probing(), trial: trial}, now)
 	}
 	return never
 }
@@ -188,7 +206,7 @@ func (s *sender) expire(now time.Time) time.Time {
 			next = earlier(next, at)
 			i++
 		} else {
-			s.start(job{item: s.backlog.take(i), expired: true}, now)
+			s.start(job{item: s.backlog.take(i), giveUp: model.ReasonExpired}, now)
 		}
 	}
 	return next

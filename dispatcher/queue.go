@@ -21,6 +21,7 @@ type ownQueue struct {
 	tailStale bool
 	// moving counts the items on their way here, and unconfirmed those of them that tail has yet to cover.
 	moving, unconfirmed int
+	moves               uint64 // ever begun
 
 	// Without a session: dormant counts the deliveries that wait for a retry or behind one, nextDue
 	// is the first of those retries, and oldest is no later than the head was queued.
@@ -30,6 +31,8 @@ type ownQueue struct {
 	session *session
 	asking  bool // a session is being opened, or the tail asked for
 	rest    rest
+	// cancelling counts the calls whose discarded deliveries are not yet recorded. Nothing is read meanwhile.
+	cancelling int
 }
 
 func (q *ownQueue) atRest() bool {
@@ -106,6 +109,8 @@ func (q *ownQueue) reread() {
 func (q *ownQueue) read(now time.Time) time.Time {
 	s := q.s
 	switch {
+	case q.cancelling > 0:
+		return never
 	case now.Before(q.rest.until):
 		return q.rest.until
 	case q.session != nil:

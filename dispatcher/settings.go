@@ -167,6 +167,13 @@ func (s *sender) restore(state model.State) {
 	for _, r := range state.Retries {
 		s.schedule.set(r)
 	}
+	s.health.doubt.owed = s.health.Probe // the last probe may have been an early one
+	if state.Health.Suspended {
+		s.releaseRefused()
+	}
+	if slowed := s.health.Slowed(time.Now()); slowed > 0 {
+		s.health.throttle = throttle{rate: slowed, slowed: s.health.SlowedAt}
+	}
 }
 
 // edited applies a new version of the endpoint to what already waits.
@@ -174,7 +181,8 @@ func (s *sender) edited(old, ep *model.Endpoint, now time.Time) {
 	wasHeld := !s.health.heldSince(old).Equal(never)
 	s.health.Health = ep.Current(s.health.Health)
 	if ep.Resumes != old.Resumes || ep.Target != old.Target {
-		s.health.streak = 0
+		s.health.doubt = doubt{since: now}
+		s.health.throttle = throttle{}
 		s.pace.speed = speedUnknown
 	}
 	if rate := ep.Rate(); rate == 0 {

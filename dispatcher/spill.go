@@ -25,6 +25,9 @@ func (s *sender) arrive(d *model.Delivery, at entry) {
 	s.backlog.inLane = append(s.backlog.inLane, it)
 	s.settings.wanted = max(s.settings.wanted, d.Revision)
 	s.active = it.arrived
+	if s.settings.restored {
+		s.health.arrived(s.settings.ep, it.eventType)
+	}
 }
 
 // admitArrivals adds what has come from the lane to the backlog, once nothing in the own queue can
@@ -108,6 +111,7 @@ func (s *sender) move(items ...*item) {
 		requests[i] = moveRequest{s, it, it.delivery, it.entry}
 		it.moving = true
 		s.own.moving++
+		s.own.moves++
 		if it.stage != stageSending {
 			s.memory.count(it, countedMoving)
 			s.own.forget(it)

@@ -91,7 +91,7 @@ func TestFindTheFailureMendItAndReplay(t *testing.T) {
 	r.await("1", "delivered", 2)
 	header, _ := mended.last()
 	same(t, "the webhook id", header.Get("webhook-id"), first.WebhookID)
-	r.refused(409, "", "only a dead one", "POST "+acme+"/deliveries/"+one.ID+"/discard", "")
+	r.refused(409, "", "only one that waits or is dead", "POST "+acme+"/deliveries/"+one.ID+"/discard", "")
 
 	r.want(200, "POST "+acme+"/deliveries/"+two.ID+"/discard", "")
 	same(t, "the reason", r.await("2", "cancelled", 1).Reason, model.ReasonDiscarded)

@@ -103,9 +103,14 @@ func (s *Server) routeResend() {
 			return c.as.Replays().RetryDelivery(c, c.params.ID)
 		})
 	handle(s, operation{id: "discard-delivery", tag: tag, method: http.MethodPost, path: deliveryPath + "/discard",
-		summary: "Discard a dead letter"}, s.asTenant,
+		summary: "Discard a delivery that waits or is dead"}, s.asTenant,
 		func(c call[service.Tenant, byID, none]) (wire.Delivery, error) {
 			return c.as.Replays().DiscardDelivery(c, c.params.ID)
+		})
+	handle(s, operation{id: "discard-waiting", tag: tag, method: http.MethodPost, path: endpointPath + "/discard",
+		summary: "Discard waiting deliveries by type or time"}, s.asTenant,
+		func(c call[service.Tenant, byID, wire.DiscardInput]) (wire.Discarded, error) {
+			return c.as.Replays().DiscardWaiting(c, c.params.ID, c.body)
 		})
 	handle(s, operation{id: "replay-endpoint", tag: tag, method: http.MethodPost, path: endpointPath + "/replay",
 		summary: "Replay dead letters or a span of time", status: http.StatusAccepted}, s.asTenant,

@@ -21,7 +21,7 @@ type Delivery struct {
 	Get      deliveryGet      `cmd:"" aliases:"show" help:"Show a delivery, its attempts, why it failed and what to do."`
 	Attempts deliveryAttempts `cmd:"" help:"List a delivery's attempts."`
 	Retry    deliveryRetry    `cmd:"" help:"Send a delivery now, under the same webhook-id."`
-	Discard  deliveryDiscard  `cmd:"" help:"Give up a dead letter for good."`
+	Discard  deliveryDiscard  `cmd:"" help:"Give up a delivery that waits or is dead."`
 	Replay   deliveryReplay   `cmd:"" help:"Send dead letters, or a span of events, again."`
 	Export   deliveryExport   `cmd:"" help:"Print deliveries, or their attempts, as JSON Lines."`
 }

@@ -24,7 +24,8 @@ type Endpoint struct {
 	Delete       endpointDelete  `cmd:"" aliases:"rm" help:"Delete an endpoint and cancel its queue."`
 	Ping         endpointPing    `cmd:"" help:"Send one signed test event. Exits 1 unless the answer is 2xx."`
 	Pause        endpointPause   `cmd:"" help:"Hold an endpoint's deliveries."`
-	Resume       endpointResume  `cmd:"" help:"Lift a pause or a suspension, and close the breaker."`
+	Resume       endpointResume  `cmd:"" help:"Lift a pause, a suspension or a wait that the subscriber asked for, and close the breaker."`
+	Discard      endpointDiscard `cmd:"" help:"Give up the waiting deliveries of some event types, or of a span of time."`
 	Keys         endpointKeys    `cmd:"" help:"List an endpoint's signing keys."`
 	Rotate       endpointRotate  `cmd:"" help:"Add a signing key, and let the older ones run out."`
 	Retire       endpointRetire  `cmd:"" help:"Stop signing with a key."`
@@ -179,6 +180,7 @@ func (s *session) showEndpoint(e wire.Endpoint) {
 	s.field("since", whenExactly(e.StateSince))
 	s.field("next probe", whenExactly(e.NextProbeAt))
 	s.field("held until", whenExactly(e.HeldUntil))
+	s.field("slowed to", only(e.SlowedTo > 0, fmt.Sprintf("%g requests a second, by the subscriber's back-pressure", e.SlowedTo)))
 	s.field("backlog", number(e.Backlog)+only(e.Backlog > 0, ", the oldest for "+roughly(e.OldestAge)))
 	s.field("event types", typesOf(e))
 	s.field("filter", e.Filter)

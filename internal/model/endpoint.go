@@ -213,10 +213,12 @@ const (
 // Current brings a stored health up to date with what the owner has done since it was written.
 func (e *Endpoint) Current(h Health) Health {
 	if h.Resumes < e.Resumes {
-		h = Health{Hold: h.Hold, Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
+		h = Health{Paced: h.Paced, Succeeded: h.Succeeded, Target: h.Target}
 	}
 	if h.Target < e.Target {
-		h.Hold = time.Time{} // another server asked for it
+		// Another server asked for these.
+		h.Hold = time.Time{}
+		h.SlowedAt = time.Time{}
 	}
 	if h.Edits < e.Edits {
 		h.Probe, h.Wait = time.Time{}, 0

@@ -19,12 +19,23 @@ type Health struct {
 	// Probe is when a suspended endpoint or an open breaker is next tried, after waiting Wait.
 	Probe time.Time     `json:"probe,omitzero"`
 	Wait  time.Duration `json:"wait,omitempty"`
-	// Hold is the end of a Retry-After.
+	// Hold is the end of a wait that the subscriber asked for.
 	Hold time.Time `json:"hold,omitzero"`
+	// SlowedTo is the requests a second that back-pressure brought the endpoint down to, at SlowedAt.
+	SlowedTo float64   `json:"slowed_to,omitempty"`
+	SlowedAt time.Time `json:"slowed_at,omitzero"`
 	// Paced is the earliest next request under a rate limit of one a second or less.
 	Paced time.Time `json:"paced,omitzero"`
 	// Succeeded is the time of a recent success. It is kept only while deliveries are retrying.
 	Succeeded time.Time `json:"succeeded,omitzero"`
+}
+
+// Slowed returns SlowedTo, or 0 if that is so old that the rate has risen again.
+func (h *Health) Slowed(now time.Time) float64 {
+	if now.Sub(h.SlowedAt) > time.Minute {
+		return 0
+	}
+	return h.SlowedTo
 }
 
 // Retry is the schedule of a delivery that has failed. A consumer forgets; this does not.
@@ -38,6 +49,8 @@ type Retry struct {
 	First time.Time `json:"first"`
 	Last  time.Time `json:"last"`
 	Due   time.Time `json:"due,omitzero"`
+	// Refused describes the last answer if that was a 401, 403 or 404.
+	Refused string `json:"refused,omitempty"`
 }
 
 // State is the stored state of one endpoint's deliveries.

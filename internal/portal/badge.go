@@ -104,7 +104,7 @@ func endpointHealth(ep wire.Endpoint) health {
 	case ep.BreakerState == "open":
 		return health{badge{"Failing", "bad"}, "This endpoint keeps failing", "Its events queue up to give your server a rest, and flow again when a probe succeeds. Resume to try at once.", true}
 	case !ep.HeldUntil.IsZero():
-		return health{badge{"Waiting", "warn"}, "Your server asked for a break", "It answered with Retry-After. Its events queue up until then.", false}
+		return health{badge{"Waiting", "warn"}, "Your server asked for a break", "Its events queue up until then. If that was a mistake, resume to go on at once.", true}
 	default:
 		return health{badge: b}
 	}

@@ -81,7 +81,7 @@ var notices = map[string]string{
 	"deleted":   "The endpoint is deleted.",
 	"retired":   "The key is retired.",
 	"resent":    "The delivery is queued. Its next attempt will appear below.",
-	"discarded": "The dead letter is discarded.",
+	"discarded": "The delivery is discarded.",
 	"replaying": "The replay has started.",
 	"no-dead":   "There are no dead letters to replay.",
 	"cancelled": "The replay is cancelled. What it had queued stays queued.",

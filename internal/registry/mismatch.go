@@ -28,6 +28,13 @@ func FindMismatch(ep *model.Endpoint, ev *model.Event, at time.Time) Mismatch {
 		return TypeMismatch
 	case ev.Alert && ev.Tenant != model.SystemTenant && !slices.Contains(ep.EventTypes, ev.Type):
 		return AlertNotNamed
+	}
+	return FindMismatchBeyondType(ep, ev, at)
+}
+
+// FindMismatchBeyondType is FindMismatch for an endpoint that is known to take the event's type.
+func FindMismatchBeyondType(ep *model.Endpoint, ev *model.Event, at time.Time) Mismatch {
+	switch {
 	case ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion:
 		return VersionMismatch
 	case ep.WebSub != nil && !at.Before(ep.WebSub.Until):

@@ -84,7 +84,7 @@ func (p *pipeline) advanceFanOut(ctx context.Context, r *round, t *tenant, until
 		if f.began != r.number { // it may have been moved or deleted since
 			ep, exists = p.reg.Endpoint(ep.ID)
 		}
-		if !exists || !accepts(ep, f.event, r.now) {
+		if !exists || registry.FindMismatchBeyondType(ep, f.event, r.now) != registry.NoMismatch {
 			continue
 		}
 		o := p.outlet(ep.Region)

@@ -2,7 +2,6 @@ package router
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"time"
 
@@ -13,19 +12,12 @@ import (
 // onlyByName is true of a tenant's copy of an alert, which goes only where it is asked for by name.
 func onlyByName(ev *model.Event) bool { return ev.Alert && ev.Tenant != model.SystemTenant }
 
-// accepts reports whether an endpoint takes an event of a type that it is subscribed to, its filter aside.
-func accepts(ep *model.Endpoint, ev *model.Event, now time.Time) bool {
-	otherVersion := ep.APIVersion != "" && ev.APIVersion != "" && ep.APIVersion != ev.APIVersion
-	expired := ep.WebSub != nil && !now.Before(ep.WebSub.Until)
-	return !otherVersion && !expired
-}
-
 // matches reports whether an endpoint takes an event. It may compile a filter, so the loop must not call it.
 func (r *Router) matches(ep *model.Endpoint, ev *model.Event, now time.Time) bool {
-	if ev.Tenant != ep.Tenant || !model.TypeMatches(ep.EventTypes, ev.Type) || onlyByName(ev) && !slices.Contains(ep.EventTypes, ev.Type) {
+	if ev.Tenant != ep.Tenant || registry.FindMismatch(ep, ev, now) != registry.NoMismatch {
 		return false
 	}
-	return accepts(ep, ev, now) && (ep.Filter == "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*registry.FilterInput)))
+	return ep.Filter == "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*registry.FilterInput))
 }
 
 // applyFilter runs an endpoint's filter on a tenant's first event, and charges the time to the round.

@@ -1,8 +1,10 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"maps"
+	"math"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -98,7 +100,9 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 	}
 	if health.Hold.After(now) {
 		v.HeldUntil = health.Hold
+		v.StateReason = cmp.Or(v.StateReason, "the subscriber asked for a pause until "+health.Hold.UTC().Format(time.RFC3339)+"; a resume or a retry ends it")
 	}
+	v.SlowedTo = math.Round(health.Slowed(now)*100) / 100
 	if len(ep.Keys) > 0 {
 		v.PublicKey = ep.Keys[0].Public
 	}

@@ -67,7 +67,7 @@ type routeReason struct{ code, detail string }
 func newRouteExplainer(tenant string, view wire.Event, stored *model.Event) *routeExplainer {
 	x := &routeExplainer{event: stored, tried: map[string]routeReason{}}
 	if stored == nil {
-		isAlert := view.Source == "/outrider" && strings.HasPrefix(view.Type, "outrider.")
+		isAlert := view.Source == "outrider" && strings.HasPrefix(view.Type, "outrider.")
 		x.event = &model.Event{Tenant: tenant, Type: view.Type, At: view.AcceptedAt, Alert: isAlert}
 	} else if parsed, err := stored.Envelope(); err == nil {
 		x.input = registry.NewFilterInput(parsed)

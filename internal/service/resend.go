@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -47,15 +48,21 @@ func (r Replays) RetryDelivery(ctx context.Context, id string) (wire.Delivery, e
 	return deliveryView(d), r.s.jobs.Put(ctx, job.ID, job)
 }
 
-// DiscardDelivery gives a dead letter up for good, and so cancels its delivery.
+// DiscardDelivery gives up a delivery that waits or is dead, and so cancels it.
 func (r Replays) DiscardDelivery(ctx context.Context, id string) (wire.Delivery, error) {
 	d, err := r.history.findDelivery(ctx, id)
 	if err != nil {
 		return wire.Delivery{}, err
 	}
+	if d.Status == model.StatusPending || d.Status == model.StatusRetrying {
+		if err := r.discardOne(ctx, d.Endpoint, d.Seq); err != nil {
+			return wire.Delivery{}, err
+		}
+		return discardedView(d, time.Now().UTC()), nil
+	}
 	discarded := d.Status == model.StatusCancelled && d.Reason == model.ReasonDiscarded
 	if d.Status != model.StatusDead && !discarded {
-		return wire.Delivery{}, conflict("the delivery is %s", d.Status).WithHint("only a dead one can be discarded")
+		return wire.Delivery{}, conflict("the delivery is %s", d.Status).WithHint("only one that waits or is dead can be discarded")
 	}
 	q := model.Queue{Region: model.DefaultRegion, Endpoint: d.Endpoint}
 	if ep, ok := r.s.deps.Registry.Endpoint(d.Endpoint); ok {
@@ -77,8 +84,13 @@ func (r Replays) DiscardDelivery(ctx context.Context, id string) (wire.Delivery,
 	if err := r.s.deps.Broker.Log.RecordOutcomes(ctx, q.Region, []model.Outcome{outcome}); err != nil {
 		return wire.Delivery{}, err
 	}
-	d.Status = outcome.Status
-	d.Reason = outcome.Reason
-	d.UpdatedAt = outcome.At
-	return deliveryView(d), r.s.deps.Broker.Dead.Remove(ctx, letter.Position)
+	return discardedView(d, outcome.At), r.s.deps.Broker.Dead.Remove(ctx, letter.Position)
+}
+
+func discardedView(d history.Delivery, at time.Time) wire.Delivery {
+	d.Status = model.StatusCancelled
+	d.Reason = model.ReasonDiscarded
+	d.UpdatedAt = at
+	d.NextAttempt = time.Time{}
+	return deliveryView(d)
 }

@@ -99,7 +99,8 @@ type Endpoint struct {
 	StateSince   time.Time `json:"state_since,omitzero"`
 	BreakerState string    `json:"breaker_state" enum:"closed,open,off"`
 	NextProbeAt  time.Time `json:"next_probe_at,omitzero" doc:"When a suspended endpoint or an open breaker is next tried."`
-	HeldUntil    time.Time `json:"held_until,omitzero" doc:"The end of the subscriber's Retry-After."`
+	HeldUntil    time.Time `json:"held_until,omitzero" doc:"The end of a wait that the subscriber asked for. A resume or a retry ends it."`
+	SlowedTo     float64   `json:"slowed_to,omitempty" doc:"The requests a second that the subscriber's back-pressure has slowed it to, within the last minute."`
 	Backlog      uint64    `json:"backlog" doc:"Deliveries that are pending or retrying."`
 	OldestAge    Duration  `json:"oldest_age"`
 	CreatedAt    time.Time `json:"created_at"`

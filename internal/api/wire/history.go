@@ -144,6 +144,21 @@ type ReplayInput struct {
 	At     time.Time `json:"at,omitzero" doc:"When to start. Default: now."`
 }
 
+// DiscardInput chooses among an endpoint's pending and retrying deliveries.
+type DiscardInput struct {
+	EventTypes []string `json:"event_types,omitempty" doc:"Names, or prefixes such as order.*. Default: all, if since or until is given."`
+	Since      Moment   `json:"since,omitzero" doc:"Of the event's acceptance, inclusive: RFC 3339, a date, or a duration before now."`
+	Until      Moment   `json:"until,omitzero" doc:"Exclusive."`
+	Cursor     string   `json:"cursor,omitempty" doc:"The next_cursor of the answer before."`
+}
+
+// Discarded says what a discard by filter has done.
+type Discarded struct {
+	Discarded  int    `json:"discarded"`
+	Sending    int    `json:"sending" doc:"Deliveries that match, and were left because their requests are under way."`
+	NextCursor string `json:"next_cursor,omitempty" doc:"Set if the queue is too long for one request. Send the same again with this as cursor."`
+}
+
 // Replay is a replay job and its progress.
 type Replay struct {
 	ID         string    `json:"id"`

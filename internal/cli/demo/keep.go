@@ -45,14 +45,15 @@ From another terminal:
   %[6]s delivery list --status dead
 `, tenant, wire.Duration(linkLife), link.URL, s.server.url, s.server.token, shellWord(cfg.Executable))
 
-	// The first live order is a refund, so that the help desk is in trouble from the start.
+	// The first live orders are refunds, so that the help desk is suspended from the start.
+	const refunds = 3
 	for number, eventType, to := firstOrder+orderCount, orderRefunded, tenant; ; number++ {
 		if _, err := s.shop.place(ctx, to, eventType, number, false); err != nil {
 			return err
 		}
 		eventType, to = orderPaid, tenant
 		switch chance := rand.N(100); {
-		case chance < 3:
+		case chance < 3, number < firstOrder+orderCount+refunds-1:
 			eventType = orderRefunded
 		case chance < 30:
 			eventType = orderShipped

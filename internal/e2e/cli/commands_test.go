@@ -146,7 +146,7 @@ func replays(t *testing.T, hub *rig.Hub, u user, tenant string) {
 	hub.WaitDelivery(first, event, "delivered")
 	contains(t, u.run("delivery", "retry", dead, "--wait"), "200 OK")
 	contains(t, u.run("delivery", "attempts", dead), "410 Gone")
-	u.fails(1, "only a dead one", "delivery", "discard", dead)
+	u.fails(1, "only one that waits or is dead", "delivery", "discard", dead)
 
 	second := hub.Endpoint(tenant, sub.URL, nil)
 	u.fails(2, "--endpoint", "delivery", "replay", "--since", "1h")

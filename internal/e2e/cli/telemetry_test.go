@@ -70,7 +70,8 @@ func TestOneTraceFromProducerToSubscriber(t *testing.T) {
 	settings := rig.Object{"retry_schedule": []string{"10ms"}, "headers": rig.Object{"X-Key": "secret-in-header"}}
 	ep := hub.Endpoint("acme", strings.Replace(sub.URL, "//", "//shop:secret-in-userinfo@", 1)+"/secret-in-path?key=secret-in-query", settings)
 	// A failure to get an answer has a message, which could quote the URL.
-	broken := rig.NewSubscriber(t, func(_ http.ResponseWriter, r *http.Request) {
+	broken := rig.NewSubscriber(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Connection", "close") // on a reused connection, the request would go again within its span
 		if r.Header.Get("Outrider-Attempt") == "1" {
 			panic(http.ErrAbortHandler)
 		}

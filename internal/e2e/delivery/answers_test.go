@@ -3,7 +3,6 @@ package delivery
 import (
 	"bytes"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"strings"
@@ -92,20 +91,6 @@ func TestAnswerTable(t *testing.T) {
 		})
 	}
 
-	for _, status := range []int{401, 403, 404} {
-		run(fmt.Sprint(status, " suspends the endpoint and stays queued"), func(s scene) {
-			sub, ep := s.subscribe(script(rig.Status(status)), schedule())
-			s.hub.WaitDelivery(ep, s.send(), "retrying")
-			s.contains("reason", s.hub.WaitState(ep, "suspended").String("state_reason"), fmt.Sprint(status))
-			s.send()
-			s.alerted(ep.ID, "endpoint.suspended", 1)
-			s.stays(sub, 1)
-			s.resume(ep)
-			s.waitAll(ep, "delivered", 2)
-			s.alerted(ep.ID, "endpoint.resumed", 1)
-		})
-	}
-
 	run("410 is dead and disables the endpoint, whose events wait", func(s scene) {
 		sub, ep := s.subscribe(script(rig.Status(410)), obj{"retry_all": true})
 		s.hub.WaitDelivery(ep, s.send(), "dead")
@@ -142,10 +127,15 @@ func TestAnswerTable(t *testing.T) {
 		s.alerted(ep.ID, "endpoint.suspended", 0)
 	})
 
-	run("a used-up schedule is dead, and suspends an endpoint where nothing succeeded", func(s scene) {
+	run("a used-up schedule suspends an endpoint where different deliveries fail and none succeeds", func(s scene) {
+		_, ep := s.subscribe(rig.Status(500), schedule("100ms", "300ms"))
+		s.burst(3, nil)
+		s.hub.WaitState(ep, "suspended")
+	})
+	run("a used-up schedule is dead, and says nothing of the endpoint by itself", func(s scene) {
 		sub, ep := s.subscribe(rig.Status(500), schedule("100ms", "300ms"))
 		s.contains("reason", s.hub.WaitDelivery(ep, s.send(), "dead").String("reason"), "used up")
-		s.hub.WaitState(ep, "suspended")
+		s.equal("state", s.get(ep.Path).String("state"), "active")
 		r := sub.Requests()
 		s.equal("attempt numbers", headers(r, "Outrider-Attempt"), []int{1, 2, 3})
 		s.atLeast("the first wait", r[1].At.Sub(r[0].At), 100*time.Millisecond)
@@ -209,10 +199,4 @@ func (s scene) failsTwice(ep rig.Endpoint, status int, cause string) {
 }
 
 // failing answers 500 to the requests whose body has a text.
-func failing(text string) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		if body, _ := io.ReadAll(r.Body); bytes.Contains(body, []byte(text)) {
-			w.WriteHeader(http.StatusInternalServerError)
-		}
-	}
-}
+func failing(text string) http.HandlerFunc { return choosy(http.StatusInternalServerError, text) }

@@ -96,7 +96,6 @@ func TestSubscriberAuthentication(t *testing.T) {
 		sub.Answer(rig.Status(401))
 		before := sub.Count()
 		s.hub.WaitDelivery(ep, s.send(), "retrying")
-		s.hub.WaitState(ep, "suspended")
 		s.equal("tokens tried", headers(sub.Requests()[before:before+2], "Authorization"), "[Bearer token2 Bearer token3]")
 	})
 

@@ -27,16 +27,16 @@ func TestLifecycle(t *testing.T) {
 	})
 
 	run("a suspended endpoint is probed ever slower, and a 2xx resumes it", func(s scene) {
-		sub, ep := s.subscribe(script(slices.Repeat([]http.HandlerFunc{rig.Status(403)}, 4)...), schedule(), obj{"max_concurrency": 1})
+		sub, ep := s.subscribe(script(slices.Repeat([]http.HandlerFunc{rig.Status(403)}, 6)...), schedule(), obj{"max_concurrency": 1})
 		s.burst(3, nil)
 		recorded := 0
 		for _, d := range s.waitAll(ep, "delivered", 3) {
 			recorded += len(s.attempts(d))
 		}
 		r := sub.Requests()
-		s.equal("requests and records", []int{len(r), recorded}, []int{7, 7})
+		s.equal("requests and records", []int{len(r), recorded}, []int{9, 9})
 		for i, wait := range []time.Duration{100, 200, 400, 800} {
-			s.atLeast("the wait for a probe", r[i+1].At.Sub(r[i].At), wait*time.Millisecond)
+			s.atLeast("the wait for a probe", r[i+3].At.Sub(r[i+2].At), wait*time.Millisecond)
 		}
 		s.hub.WaitState(ep, "active")
 		s.alerted(ep.ID, "endpoint.suspended", 1)

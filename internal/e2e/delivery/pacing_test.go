@@ -74,8 +74,10 @@ func TestPacing(t *testing.T) {
 
 	run("an open breaker probes one at a time, ever slower, and then ramps up", func(s scene) {
 		sub, ep := s.subscribe(rig.Status(500), often("1ms"), breaker(1, "100ms"), obj{"timeout": "60s"})
-		s.hub.WaitDelivery(ep, s.send(), "retrying")
-		s.burst(40, nil)
+		s.pause(ep) // an event that arrives later would bring a probe forward
+		s.hub.WaitDelivery(ep, s.burst(41, nil)[40], "pending")
+		s.awaitMarker()
+		s.resume(ep)
 		r := sub.Wait(4)
 		for i, wait := range []time.Duration{100, 200, 400} {
 			s.atLeast("the cooldown", r[i+1].At.Sub(r[i].At), wait*time.Millisecond)

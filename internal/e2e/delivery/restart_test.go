@@ -33,6 +33,7 @@ func TestStateOutlivesTheDispatcherAndNATS(t *testing.T) {
 	for i, status := range []string{"retrying", "retrying", "dead", "retrying", "retrying", "delivered"} {
 		a.hub.WaitDelivery(eps[i], sent[0], status)
 	}
+	a.hub.WaitState(eps[1], "suspended")
 	a.waitField(eps[2], "backlog", "2")
 	a.waitField(eps[5], "backlog", "2")
 
@@ -43,7 +44,7 @@ func TestStateOutlivesTheDispatcherAndNATS(t *testing.T) {
 		a.hub.WaitDelivery(healthy, sent[len(sent)-1], "delivered")
 		a.awaitMarker()
 		for i, sub := range subs {
-			a.equal("requests to "+eps[i].ID, sub.Count(), 1)
+			a.equal("requests to "+eps[i].ID, sub.Count(), []int{1, 3, 1, 1, 1, 1}[i])
 		}
 	}
 

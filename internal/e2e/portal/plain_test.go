@@ -165,6 +165,8 @@ func TestWithoutScripts(t *testing.T) {
 		c.post(422, base+"/replays", "status=all", `id="e-since"`)
 		subscriber.Answer(rig.Status(401))
 		c.post(200, base+"/replays", "endpoint_id=&since=1h", "replay has started")
+		hub.Send("deliveries", nil)
+		hub.Send("deliveries", nil)
 		hub.WaitState(ep, "suspended")
 		c.get(200, base+"/endpoints/"+ep.ID, "This endpoint is suspended", "HTTP 401", "then resume", ">0%<")
 	})
