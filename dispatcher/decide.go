@@ -85,7 +85,7 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 		s.schedule.set(retry)
 	}
 	if s.health.Suspended && !wasSuspended {
-		s.releaseRefused()
+		s.trials.releaseRefused()
 	}
 	if stored || !r.final() {
 		r.Changes = append(r.Changes, model.StateChange{Endpoint: s.queue.Endpoint, Retry: new(retry), Over: r.final()})
@@ -118,7 +118,7 @@ func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry,
 	}
 	if e.class != delivered {
 		e.cause = cmp.Or(response.Error, "HTTP "+strconv.Itoa(response.StatusCode))
-		e.untried = e.class == refused && s.hasUntried()
+		e.untried = e.class == refused && s.trials.hasUntried()
 	} else if said.sinceSuccess >= recentSuccess {
 		s.d.starter.yield.count(0, 1)
 	}

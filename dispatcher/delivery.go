@@ -31,7 +31,7 @@ func (s *sender) start(j job, now time.Time) {
 	j.ep, j.target = s.settings.ep, s.settings.target
 	j.attempts = s.schedule.retries[it.round].Attempts
 	s.memory.count(it, countedNowhere)
-	s.sample = nil
+	s.trials.sample = nil
 	if s.sending == 0 {
 		s.pace.progress = now
 	}

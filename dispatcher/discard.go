@@ -86,7 +86,7 @@ var unchecked = func() <-chan struct{} {
 // cancel records that deliveries are discarded. The own queue is not read until that is stored.
 func (s *sender) cancel(targets []model.Discard, now time.Time) (results []*result, busy []uint64) {
 	s.own.reread() // the backlog then holds nothing of the own queue but what is being sent
-	s.sample = nil
+	s.trials.sample = nil
 	if s.remover.finished == nil {
 		s.remover.finished = map[identity]time.Time{}
 	}

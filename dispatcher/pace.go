@@ -127,7 +127,7 @@ func (s *sender) launch(now time.Time) time.Time {
 			}
 		}
 		trial := s.health.inDoubt(ep)
-		if trial && !s.hasSample(now) {
+		if trial && !s.trials.hasSample(now) {
 			break
 		}
 		if s.pace.granted.units == 0 && !s.pace.claimed && !s.hasTurn(now) {
@@ -135,7 +135,7 @@ func (s *sender) launch(now time.Time) time.Time {
 		}
 		it := b.ready[0]
 		if trial {
-			it = s.chooseTrial(now)
+			it = s.trials.choose(now)
 		}
 		if retry := s.schedule.retries[it.round]; s.health.outOfGrace(ep, retry) && !s.schedule.isUrgent(it.seq) {
 			s.health.doubt.lostOne = s.health.doubt.refused > 0

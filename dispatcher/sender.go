@@ -45,7 +45,7 @@ type sender struct {
 	own      ownQueue
 	remover  remover
 	schedule schedule
-	sample   *sample
+	trials   trials
 	// sending counts requests in flight, and recording the results that are not yet stored.
 	sending, recording int
 	active             time.Time // when it last had anything to do
@@ -68,6 +68,7 @@ func newSender(l *lane, endpoint string, how start) *sender {
 	s.settings = settings{s: s, stale: true, start: how}
 	s.own = ownQueue{s: s, nextDue: never}
 	s.remover = remover{s: s}
+	s.trials = trials{s: s}
 	s.health.doubt.since = s.active
 	return s
 }
@@ -145,7 +146,7 @@ func (s *sender) work(now time.Time) time.Time {
 		return never
 	}
 	s.admitArrivals(now)
-	s.concludeTrials(now)
+	s.trials.conclude(now)
 	next := earlier(s.expire(now), s.launch(now))
 	next = earlier(next, s.delay(now))
 	return earlier(next, s.own.read(now))

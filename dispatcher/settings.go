@@ -169,7 +169,7 @@ func (s *sender) restore(state model.State) {
 	}
 	s.health.doubt.owed = s.health.Probe // the last probe may have been an early one
 	if state.Health.Suspended {
-		s.releaseRefused()
+		s.trials.releaseRefused()
 	}
 	if slowed := s.health.Slowed(time.Now()); slowed > 0 {
 		s.health.throttle = throttle{rate: slowed, slowed: s.health.SlowedAt}

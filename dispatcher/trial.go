@@ -22,6 +22,12 @@ const (
 	maxCandidates = 256
 )
 
+// trials chooses a sender's trials, under that sender's lock.
+type trials struct {
+	s      *sender
+	sample *sample
+}
+
 // sample holds deliveries of the own queue that no session has reached. It is good until the next request starts.
 type sample struct {
 	read       bool
@@ -33,7 +39,8 @@ type sample struct {
 
 // hasSample reports whether a trial can be chosen now, and otherwise has a sample read.
 // An ordered endpoint takes none, since only its session knows whose turn it is.
-func (s *sender) hasSample(now time.Time) bool {
+func (t *trials) hasSample(now time.Time) bool {
+	s := t.s
 	if s.backlog.ordered || !s.own.unread {
 		return true
 	}
@@ -42,24 +49,24 @@ func (s *sender) hasSample(now time.Time) bool {
 		if s.own.moving > 0 {
 			return false
 		}
-		if s.sample != nil && s.sample.moves != s.own.moves {
-			s.sample = nil
+		if t.sample != nil && t.sample.moves != s.own.moves {
+			t.sample = nil
 		}
 	}
-	if s.sample != nil {
-		return s.sample.read
+	if t.sample != nil {
+		return t.sample.read
 	}
 	// A delivery that is finished while the sample is read could be in it.
 	if !s.quiet() || !s.remover.atRest() {
 		return false
 	}
 	taken := &sample{connection: s.d.b.Dropped(), moves: s.own.moves}
-	s.sample = taken
+	t.sample = taken
 	go func() {
 		var queued []broker.Queued
 		// Without a sample, the trial is chosen from what is in memory.
 		_ = s.d.reading.do(s.lane.ctx, func() (err error) {
-			queued, err = s.readSample(s.lane.ctx)
+			queued, err = t.readSample(s.lane.ctx)
 			return err
 		})
 		s.update(func() {
@@ -71,7 +78,8 @@ func (s *sender) hasSample(now time.Time) bool {
 }
 
 // readSample reads the newest delivery of the own queue, and others at even distances.
-func (s *sender) readSample(ctx context.Context) ([]broker.Queued, error) {
+func (t *trials) readSample(ctx context.Context) ([]broker.Queued, error) {
+	s := t.s
 	queues := s.d.b.Queues
 	head, err := queues.Head(ctx, s.queue)
 	if err != nil {
@@ -98,25 +106,26 @@ func (s *sender) readSample(ctx context.Context) ([]broker.Queued, error) {
 	return slices.Concat(found...), err
 }
 
-// chooseTrial returns the delivery to try next. It may not be in the backlog yet.
-func (s *sender) chooseTrial(now time.Time) *item {
+// choose returns the delivery to try next. It may not be in the backlog yet.
+func (t *trials) choose(now time.Time) *item {
+	s := t.s
 	b := &s.backlog
 	items := spread(b.ready)
 	if !b.ordered {
 		for _, it := range spread(b.inLane[b.arrivals:]) {
-			if it.stage == stageArrived && s.mayTry(it, now) {
+			if it.stage == stageArrived && t.mayTry(it, now) {
 				items = append(items, it)
 			}
 		}
 	}
-	if !b.ordered && s.sample != nil {
-		for i := range s.sample.queued {
-			q := &s.sample.queued[i]
+	if !b.ordered && t.sample != nil {
+		for i := range t.sample.queued {
+			q := &t.sample.queued[i]
 			it := newItem(&q.Delivery)
 			it.stage = stageForgotten
 			it.delivery = &q.Delivery
-			it.place = place{position: q.Position, connection: s.sample.connection}
-			if s.mayTry(it, now) {
+			it.place = place{position: q.Position, connection: t.sample.connection}
+			if t.mayTry(it, now) {
 				items = append(items, it)
 			}
 		}
@@ -141,7 +150,8 @@ func spread(items []*item) []*item {
 }
 
 // mayTry reports whether a delivery that is not in the backlog may be sent now.
-func (s *sender) mayTry(it *item, now time.Time) bool {
+func (t *trials) mayTry(it *item, now time.Time) bool {
+	s := t.s
 	_, finished := s.remover.finished[it.identity]
 	if finished || s.lane.inherited.hasFinished(it.delivery) || s.backlog.items[it.identity] != nil {
 		return false
@@ -150,7 +160,8 @@ func (s *sender) mayTry(it *item, now time.Time) bool {
 }
 
 // hasUntried reports whether a delivery that has had no attempt may be waiting.
-func (s *sender) hasUntried() bool {
+func (t *trials) hasUntried() bool {
+	s := t.s
 	b := &s.backlog
 	if s.own.unread && !b.ordered {
 		return true
@@ -158,21 +169,23 @@ func (s *sender) hasUntried() bool {
 	return slices.ContainsFunc(b.ready, func(it *item) bool { return !s.schedule.retries[it.round].Last.After(s.health.doubt.since) })
 }
 
-// concludeTrials suspends an endpoint that has refused enough deliveries, once it is clear that no other is left to try.
-func (s *sender) concludeTrials(now time.Time) {
+// conclude suspends an endpoint that has refused enough deliveries, once it is clear that no other is left to try.
+func (t *trials) conclude(now time.Time) {
+	s := t.s
 	before := s.health.health
-	if before.doubt.refused < enoughDeliveries || before.Suspended || before.Disabled || s.sending > 0 || s.hasUntried() {
+	if before.doubt.refused < enoughDeliveries || before.Suspended || before.Disabled || s.sending > 0 || t.hasUntried() {
 		return
 	}
 	s.health.health = before.refusing(before.doubt.refusal, now, s.d.cfg.FirstProbe)
 	r := &result{Queue: s.queue}
 	s.noteHealth(s.settings.ep, before, model.AlertSuspended, r, now)
 	s.recordAlone(r)
-	s.releaseRefused()
+	t.releaseRefused()
 }
 
 // releaseRefused ends the waits of the refused deliveries, once it is known that the fault was the endpoint's.
-func (s *sender) releaseRefused() {
+func (t *trials) releaseRefused() {
+	s := t.s
 	for of, retry := range s.schedule.retries {
 		if retry.Refused != "" && !retry.Due.IsZero() {
 			retry.Due = time.Time{}
