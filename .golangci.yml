@@ -117,8 +117,9 @@ linters:
           files: ["${base-path}/internal/model/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/envelope$
+            - github.com/outrider-webhooks/outrider/envelope/signature$
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "model imports only envelope" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "model imports only envelope and its signatures" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         stream:
           list-mode: lax
@@ -238,7 +239,7 @@ linters:
             - { pkg: net/http, desc: the service knows nothing of HTTP }
         api:
           list-mode: lax
-          files: ["${base-path}/internal/api/*.go", "${base-path}/internal/portal/**", "!$test"]
+          files: ["${base-path}/internal/api/*.go", "${base-path}/internal/portal/**", "${base-path}/internal/svix/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/envelope$
             - github.com/outrider-webhooks/outrider/internal/api/wire
@@ -248,7 +249,7 @@ linters:
             - github.com/outrider-webhooks/outrider/internal/service
             - github.com/outrider-webhooks/outrider/internal/web$
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "the API and the portal reach the stores only through the service, and not each other" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the APIs and the portal reach the stores only through the service, and not each other" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         web:
           list-mode: lax

@@ -20,6 +20,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
 	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/svix"
 )
 
 type hubCmd struct {
@@ -152,11 +153,15 @@ func (h *hub) startService(index *history.History, limits envelope.Limits) error
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
+	defaults, err := h.endpointDefaults()
+	if err != nil {
+		return err
+	}
 	svc, err := service.New(service.Deps{
 		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: handshakes.Verify,
 	}, service.Config{
 		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), RateLimit: h.TokenRateLimit,
-		Settings: h.settings(), Log: p.log, Metrics: p.ops.Registry,
+		EndpointDefaults: defaults, Settings: h.settings(), Log: p.log, Metrics: p.ops.Registry,
 	})
 	if err != nil {
 		return config.Usagef("%w", err)
@@ -170,7 +175,10 @@ func (h *hub) startService(index *history.History, limits envelope.Limits) error
 		return err
 	}
 	native := api.New(svc, api.Config{Tracer: p.tracer, Log: p.log, Metrics: p.ops.Registry})
-	h.routes = withStandards(withPortal(native, pages), webSub, handshakes)
+	apis := http.NewServeMux()
+	apis.Handle("/", native)
+	apis.Handle(svix.Prefix+"/", svix.New(svc, p.ops.Registry))
+	h.routes = withStandards(withPortal(apis, pages), webSub, handshakes)
 	p.run("handshake", handshakes.Run)
 	h.stopWebSub = p.run("websub", webSub.Run)
 	return nil

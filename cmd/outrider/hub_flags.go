@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/api"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/httpserver"
@@ -24,6 +26,8 @@ type HubFlags struct {
 	SpareMasterKey string  `secret:"" placeholder:"KEY" help:"A second master key that opens secrets but seals none, for a rotation."`
 	Replicas       int     `group:"NATS" default:"1" help:"Copies of each stream; 3 on a cluster. Raising it grows the existing streams."`
 	TokenRateLimit float64 `group:"Limits" placeholder:"N" help:"Requests a second that each token but the admin's may make of one hub. Default: any."`
+
+	EndpointDefaults string `secret:"" object:"" placeholder:"JSON" help:"Settings for new endpoints that give none of their own, such as {\"format\": \"plain\"}. A mapping in a --config file."`
 
 	PortalFlags
 	EventFlags
@@ -58,8 +62,19 @@ func (f HubFlags) check() error {
 	case (f.TLSCert == "") != (f.TLSKey == ""):
 		return config.Usagef("--tls-cert and --tls-key go together")
 	}
+	if _, err := f.endpointDefaults(); err != nil {
+		return err
+	}
 	_, err := f.limits()
 	return err
+}
+
+func (f HubFlags) endpointDefaults() (wire.EndpointInput, error) {
+	defaults, err := api.DecodeEndpoint(f.EndpointDefaults)
+	if err != nil {
+		return defaults, config.Usagef("--endpoint-defaults: %w", err)
+	}
+	return defaults, nil
 }
 
 func (f HubFlags) limits() (envelope.Limits, error) {

@@ -42,6 +42,7 @@ type root struct {
 	Type     cli.Type     `cmd:"" help:"Keep the catalogue of event types."`
 	Token    cli.Token    `cmd:"" help:"Make and revoke API tokens and portal links."`
 	Status   cli.Status   `cmd:"" help:"Say what is stuck, why, and what to do."`
+	Import   cli.Import   `cmd:"" help:"Copy endpoints from a file, or everything from a Svix server."`
 
 	Completion cli.Completion `cmd:"" help:"Print the completion script for a shell."`
 

@@ -16,6 +16,11 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
+// DecodeEndpoint reads an endpoint's settings as the route that creates one does.
+func DecodeEndpoint(text string) (wire.EndpointInput, error) {
+	return decode[wire.EndpointInput]([]byte(text))
+}
+
 // decode reads a JSON body strictly, whatever its Content-Type says. Unlike encoding/json it names
 // the member at fault, and never quotes a value that may be a secret. No body is an empty object.
 func decode[T any](body []byte) (T, error) {

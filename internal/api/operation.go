@@ -77,7 +77,7 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 	hasBody := reflect.TypeFor[Body]() != reflect.TypeFor[none]()
 
 	admit := func(w http.ResponseWriter, r *http.Request) (c state, err error) {
-		p, err := s.authenticate(r)
+		p, err := web.Authenticate(r, s.service.Auth)
 		if err != nil {
 			return c, err
 		}
@@ -90,8 +90,8 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 		if err := checkQuery(r, doc.Parameters); err != nil || !hasBody {
 			return c, err
 		}
-		raw, held, err := s.otherBodies.read(w, r, maxBody, "send less")
-		defer s.otherBodies.release(held)
+		raw, held, err := s.bodies.Others.Read(w, r, web.MaxBody, "send less")
+		defer s.bodies.Others.Release(held)
 		if err == nil {
 			c.idempotent = idempotent(r, raw)
 			c.body, err = decode[Body](raw)

@@ -77,7 +77,11 @@ func routeHint(list service.Listing) string {
 // fail responds with err's problem and returns its status.
 func (s *Server) fail(w http.ResponseWriter, err error) int {
 	var p *wire.Problem
-	if !errors.As(err, &p) {
+	switch {
+	case errors.As(err, &p):
+	case errors.Is(err, web.ErrSlowBody):
+		p = problemWithStatus(http.StatusRequestTimeout, web.ErrSlowBody)
+	default:
 		p = problemOf(s.service.Explain(err))
 	}
 	if p.RetryAfter > 0 {

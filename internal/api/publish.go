@@ -15,6 +15,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/web"
 )
 
 var jsonContentType = []string{"application/json"}
@@ -39,7 +40,7 @@ func (s *Server) postEvents() http.HandlerFunc {
 }
 
 func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status int, err error) {
-	p, err := s.authenticate(r)
+	p, err := web.Authenticate(r, s.service.Auth)
 	if err != nil {
 		return 0, err
 	}
@@ -55,8 +56,8 @@ func (s *Server) acceptRequest(w http.ResponseWriter, r *http.Request) (status i
 		limit = limits.MaxBatchBytes
 		hint = "split the batch"
 	}
-	body, held, err := s.eventBodies.read(w, r, int64(limit), hint)
-	defer s.eventBodies.release(held)
+	body, held, err := s.bodies.Events.Read(w, r, int64(limit), hint)
+	defer s.bodies.Events.Release(held)
 	if err != nil {
 		return 0, err
 	}

@@ -44,6 +44,11 @@ func (s *Server) routeEndpoints() {
 		func(c call[service.Tenant, none, wire.EndpointInput]) (wire.Endpoint, error) {
 			return c.as.Endpoints().Create(c, c.body)
 		})
+	handle(s, operation{id: "check-endpoint", tag: tag, method: http.MethodPost, path: tenantPath + "/endpoints/check",
+		summary: "Check the settings of an endpoint without creating it"}, s.asTenant,
+		func(c call[service.Tenant, none, wire.EndpointInput]) (wire.Checked, error) {
+			return c.as.Endpoints().Check(c, c.body)
+		})
 	handle(s, operation{id: "list-endpoints", tag: tag, method: http.MethodGet, path: tenantPath + "/endpoints",
 		summary: "List endpoints"}, s.asTenant,
 		func(c call[service.Tenant, wire.Page, none]) (wire.List[wire.Endpoint], error) {
@@ -150,8 +155,7 @@ func (s *Server) routeAccess() {
 		summary: "Make a short-lived link to the tenant's portal", status: http.StatusCreated}, s.asTenant,
 		func(c call[service.Tenant, none, wire.PortalLinkInput]) (wire.PortalLink, error) {
 			link, err := c.as.PortalLink(c, c.body)
-			url := web.BaseURL(c.r, s.service.PublicURL()) + "/portal/enter?link=" + link.Secret
-			return wire.PortalLink{URL: url, ExpiresAt: link.ExpiresAt}, err
+			return wire.PortalLink{URL: web.PortalURL(c.r, s.service.PublicURL(), link), ExpiresAt: link.ExpiresAt}, err
 		})
 }
 

@@ -10,7 +10,6 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/prometheus/client_golang/prometheus"
 	"go.opentelemetry.io/otel/trace"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/web"
@@ -31,8 +30,7 @@ type Server struct {
 	service *service.Service
 	cfg     Config
 	metrics *metrics
-
-	eventBodies, otherBodies budget
+	bodies  web.Budgets
 
 	mux  *http.ServeMux
 	huma huma.API
@@ -41,14 +39,12 @@ type Server struct {
 // New builds the routes.
 func New(svc *service.Service, cfg Config) *Server {
 	limits := svc.Limits()
-	cfg.BodyMemory = max(cmp.Or(cfg.BodyMemory, 128<<20), int64(limits.MaxBytes), int64(limits.MaxBatchBytes))
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	s := &Server{
-		service:     svc,
-		cfg:         cfg,
-		metrics:     newMetrics(cfg.Metrics),
-		eventBodies: budget{semaphore.NewWeighted(cfg.BodyMemory)},
-		otherBodies: budget{semaphore.NewWeighted(otherMemory)},
+		service: svc,
+		cfg:     cfg,
+		metrics: newMetrics(cfg.Metrics),
+		bodies:  web.NewBudgets(cfg.BodyMemory, max(limits.MaxBytes, limits.MaxBatchBytes)),
 	}
 	s.routes()
 	return s
@@ -56,12 +52,3 @@ func New(svc *service.Service, cfg Config) *Server {
 
 // ServeHTTP serves the routes, and responds to any other path with a 404 problem.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) { s.mux.ServeHTTP(w, r) }
-
-func (s *Server) authenticate(r *http.Request) (service.Principal, error) {
-	token, ok := web.BearerToken(r)
-	if !ok {
-		return service.Principal{}, service.Errorf(service.Unauthenticated, "", "there is no bearer token").
-			WithHint("add -H 'Authorization: Bearer TOKEN'")
-	}
-	return s.service.Auth.Authenticate(r.Context(), token)
-}

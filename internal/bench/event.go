@@ -23,7 +23,6 @@ func newSource() string { return "/bench/" + rand.Text()[:8] }
 
 // appendEvent adds an event of exactly size bytes.
 func appendEvent(dst []byte, source, eventType string, number, size int) []byte {
-	const end = `"}}`
 	start := len(dst)
 	dst = append(dst, `{"specversion":"1.0","id":"`...)
 	dst = strconv.AppendInt(dst, int64(number), 10)
@@ -31,10 +30,26 @@ func appendEvent(dst []byte, source, eventType string, number, size int) []byte 
 	dst = append(dst, source...)
 	dst = append(dst, `","type":"`...)
 	dst = append(dst, eventType...)
-	dst = append(dst, `","datacontenttype":"application/json","data":{`+numberKey...)
+	dst = append(dst, `","datacontenttype":"application/json","data":`...)
+	return appendData(dst, number, start+size)
+}
+
+// appendMessage adds a message of the Svix API, of exactly size bytes.
+func appendMessage(dst []byte, eventType string, number, size int) []byte {
+	start := len(dst)
+	dst = append(dst, `{"eventType":"`...)
+	dst = append(dst, eventType...)
+	dst = append(dst, `","payload":`...)
+	return appendData(dst, number, start+size)
+}
+
+// appendData adds the last member's value, and ends the object once dst has the given length.
+func appendData(dst []byte, number, length int) []byte {
+	const end = `"}}`
+	dst = append(dst, "{"+numberKey...)
 	dst = strconv.AppendInt(dst, int64(number), 10)
 	dst = append(dst, `,"text":"`...)
-	padding := size - (len(dst) - start) - len(end)
+	padding := length - len(dst) - len(end)
 	dst = append(dst, filler[:padding]...)
 	return append(dst, end...)
 }

@@ -10,7 +10,9 @@ type flow struct {
 	// fanOut sends each event to every endpoint; otherwise they take turns.
 	fanOut         bool
 	proxy, cluster bool
-	sink           sinkConfig
+	// svix posts messages to the Svix API.
+	svix bool
+	sink sinkConfig
 }
 
 func (f flow) run(t *trial) error {
@@ -65,6 +67,11 @@ func (f flow) setUp(t *trial, serveArgs ...string) (*process, load, error) {
 	// With fewer events than endpoints, the stride spreads them over all of the tenants.
 	stride := max(f.endpoints/f.events, 1)
 	targets := p.targets(f.endpoints)
+	if f.svix {
+		for i := range targets {
+			targets[i].url = p.url + "/api/v1/app/" + tenantOf(i) + "/msg"
+		}
+	}
 	route := func(i int) target { return targets[i*stride%f.endpoints] }
-	return p, load{tally: s.expect(f.events, copies), route: route, rate: f.rate, size: f.size}, nil
+	return p, load{tally: s.expect(f.events, copies), route: route, rate: f.rate, size: f.size, svix: f.svix}, nil
 }

@@ -40,6 +40,8 @@ type load struct {
 	size int
 	// batch is the number of events in a batch request. Default: batchSize.
 	batch int
+	// svix makes each event a message of the Svix API.
+	svix bool
 }
 
 // publish posts the events one to a request.
@@ -49,9 +51,15 @@ func (l load) publish(ctx context.Context) error {
 	began := now()
 	return parallel(ctx, publishers, l.tally.events(), func(ctx context.Context, w *worker, i int) error {
 		target := l.route(i)
-		w.buf = appendEvent(w.buf[:0], source, target.eventType, l.tally.first+i, size)
+		contentType := "application/cloudevents+json"
+		if l.svix {
+			contentType = "application/json"
+			w.buf = appendMessage(w.buf[:0], target.eventType, l.tally.first+i, size)
+		} else {
+			w.buf = appendEvent(w.buf[:0], source, target.eventType, l.tally.first+i, size)
+		}
 		l.tally.sent[i].Store(l.awaitTurn(ctx, began, i))
-		return w.post(ctx, target.url, "application/cloudevents+json", w.buf)
+		return w.post(ctx, target.url, contentType, w.buf)
 	})
 }
 

@@ -58,6 +58,10 @@ var scenarios = []scenario{
 		run: flow{events: 50_000, endpoints: 10, sink: sinkConfig{tls: true}}.run,
 	},
 	{
+		name: "svix", about: "post, as messages to the Svix API", compared: true, reference: "post",
+		run: flow{events: 50_000, endpoints: 10, svix: true}.run,
+	},
+	{
 		name: "large", about: "post, with 256 KiB events",
 		run: flow{events: 2000, endpoints: 10, size: largeEventSize}.run,
 	},

@@ -16,9 +16,12 @@ type EndpointFlags struct {
 	EventTypes      []string       `env:"-" aliases:"event-type,type" placeholder:"TYPE" help:"Names, or prefixes such as 'order.*'. Default: all."`
 	Filter          *string        `env:"-" placeholder:"CEL" help:"Take only the events for which this is true, such as 'data.total > 100'."`
 	APIVersion      *string        `env:"-" name:"api-version" placeholder:"VERSION" help:"Take events whose apiversion is this, or that have none."`
-	Format          *string        `env:"-" placeholder:"structured|binary" help:"Whether attributes travel in the body or in headers. Default: structured."`
-	Signature       *string        `env:"-" placeholder:"standard|ed25519|stripe|github" help:"Signature scheme. Default: standard."`
+	Format          *string        `env:"-" placeholder:"structured|binary|plain" help:"Whether attributes travel in the body, in headers, or not at all. Default: structured."`
+	Signature       *string        `env:"-" placeholder:"SCHEME" help:"standard (the default), svix, ed25519, stripe, github, or hmac with its description in --file."`
 	SignatureHeader *string        `env:"-" placeholder:"NAME" help:"Another header for the stripe or github signature."`
+	HeaderPrefix    *string        `env:"-" placeholder:"NAME" help:"Renames the Outrider-* headers: Acme gives Acme-Event-Type."`
+	UserAgent       *string        `env:"-" placeholder:"TEXT" help:"The User-Agent of its requests."`
+	UID             *string        `env:"-" name:"uid" placeholder:"NAME" help:"Your own name for the endpoint, which commands take in place of its id."`
 	Secret          string         `env:"-" secret:"" placeholder:"SECRET" help:"Signing secret. Default: a random one, shown once."`
 	Header          []string       `env:"-" sep:"none" placeholder:"NAME:VALUE" help:"A static header. Repeatable. An empty value removes it."`
 	Bearer          string         `env:"-" secret:"" placeholder:"TOKEN" help:"Bearer token to send to the subscriber."`
@@ -54,6 +57,7 @@ func (f EndpointFlags) body(url string, current wire.Endpoint) (members, error) 
 	in := wire.EndpointInput{
 		URL: unlessEmpty(url), Description: given(f.Description), Filter: given(f.Filter), APIVersion: given(f.APIVersion),
 		Format: given(f.Format), Signature: given(f.Signature), SignatureHeader: given(f.SignatureHeader), Secret: unlessEmpty(f.Secret),
+		HeaderPrefix: given(f.HeaderPrefix), UserAgent: given(f.UserAgent), UID: given(f.UID),
 		Timeout: given((*wire.Duration)(f.Timeout)), MaxConcurrency: given(f.MaxConcurrency), RateLimit: given(f.RateLimit),
 		RetryAll: given(f.RetryAll), Ordered: given(f.Ordered), OrderedWindow: given(f.OrderedWindow), Region: given(f.Region), Verify: given(f.Verify),
 	}

@@ -44,7 +44,11 @@ func readSettingsFile(path string, ctx *kong.Context) ([]source, error) {
 }
 
 func (f settingsFile) readSection(mapping *yaml.Node, command *kong.Node) error {
-	known := keysOf(command)
+	flags := flagsOf(command)
+	known := make([]string, len(flags))
+	for i, flag := range flags {
+		known[i] = flag.Name
+	}
 	section := map[string]*setting{}
 	f.sections[command] = section
 	seen := map[string]bool{}
@@ -65,6 +69,9 @@ func (f settingsFile) readSection(mapping *yaml.Node, command *kong.Node) error 
 			err = unknownKey(origin, key.Value, name, known, command)
 		case seen[name]:
 			err = fmt.Errorf("%s: %q is set twice; keep one, or give a list", origin, key.Value)
+		case value.Kind == yaml.MappingNode && flags[slices.Index(known, name)].Tag.Has("object"):
+			seen[name] = true
+			section[name], err = objectFrom(value, origin)
 		default:
 			seen[name] = true
 			section[name], err = settingFrom(value, origin)
@@ -86,13 +93,13 @@ func unknownKey(origin, key, name string, known []string, command *kong.Node) er
 	return fmt.Errorf("%s: unknown key %q; the nearest known one is %q", origin, key, Nearest(name, known))
 }
 
-// keysOf lists the flags that command inherits, has, or has below it.
-func keysOf(command *kong.Node) []string {
-	var keys []string
+// flagsOf lists the flags that command inherits, has, or has below it, and that a file can set.
+func flagsOf(command *kong.Node) []*kong.Flag {
+	var found []*kong.Flag
 	add := func(flags []*kong.Flag) {
 		for _, flag := range flags {
 			if len(flag.Envs) > 0 && flag.Name != "config" {
-				keys = append(keys, flag.Name)
+				found = append(found, flag)
 			}
 		}
 	}
@@ -102,7 +109,7 @@ func keysOf(command *kong.Node) []string {
 	for queue := []*kong.Node{command}; len(queue) > 0; queue = append(queue[1:], queue[0].Children...) {
 		add(queue[0].Flags)
 	}
-	return keys
+	return found
 }
 
 // settingFrom keeps each value as it was typed, so a token of digits or a version such as 1.10

@@ -51,6 +51,11 @@ type Endpoint struct {
 	Format          Format `json:"format"`
 	Signature       string `json:"signature"`
 	SignatureHeader string `json:"signature_header,omitempty"`
+	// HMAC is set if Signature is SignatureHMAC.
+	HMAC HMAC `json:"hmac,omitzero"`
+	// HeaderPrefix and UserAgent replace Outrider's own, unless they are empty.
+	HeaderPrefix string `json:"header_prefix,omitempty"`
+	UserAgent    string `json:"user_agent,omitempty"`
 	// Keys is newest first.
 	Keys []Key `json:"keys,omitempty"`
 

@@ -23,9 +23,10 @@ var (
 	advancedFields = []field{
 		{Name: "filter", Label: "Filter", Type: "textarea", Code: true, Placeholder: "data.total > 100", Hint: "A CEL expression over the event's attributes and data. Only events that match are sent."},
 		{Name: "headers", Label: "Extra headers", Type: "textarea", Code: true, Placeholder: "Authorization: Bearer …", Hint: "One a line. Saved values show as ***; leave that to keep them."},
-		{Name: "format", Label: "Format", Options: []option{{Value: "structured", Label: "The whole CloudEvent as JSON"}, {Value: "binary", Label: "Data only, attributes in headers"}}},
+		{Name: "format", Label: "Format", Options: []option{{Value: "structured", Label: "The whole CloudEvent as JSON"}, {Value: "binary", Label: "Data only, attributes in headers"},
+			{Value: "plain", Label: "Data only"}}},
 		{Name: "signature", Label: "Signature", Options: []option{{Value: "standard", Label: "Standard Webhooks (HMAC)"}, {Value: "ed25519", Label: "Standard Webhooks (Ed25519)"},
-			{Value: "stripe", Label: "Stripe style"}, {Value: "github", Label: "GitHub style"}}},
+			{Value: "svix", Label: "Standard Webhooks, also in svix-* headers"}, {Value: "stripe", Label: "Stripe style"}, {Value: "github", Label: "GitHub style"}}},
 		{Name: "timeout", Label: "Timeout", Placeholder: wire.Duration(defaults.Timeout).String(), Hint: "How long to wait for an answer."},
 		{Name: "retry_schedule", Label: "Retry schedule", Placeholder: schedule(defaults.RetrySchedule), Hint: "The waits between attempts, or the word none."},
 		{Name: "max_concurrency", Label: "Requests at a time", Placeholder: strconv.Itoa(defaults.MaxConcurrency), Hint: "The most that your server gets at once."},
@@ -144,6 +145,7 @@ func showEndpointForm(v *visit, f *form) error {
 			Hint: "Separate them with spaces. A prefix also takes types that are added later."}),
 		Cancel: v.Base + "/endpoints", Submit: "Create endpoint",
 	}
+	offerHMAC(page.Advanced, f.get("signature") == model.SignatureHMAC)
 	page.Open = slices.ContainsFunc(page.Advanced, func(f field) bool { return f.Error != "" })
 	v.Title = "New endpoint"
 	v.Tab = "endpoints"
@@ -155,8 +157,26 @@ func showEndpointForm(v *visit, f *form) error {
 	return render(v, "endpoint_form", page)
 }
 
+// offerHMAC lets an endpoint keep a scheme that the form cannot describe.
+func offerHMAC(fields []field, chosen bool) {
+	if chosen {
+		signature := &fields[slices.IndexFunc(fields, func(f field) bool { return f.Name == "signature" })]
+		signature.Options = append(signature.Options, option{Value: model.SignatureHMAC, Label: "This service's own (HMAC)", Chosen: true})
+	}
+}
+
+// newEndpoint shows the operator's defaults. Those that equal Outrider's own are shown as placeholders.
 func newEndpoint(v *visit, _ service.Tenant) error {
-	return showEndpointForm(v, newForm(url.Values{"type": v.r.URL.Query()["type"]}))
+	values := endpointValues(v.p.service.EndpointDefaults())
+	for _, f := range advancedFields {
+		if values.Get(f.Name) == f.Placeholder {
+			values.Del(f.Name)
+		}
+	}
+	if types := v.r.URL.Query()["type"]; types != nil {
+		values["type"] = types
+	}
+	return showEndpointForm(v, newForm(values))
 }
 
 func editEndpoint(v *visit, tenant service.Tenant) error {

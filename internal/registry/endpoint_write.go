@@ -19,6 +19,8 @@ var (
 	ErrEndpointLimit = errors.New("the tenant is at its limit of endpoints")
 	// ErrTooManyEndpoints reports that a tenant is at Config.MaxEndpoints.
 	ErrTooManyEndpoints = errors.New("too many endpoints")
+	// ErrIDUsed reports that a new endpoint was given the id of another, or of a deleted one.
+	ErrIDUsed = errors.New("the id belongs to another endpoint, or to one that was deleted")
 	// ErrMoving reports a change of region while the last one is still under way.
 	ErrMoving = errors.New("the endpoint is still moving to another region; try again when it has arrived")
 )
@@ -94,7 +96,7 @@ func (r *Registry) explainConflict(ctx context.Context, ep *model.Endpoint) erro
 	case err != nil:
 		return err
 	case existing.Revision != 0:
-		return fmt.Errorf("the id %s has been used", ep.ID)
+		return ErrIDUsed
 	}
 	return stream.ErrConflict
 }

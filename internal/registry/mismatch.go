@@ -13,6 +13,8 @@ type Mismatch int
 // The mismatches, in the order in which they are looked for.
 const (
 	NoMismatch Mismatch = iota
+	// NotAddressed is for an example that was sent to another endpoint.
+	NotAddressed
 	TypeMismatch
 	// AlertNotNamed is for a tenant's copy of an alert, which goes only where its type is listed by name.
 	AlertNotNamed
@@ -23,7 +25,10 @@ const (
 
 // FindMismatch applies an endpoint's settings, apart from its filter, to an event of its tenant that is routed at a time.
 func FindMismatch(ep *model.Endpoint, ev *model.Event, at time.Time) Mismatch {
-	switch {
+	switch addressee := ev.Addressee(); {
+	case addressee == ep.ID:
+	case addressee != "":
+		return NotAddressed
 	case !model.TypeMatches(ep.EventTypes, ev.Type):
 		return TypeMismatch
 	case ev.Alert && ev.Tenant != model.SystemTenant && !slices.Contains(ep.EventTypes, ev.Type):

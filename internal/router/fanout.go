@@ -48,7 +48,7 @@ type fanOut struct {
 
 func (p *pipeline) beginFanOut(r *round, t *tenant) {
 	ev := t.events[0]
-	candidates := p.reg.Subscribed(nil, ev.Tenant, ev.Type, onlyByName(ev))
+	candidates := p.candidates(ev)
 	if len(ev.Bytes) >= largeEvent {
 		slices.SortStableFunc(candidates, func(a, b *model.Endpoint) int { return cmp.Compare(a.Queue().Lane(), b.Queue().Lane()) })
 	}

@@ -12,18 +12,30 @@ import (
 // onlyByName is true of a tenant's copy of an alert, which goes only where it is asked for by name.
 func onlyByName(ev *model.Event) bool { return ev.Alert && ev.Tenant != model.SystemTenant }
 
+// candidates returns the endpoints that take an event's type, or the one that it is addressed to.
+func (r *Router) candidates(ev *model.Event) []*model.Endpoint {
+	addressee := ev.Addressee()
+	if addressee == "" {
+		return r.reg.Subscribed(nil, ev.Tenant, ev.Type, onlyByName(ev))
+	}
+	if ep, ok := r.reg.TenantEndpoint(ev.Tenant, addressee); ok {
+		return []*model.Endpoint{ep}
+	}
+	return nil
+}
+
 // matches reports whether an endpoint takes an event. It may compile a filter, so the loop must not call it.
 func (r *Router) matches(ep *model.Endpoint, ev *model.Event, now time.Time) bool {
 	if ev.Tenant != ep.Tenant || registry.FindMismatch(ep, ev, now) != registry.NoMismatch {
 		return false
 	}
-	return ep.Filter == "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*registry.FilterInput))
+	return ep.Filter == "" || ev.Addressee() != "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*registry.FilterInput))
 }
 
 // applyFilter runs an endpoint's filter on a tenant's first event, and charges the time to the round.
 // Compiling can take most of a second, so it is done beside the loop, and compiled is false meanwhile.
 func (p *pipeline) applyFilter(r *round, t *tenant, ep *model.Endpoint) (passes, compiled bool) {
-	if ep.Filter == "" {
+	if ep.Filter == "" || t.fanOut.event.Addressee() != "" {
 		return true, true
 	}
 	filter, compiled := p.filters.get(ep.Filter)

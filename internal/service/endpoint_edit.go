@@ -77,7 +77,7 @@ func (ed *editor) apply(ctx context.Context, in wire.EndpointInput, ep *model.En
 	if err := ed.editCredentials(ctx, in, ep, secrets); err != nil {
 		return err
 	}
-	return editKeys(in.Secret, signature.Scheme(before.Signature), ep, secrets, &ed.change)
+	return editKeys(in.Secret, before.KeyScheme(), ep, secrets, &ed.change)
 }
 
 func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
@@ -108,6 +108,7 @@ func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 		ep.SignatureHeader = "" // the name was chosen for the previous scheme
 	}
 	in.SignatureHeader.Apply(&ep.SignatureHeader, "")
+	applyRequestForm(in, ep)
 	if waits := in.RetrySchedule.Value; waits != nil {
 		ep.RetrySchedule = each(*waits, func(d wire.Duration) time.Duration { return time.Duration(d) })
 	} else if in.RetrySchedule.Given {
@@ -133,8 +134,10 @@ func checkSettings(ep *model.Endpoint) error {
 	switch {
 	case ep.Format != model.Structured && ep.Format != model.Binary && ep.Format != model.Plain:
 		return invalid("format", "%.32q is not a format", ep.Format).WithHint("use structured, binary or plain")
-	case signature.Scheme(ep.Signature).Header() == "":
-		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, svix, ed25519, stripe or github")
+	case ep.KeyScheme().Header() == "":
+		return invalid("signature", "%.32q is not a scheme", ep.Signature).WithHint("use standard, svix, ed25519, stripe, github or hmac")
+	case ep.SignatureHeader != "" && ep.Signature == model.SignatureHMAC:
+		return invalid("signature_header", "is not for the hmac scheme").WithHint("name the header in hmac.header")
 	case ep.SignatureHeader != "" && !hasCustomHeader(ep.Signature):
 		return invalid("signature_header", "the %s scheme has a fixed header", ep.Signature).
 			WithHint("leave this out, or use the stripe or github scheme")
@@ -172,7 +175,7 @@ func checkSettings(ep *model.Endpoint) error {
 		return invalid("region", "%.40q is not a region's name", ep.Region).
 			WithHint("use 1 to 32 lower-case letters, digits and hyphens, such as eu-west")
 	}
-	return firstError(checkUID(ep.UID), checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName),
+	return firstError(checkRequestForm(ep), checkUID(ep.UID), checkRate(ep.RateLimit), checkLine("api_version", ep.APIVersion, maxName),
 		checkLength("description", ep.Description, maxDescription))
 }
 

@@ -82,6 +82,7 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 		ID: ep.ID, UID: ep.UID, Tenant: ep.Tenant, URL: ep.URL, Description: ep.Description, Metadata: maps.Clone(ep.Metadata),
 		EventTypes: append([]string{}, ep.EventTypes...), Filter: ep.Filter, APIVersion: ep.APIVersion,
 		Format: string(ep.Format), Signature: ep.Signature, SignatureHeader: ep.SignatureHeader, AuthKinds: authKinds(secrets),
+		HMAC: wire.HMAC(ep.HMAC), HeaderPrefix: ep.HeaderPrefix, UserAgent: ep.UserAgent,
 		Timeout: wire.Duration(ep.Timeout), MaxConcurrency: ep.MaxConcurrency, RateLimit: ep.RateLimit,
 		RetrySchedule: each(ep.RetrySchedule, func(d time.Duration) wire.Duration { return wire.Duration(d) }), RetryAll: ep.RetryAll,
 		Breaker: wire.Breaker{Failures: ep.Breaker.Failures, Cooldown: wire.Duration(ep.Breaker.Cooldown)},

@@ -43,16 +43,28 @@ func (e Endpoints) Create(ctx context.Context, in wire.EndpointInput) (wire.Endp
 	return e.create(ctx, model.NewEndpoint(e.tenant), in)
 }
 
-// create applies in to a draft that began as model.NewEndpoint, and stores it.
-func (e Endpoints) create(ctx context.Context, draft model.Endpoint, in wire.EndpointInput) (wire.Endpoint, error) {
+// Check reports what Create would say of the settings, and stores nothing.
+func (e Endpoints) Check(ctx context.Context, in wire.EndpointInput) (wire.Checked, error) {
+	draft := model.NewEndpoint(e.tenant)
+	_, change, err := e.prepare(ctx, &draft, in)
+	return wire.Checked{Warnings: change.warnings}, err
+}
+
+// prepare applies in, and the operator's defaults, to a draft that began as model.NewEndpoint.
+func (e Endpoints) prepare(ctx context.Context, draft *model.Endpoint, in wire.EndpointInput) (secrets model.Secrets, change edited, err error) {
 	if in.URL.Value == nil {
-		return wire.Endpoint{}, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
+		return secrets, change, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
 	}
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
-		return wire.Endpoint{}, err
+		return secrets, change, err
 	}
-	secrets := model.Secrets{}
-	change, err := e.edit(ctx, in, &draft, &secrets)
+	change, err = e.edit(ctx, withDefaults(in, e.s.cfg.EndpointDefaults), draft, &secrets)
+	return secrets, change, err
+}
+
+// create prepares a draft and stores it.
+func (e Endpoints) create(ctx context.Context, draft model.Endpoint, in wire.EndpointInput) (wire.Endpoint, error) {
+	secrets, change, err := e.prepare(ctx, &draft, in)
 	if err != nil {
 		return wire.Endpoint{}, err
 	}

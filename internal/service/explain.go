@@ -53,6 +53,8 @@ func classify(err error) *Error {
 		return conflict("%v", err).WithHint("delete one, or have the operator raise the limit")
 	case errors.Is(err, registry.ErrUIDTaken):
 		return Errorf(Conflict, "uid", "%v", registry.ErrUIDTaken).WithHint("choose another, or change that endpoint")
+	case errors.Is(err, registry.ErrIDUsed):
+		return conflict("%v", registry.ErrIDUsed).WithHint("create the endpoint without it")
 	case errors.Is(err, registry.ErrMoving):
 		return FromText(Conflict, "region", err.Error())
 	case errors.Is(err, history.ErrBadCursor):

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"maps"
 	"net/textproto"
 	"net/url"
@@ -64,19 +65,25 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 	if s.Auth.Username != "" || s.Auth.Bearer != "" || s.Auth.OAuth2 != nil {
 		sources = append(sources, "auth")
 	}
-	signed := signature.Scheme(ep.Signature).Header()
-	if ep.SignatureHeader != "" {
-		signed = ep.SignatureHeader
-		if strings.EqualFold(signed, "Authorization") {
-			sources = append(sources, "signature_header")
+	taken := ep.DeliveryHeaders().All()
+	for _, named := range []struct{ field, name string }{
+		{"signature_header", ep.SignatureHeader}, {"hmac.header", ep.HMAC.Header}, {"hmac.timestamp_header", ep.HMAC.TimestampHeader},
+	} {
+		if named.name == "" {
+			continue
 		}
-		if err := checkHeaderName("signature_header", signed); err != nil {
+		if err := checkHeaderName(named.field, named.name); err != nil {
 			return err
 		}
-		if strings.EqualFold(signed, "User-Agent") {
-			return invalid("signature_header", "User-Agent is a header that Outrider sets itself").WithHint("choose another name")
+		if strings.EqualFold(named.name, "User-Agent") || containsFold(taken, named.name) {
+			return invalid(named.field, "%s is a header that Outrider sets itself", named.name).WithHint("choose another name")
 		}
+		if strings.EqualFold(named.name, "Authorization") {
+			sources = append(sources, named.field)
+		}
+		taken = append(taken, named.name)
 	}
+	signed := cmp.Or(ep.SignatureHeader, ep.HMAC.Header, ep.KeyScheme().Header())
 	size := 0
 	for _, name := range slices.Sorted(maps.Keys(s.Headers)) {
 		field := MemberPath("headers", name)
@@ -88,6 +95,9 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 		}
 		if strings.EqualFold(name, signed) {
 			return invalid(field, "is the header that carries the signature").WithHint("choose another name")
+		}
+		if containsFold(taken, name) {
+			return invalid(field, "%s is a header that Outrider sets itself", name).WithHint("choose another name")
 		}
 		size += len(name) + len(s.Headers[name])
 		if strings.EqualFold(name, "Authorization") {
@@ -102,4 +112,8 @@ func checkHeaders(ep *model.Endpoint, s model.Secrets) error {
 		return invalid(sources[1], "sets the Authorization header, and so does %s", sources[0]).WithHint("remove one of them")
 	}
 	return nil
+}
+
+func containsFold(names []string, name string) bool {
+	return slices.ContainsFunc(names, func(other string) bool { return strings.EqualFold(other, name) })
 }

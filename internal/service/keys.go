@@ -22,14 +22,14 @@ const (
 // editKeys gives an endpoint the keys that its scheme needs. Keys outlive a change of scheme if
 // the subscriber can go on using them; otherwise one new key replaces them all.
 func editKeys(given wire.Opt[string], was signature.Scheme, ep *model.Endpoint, secrets *model.Secrets, change *edited) (err error) {
-	scheme := signature.Scheme(ep.Signature)
+	scheme := ep.KeyScheme()
 	now := time.Now().UTC()
 	usable := len(ep.Keys) > 0
 	if usable && scheme != was {
 		usable = scheme != signature.Ed25519 && was != signature.Ed25519 && signature.CheckSecret(scheme, secrets.Keys[ep.Keys[0].ID]) == nil
 		keepKeys(ep, secrets, func(k model.Key) bool { return usable && signature.CheckSecret(scheme, secrets.Keys[k.ID]) == nil })
 		if !usable {
-			change.warnings.add("the %s scheme cannot use the old keys, so they are retired; give the subscriber the new one", scheme)
+			change.warnings.add("the %s scheme cannot use the old keys, so they are retired; give the subscriber the new one", ep.Signature)
 		}
 	}
 	var own string
@@ -56,7 +56,7 @@ func hasKey(keys []model.Key, id string) bool {
 // rotate puts a new key first and returns its secret, which is generated unless one is given.
 // The current keys keep signing for at most overlap.
 func rotate(ep *model.Endpoint, secrets *model.Secrets, secret string, overlap time.Duration, expires, now time.Time) (_ string, err error) {
-	scheme := signature.Scheme(ep.Signature)
+	scheme := ep.KeyScheme()
 	if secret == "" {
 		if secret, err = signature.Generate(scheme); err != nil {
 			return "", err
@@ -131,15 +131,15 @@ func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (
 	}
 	key := keyView(ep, ep.Keys[0])
 	key.Secret = secret
-	if ep.Signature == string(signature.GitHub) && overlap > 0 {
-		key.Warnings = []string{"the github scheme has room for one signature, so the new key replaces the old one at once"}
+	if ep.KeyScheme() == signature.GitHub && overlap > 0 {
+		key.Warnings = []string{"the " + ep.Signature + " scheme has room for one signature, so the new key replaces the old one at once"}
 	}
 	return key, nil
 }
 
 func keyView(ep *model.Endpoint, k model.Key) wire.Key {
 	live := ep.LiveKeys(time.Now())
-	if ep.Signature == string(signature.GitHub) {
+	if ep.KeyScheme() == signature.GitHub {
 		live = live[:1]
 	}
 	return wire.Key{ID: k.ID, PublicKey: k.Public, Signing: hasKey(live, k.ID), CreatedAt: k.CreatedAt, ExpiresAt: k.ExpiresAt}

@@ -99,6 +99,8 @@ func (x *routeExplainer) explain(ep *model.Endpoint) wire.NotRouted {
 func (x *routeExplainer) bySettings(ep *model.Endpoint) routeReason {
 	ev := x.event
 	switch registry.FindMismatch(ep, ev, ev.At) {
+	case registry.NotAddressed:
+		return routeReason{"type", "the event is an example that was sent to another endpoint"}
 	case registry.TypeMismatch:
 		return routeReason{"type", fmt.Sprintf("the type %q is not among its event types: %s", ev.Type, someOf(ep.EventTypes))}
 	case registry.AlertNotNamed:

@@ -82,17 +82,21 @@ func (p Publisher) InTurn(ctx context.Context, size int, batch bool, work func()
 // Publish checks an event against the catalogue and the tenant's limits, and returns once it is stored. traceparent is
 // stored with it, and may be empty.
 func (p Publisher) Publish(ctx context.Context, event *envelope.Event, traceparent string) (wire.Accepted, error) {
-	if err := p.intake.validate(ctx, event); err != nil {
-		return wire.Accepted{}, err
-	}
-	if err := p.intake.limits.admit(ctx, p.tenant, 1); err != nil {
-		return wire.Accepted{}, err
-	}
-	stored, err := p.intake.events.AcceptOne(ctx, broker.Incoming{Tenant: p.tenant, Event: event, Trace: traceparent})
+	stored, err := p.store(ctx, event, traceparent)
 	if err != nil {
 		return wire.Accepted{}, err
 	}
 	return p.intake.accepted(event, stored), nil
+}
+
+func (p Publisher) store(ctx context.Context, event *envelope.Event, traceparent string) (broker.Accepted, error) {
+	if err := p.intake.validate(ctx, event); err != nil {
+		return broker.Accepted{}, err
+	}
+	if err := p.intake.limits.admit(ctx, p.tenant, 1); err != nil {
+		return broker.Accepted{}, err
+	}
+	return p.intake.events.AcceptOne(ctx, broker.Incoming{Tenant: p.tenant, Event: event, Trace: traceparent})
 }
 
 // PublishBatch is Publish for several events. If the catalogue refuses one, none is stored.

@@ -22,6 +22,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -50,6 +51,8 @@ type Config struct {
 	Version   string
 	// RateLimit is the requests a second that each token may make of this hub. Default: no limit.
 	RateLimit float64
+	// EndpointDefaults fill in what the creation of an endpoint leaves out.
+	EndpointDefaults wire.EndpointInput
 	// Settings are shown to admins, by flag name. They must hold no secret.
 	Settings map[string]string
 	Log      *slog.Logger
@@ -86,6 +89,9 @@ func New(deps Deps, cfg Config) (*Service, error) {
 	cfg.PublicURL = strings.TrimRight(cfg.PublicURL, "/")
 	if cfg.PublicURL != "" && !isBaseURL(cfg.PublicURL) {
 		return nil, fmt.Errorf("the public URL %q is not valid; write it like https://hooks.example.com", registry.MaskURL(cfg.PublicURL))
+	}
+	if err := checkDefaults(context.Background(), &editor{policy: deps.Policy, admin: true}, cfg.EndpointDefaults); err != nil {
+		return nil, fmt.Errorf("--endpoint-defaults: %w", err)
 	}
 	l := &cfg.Limits
 	l.MaxBytes = cmp.Or(max(l.MaxBytes, 0), envelope.DefaultMaxBytes)

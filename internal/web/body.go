@@ -1,6 +1,7 @@
-package api
+package web
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -14,11 +15,11 @@ import (
 )
 
 const (
-	// maxBody bounds every body but that of events.
-	maxBody = 1 << 20
-	// otherMemory is the budget for those bodies. Events have their own, so that a tenant's uploads
-	// cannot delay the intake of events.
-	otherMemory = 32 * maxBody
+	// MaxBody bounds every body but that of events.
+	MaxBody = 1 << 20
+	// otherMemory is the budget for those bodies.
+	otherMemory = 32 * MaxBody
+	eventMemory = 128 << 20
 	// freeBody is the size up to which a body is read outside the budget, so that slow uploads cannot
 	// hold up ordinary requests. A connection's headers may already take more memory than this.
 	freeBody    = 32 << 10
@@ -26,12 +27,25 @@ const (
 	bodyTimeout = 30 * time.Second
 )
 
-// budget bounds the bytes of the large bodies that are being read or worked on.
-type budget struct{ *semaphore.Weighted }
+// ErrSlowBody is the refusal of a body that did not arrive in time.
+var ErrSlowBody = service.Errorf(service.Malformed, "", "the body took too long to arrive").WithHint("send it again, or in smaller parts")
 
-// read reads at most limit bytes, counted after any gzip is undone. The caller releases held when it
+// Budgets are an API's memory for bodies. Events have their own, so that a tenant's uploads cannot
+// delay the intake of events.
+type Budgets struct{ Events, Others Budget }
+
+// NewBudgets allows events a number of bytes, by default 128 MiB, and at least the largest body.
+func NewBudgets(events int64, largest int) Budgets {
+	events = max(cmp.Or(events, eventMemory), int64(largest))
+	return Budgets{Events: Budget{semaphore.NewWeighted(events)}, Others: Budget{semaphore.NewWeighted(otherMemory)}}
+}
+
+// Budget bounds the bytes of the large bodies that are being read or worked on.
+type Budget struct{ bytes *semaphore.Weighted }
+
+// Read reads at most limit bytes, counted after any gzip is undone. The caller releases held when it
 // has finished with the body, also after an error.
-func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint string) (body []byte, held int64, err error) {
+func (b Budget) Read(w http.ResponseWriter, r *http.Request, limit int64, hint string) (body []byte, held int64, err error) {
 	tooLarge := func() error {
 		return service.Errorf(service.TooLarge, "", "the body is over the limit of %d bytes", limit).WithHint("%s", hint)
 	}
@@ -58,7 +72,7 @@ func (b budget) read(w http.ResponseWriter, r *http.Request, limit int64, hint s
 	if size > freeBody {
 		ctx, cancel := context.WithTimeout(r.Context(), budgetWait)
 		defer cancel()
-		if b.Acquire(ctx, size) != nil {
+		if b.bytes.Acquire(ctx, size) != nil {
 			return nil, 0, service.Errorf(service.Unavailable, "", "too many large requests are being read").WithHint("try again")
 		}
 		held = size
@@ -88,14 +102,14 @@ func unreadable(err error) error {
 			WithHint("compress the body, or leave the header out")
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return problemWithStatus(http.StatusRequestTimeout,
-			&service.Error{Message: "the body took too long to arrive", Hint: "send it again, or in smaller parts"})
+		return ErrSlowBody
 	}
 	return service.Errorf(service.Malformed, "", "the body was cut short").WithHint("send it again")
 }
 
-func (b budget) release(held int64) {
+// Release gives back what Read has held.
+func (b Budget) Release(held int64) {
 	if held > 0 {
-		b.Release(held)
+		b.bytes.Release(held)
 	}
 }

@@ -56,3 +56,18 @@ func BearerToken(r *http.Request) (token string, ok bool) {
 	token = strings.TrimSpace(token)
 	return token, strings.EqualFold(scheme, "Bearer") && token != ""
 }
+
+// Authenticate returns the principal of r's bearer token.
+func Authenticate(r *http.Request, auth *service.Auth) (service.Principal, error) {
+	token, ok := BearerToken(r)
+	if !ok {
+		return service.Principal{}, service.Errorf(service.Unauthenticated, "", "there is no bearer token").
+			WithHint("add -H 'Authorization: Bearer TOKEN'")
+	}
+	return auth.Authenticate(r.Context(), token)
+}
+
+// PortalURL is the address that opens a portal link.
+func PortalURL(r *http.Request, publicURL string, link service.Link) string {
+	return BaseURL(r, publicURL) + "/portal/enter?link=" + link.Secret
+}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
 
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -28,15 +29,20 @@ func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, trace
 		head = appendNumber(head, "Content-Length", uint64(len(body)))
 		head = appendHeader(head, "webhook-id", ev.WebhookID)
 		head = appendNumber(head, "webhook-timestamp", uint64(a.At.Unix()))
-		if keys.signer != nil {
+		switch {
+		case keys.custom != nil:
+			head = keys.custom.appendHeaders(head, ev.WebhookID, a.At.Unix(), body)
+		case keys.signer != nil:
 			head = t.appendSignature(head, keys.signer, ev, a.At.Unix(), body)
-			head = appendHeader(head, "Outrider-Key-Ids", keys.ids)
 		}
-		head = appendHeader(head, "Outrider-Event-Type", ev.Type)
-		head = appendHeader(head, "Outrider-Tenant", ev.Tenant)
-		head = appendNumber(head, "Outrider-Attempt", uint64(a.Number))
-		head = appendHeader(head, "Outrider-Attempt-Id", a.ID)
-		head = appendNumber(head, "Outrider-Sequence", ev.Seq)
+		if keys.ids != "" {
+			head = appendHeader(head, t.names.KeyIDs, keys.ids)
+		}
+		head = appendHeader(head, t.names.EventType, ev.Type)
+		head = appendHeader(head, t.names.Tenant, ev.Tenant)
+		head = appendNumber(head, t.names.Attempt, uint64(a.Number))
+		head = appendHeader(head, t.names.AttemptID, a.ID)
+		head = appendNumber(head, t.names.Sequence, ev.Seq)
 		if consent := t.ep.Consent; t.ep.Verify && consent != nil {
 			head = appendHeader(head, "WebHook-Request-Origin", consent.Origin)
 		}
@@ -93,7 +99,11 @@ func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
 		return parsed.Data(), appendHeader(header, "Link", `<`+sub.HubURL+`>; rel="hub", <`+sub.TopicURL+`>; rel="self"`), nil
 	}
 	if t.ep.Format == model.Plain {
-		return parsed.Data(), appendHeader(nil, "Content-Type", cmp.Or(parsed.ContentType(), "application/octet-stream")), nil
+		undeclared := "application/octet-stream"
+		if strings.HasPrefix(ev.Source, model.SvixSource) {
+			undeclared = "application/json" // as Svix sends any raw payload
+		}
+		return parsed.Data(), appendHeader(nil, "Content-Type", cmp.Or(parsed.ContentType(), undeclared)), nil
 	}
 	for name, value := range parsed.BinaryHeaders() {
 		header = appendHeader(header, name, value)

@@ -29,6 +29,8 @@ type Target struct {
 	origin origin
 	// head is the request from after the method to the end of the headers that never change.
 	head    []byte
+	names   *model.DeliveryHeaders
+	url     string
 	secrets map[string]string
 	oauth   *tokenSource
 	signing atomic.Pointer[signing]
@@ -40,7 +42,9 @@ type Target struct {
 
 // signing is the keys that are live until a time.
 type signing struct {
-	signer *signature.Signer // nil if there is no key
+	// One of signer and custom is set, unless there is no key.
+	signer *signature.Signer
+	custom *customSigner
 	ids    string
 	until  time.Time
 }
@@ -55,7 +59,7 @@ func (c *Client) NewTarget(ep *model.Endpoint, s model.Secrets) (*Target, error)
 	if ascii, err := idna.Lookup.ToASCII(host); err == nil {
 		host = ascii
 	}
-	t := &Target{c: c, ep: ep, secrets: s.Keys, origin: origin{scheme: u.Scheme}}
+	t := &Target{c: c, ep: ep, names: ep.DeliveryHeaders(), url: s.URL, secrets: s.Keys, origin: origin{scheme: u.Scheme}}
 	t.shownURL, t.mask = shorten(maskURL(ep.URL), keptURL), newMask(u, s)
 	port, identity := "80", ""
 	if u.Scheme == "https" {
@@ -79,7 +83,7 @@ func (c *Client) NewTarget(ep *model.Endpoint, s model.Secrets) (*Target, error)
 	}
 	t.head = append(appendEscaped([]byte{' '}, requestURI(*u), '!'), " HTTP/1.1\r\n"...)
 	t.head = appendHeader(t.head, "Host", authority)
-	headers := map[string]string{"User-Agent": c.cfg.UserAgent}
+	headers := map[string]string{"User-Agent": cmp.Or(ep.UserAgent, c.cfg.UserAgent)}
 	for name, value := range s.Headers {
 		maps.DeleteFunc(headers, func(ours, _ string) bool { return strings.EqualFold(ours, name) })
 		headers[name] = value
@@ -164,7 +168,7 @@ func (t *Target) keys(now time.Time) (*signing, error) {
 	if s := t.signing.Load(); s != nil && now.Before(s.until) {
 		return s, nil
 	}
-	scheme, live := signature.Scheme(t.ep.Signature), t.ep.LiveKeys(now)
+	scheme, live := t.ep.KeyScheme(), t.ep.LiveKeys(now)
 	if scheme == signature.GitHub || t.ep.WebSub != nil {
 		scheme, live = signature.GitHub, live[:min(len(live), 1)]
 	}
@@ -176,11 +180,16 @@ func (t *Target) keys(now time.Time) (*signing, error) {
 			s.until = k.ExpiresAt
 		}
 	}
-	if s.ids = strings.Join(ids, ","); len(live) > 0 || t.ep.WebSub == nil {
-		var err error
-		if s.signer, err = signature.NewSigner(scheme, secrets...); err != nil {
-			return nil, fmt.Errorf("the signing keys of %s: %w", t.ep.ID, err)
-		}
+	s.ids = strings.Join(ids, ",")
+	var err error
+	switch {
+	case len(live) > 0 && t.ep.Signature == model.SignatureHMAC:
+		s.custom, err = newCustomSigner(t.ep.HMAC, secrets[0], t.url)
+	case len(live) > 0 || t.ep.WebSub == nil:
+		s.signer, err = signature.NewSigner(scheme, secrets...)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the signing keys of %s: %w", t.ep.ID, err)
 	}
 	t.signing.Store(s)
 	return s, nil

@@ -13,8 +13,11 @@ type EndpointInput struct {
 	Filter          Opt[string]            `json:"filter,omitzero" doc:"CEL over the attributes and data."`
 	APIVersion      Opt[string]            `json:"api_version,omitzero" doc:"Takes events whose apiversion equals it, or that have none."`
 	Format          Opt[string]            `json:"format,omitzero" doc:"structured (default), binary, or plain for the data alone."`
-	Signature       Opt[string]            `json:"signature,omitzero" doc:"standard (default), svix, ed25519, stripe or github."`
+	Signature       Opt[string]            `json:"signature,omitzero" doc:"standard (default), svix, ed25519, stripe, github, or hmac for a scheme of your own."`
 	SignatureHeader Opt[string]            `json:"signature_header,omitzero" doc:"Renames the header of the stripe and github schemes."`
+	HMAC            Opt[HMAC]              `json:"hmac,omitzero" doc:"The scheme, if signature is hmac. Replaced whole."`
+	HeaderPrefix    Opt[string]            `json:"header_prefix,omitzero" doc:"Renames the Outrider-* headers: Acme gives Acme-Event-Type."`
+	UserAgent       Opt[string]            `json:"user_agent,omitzero" doc:"Default: Outrider and its version."`
 	Secret          Opt[string]            `json:"secret,omitzero" doc:"Default: 32 random bytes. A change is a rotation with 24h of overlap."`
 	Headers         Opt[map[string]string] `json:"headers,omitzero" doc:"Static headers, replaced whole. The value *** keeps the stored one."`
 	Auth            Opt[AuthInput]         `json:"auth,omitzero"`
@@ -30,6 +33,21 @@ type EndpointInput struct {
 	Verify          Opt[bool]              `json:"verify,omitzero" doc:"Send nothing before the CloudEvents handshake."`
 	Description     Opt[string]            `json:"description,omitzero"`
 	Metadata        Opt[map[string]string] `json:"metadata,omitzero" doc:"Replaced whole."`
+}
+
+// HMAC describes a signature scheme. Its key is the whole text of the endpoint's secret.
+type HMAC struct {
+	Header          string `json:"header" doc:"The header that carries the signature."`
+	Hash            string `json:"hash,omitempty" doc:"sha256 (default), sha1, sha384 or sha512."`
+	Encoding        string `json:"encoding,omitempty" doc:"hex (default), base64, or base64url without padding."`
+	Prefix          string `json:"prefix,omitempty" doc:"Text before the signature, such as v0=. It may hold {id} and {timestamp}."`
+	Signed          string `json:"signed,omitempty" doc:"What is signed: text with {body} once, and any of {id}, {timestamp} and {url}. Default: {body}."`
+	TimestampHeader string `json:"timestamp_header,omitempty" doc:"A header that carries {timestamp}."`
+}
+
+// Checked says that an endpoint could be created.
+type Checked struct {
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // BreakerInput changes the members that it gives.
@@ -77,6 +95,9 @@ type Endpoint struct {
 	Format          string            `json:"format"`
 	Signature       string            `json:"signature"`
 	SignatureHeader string            `json:"signature_header,omitempty"`
+	HMAC            HMAC              `json:"hmac,omitzero"`
+	HeaderPrefix    string            `json:"header_prefix,omitempty"`
+	UserAgent       string            `json:"user_agent,omitempty"`
 	Secret          string            `json:"secret,omitempty" doc:"Only in the answer that made it."`
 	PublicKey       string            `json:"public_key,omitempty" doc:"Of the newest ed25519 key."`
 	Headers         map[string]string `json:"headers,omitempty" doc:"With every value masked."`

@@ -115,15 +115,32 @@ func (c *Client) Open(ctx context.Context, r Request) (io.ReadCloser, error) {
 		return resp.Body, nil
 	}
 	defer resp.Body.Close()
-	var problem wire.Problem
-	if json.NewDecoder(io.LimitReader(resp.Body, maxProblem)).Decode(&problem) == nil && problem.Detail != "" {
-		problem.Status = resp.StatusCode
-		return nil, &problem
+	if problem := readProblem(resp); problem.Detail != "" {
+		return nil, problem
 	}
 	if to := resp.Header.Get("Location"); to != "" {
 		return nil, UnreachableError{fmt.Errorf("%s redirects to %q; give --url the hub's own address", c.base, to)}
 	}
 	return nil, c.notAHub(resp.Status)
+}
+
+// readProblem reads a refusal of the native API or of the Svix API. Anything else gives no Detail.
+func readProblem(resp *http.Response) *wire.Problem {
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxProblem)) // a part of a body is no refusal either
+	var problem wire.Problem
+	var svix struct {
+		Detail []struct {
+			Loc []string `json:"loc"`
+			Msg string   `json:"msg"`
+		} `json:"detail"`
+	}
+	if json.Unmarshal(body, &problem) != nil && json.Unmarshal(body, &svix) == nil && len(svix.Detail) > 0 {
+		first := svix.Detail[0]
+		problem.Field = strings.TrimPrefix(strings.Join(first.Loc, "."), "body.")
+		problem.Detail = problem.Field + ": " + first.Msg
+	}
+	problem.Status = resp.StatusCode
+	return &problem
 }
 
 func (c *Client) notAHub(response string) error {
