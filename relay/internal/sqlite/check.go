@@ -10,7 +10,7 @@ import (
 
 var (
 	// numericType matches the declared types under which SQLite would rewrite a payload as a number.
-	numericType = regexp.MustCompile(`INT|REAL|FLOA|DOUB|NUMERIC|DECIMAL|BOOL|DATE|TIME`)
+	numericType = regexp.MustCompile(`INT|REAL|FLOA|DOUBLE|NUMERIC|DECIMAL|BOOL|DATE|TIME`)
 	// keepingTrigger matches a trigger that can make a DELETE do nothing.
 	keepingTrigger = regexp.MustCompile(`(?is)\bDELETE\s+ON\b.*\bRAISE\s*\(\s*IGNORE\b`)
 )
