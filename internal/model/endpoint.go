@@ -229,7 +229,8 @@ func (e *Endpoint) Current(h Health) Health {
 		h.Probe, h.Wait = time.Time{}, 0
 	}
 	if h.Open && e.Breaker.Failures == 0 {
-		if h.Open = false; !h.Suspended && !h.Disabled {
+		h.Open = false
+		if !h.Suspended && !h.Disabled {
 			h.Reason, h.Since = "", time.Time{}
 		}
 	}

@@ -142,7 +142,8 @@ func (c *Client) tlsConfig(auth model.Auth) (*tls.Config, string, error) {
 	}
 	cfg.ClientSessionCache = tls.NewLRUClientSessionCache(2)
 	if auth.CA != "" {
-		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM([]byte(auth.CA)) {
+		cfg.RootCAs = x509.NewCertPool()
+		if !cfg.RootCAs.AppendCertsFromPEM([]byte(auth.CA)) {
 			return nil, "", errors.New("the CA holds no certificate")
 		}
 	}

@@ -191,6 +191,7 @@ func TestTheManualListsEveryMetric(t *testing.T) {
 	hub := rig.Serve(t, "--outbox", outbox, "--egress-url", proxy.URL)
 	ep := hub.Endpoint("acme", rig.NewSubscriber(t, func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Connection", "close") }).URL, nil)
 	hub.WaitDelivery(ep, hub.Send("acme", nil), "delivered")
+	hub.Do(http.StatusNoContent, http.MethodGet, "/api/v1/health/ping", nil)
 	proxyMetrics := &rig.Process{URL: "http://" + find(t, proxy.Logs(), `metrics.*?(127\.0\.0\.1:\d+)`)}
 
 	found := map[string]bool{}

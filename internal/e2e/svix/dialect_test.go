@@ -30,6 +30,7 @@ func TestTheDialectOf2(t *testing.T) {
 			s.equal(list, s.call(200, "GET", list, nil).List("data")[0].String("statusText"), "success")
 		}
 		next := s.call(202, "POST", s.path("/msg"), obj{"eventType": "y", "payload": obj{}})
+		s.awaitMessages(2)
 		for query, want := range map[string]obj{
 			"after=" + url.QueryEscape(m.String("timestamp")): next, "before=" + url.QueryEscape(next.String("timestamp")): m,
 			"event_types=x,z": m, "event_types[]=y": next, "event_types=z&event_types=y": next,
@@ -51,7 +52,8 @@ func TestTheDialectOf2(t *testing.T) {
 			s.equal("a repeat of "+key, s.call(202, "POST", s.path("/msg"), body, "Idempotency-Key", key), first)
 		}
 		s.call(409, "POST", s.path("/msg"), obj{"eventType": "x", "eventId": "auto_2", "payload": obj{}}, "Idempotency-Key", "auto_3")
-		s.equal("messages", len(s.call(200, "GET", s.path("/msg"), nil).List("data")), 4)
+		s.send("last")
+		s.awaitMessages(5)
 	})
 	run("native events", func(s scene) {
 		sub, _ := s.subscribe(nil, sdk.EndpointIn{Channels: []string{"eu"}})
@@ -69,7 +71,9 @@ func TestTheDialectOf2(t *testing.T) {
 		s.call(204, "DELETE", m+"/content", nil)
 		s.call(204, "DELETE", m+"/content", nil)
 		s.equal("the payload", s.call(200, "GET", m, nil)["payload"], "map[expired:true]")
-		s.equal("the waiting one", s.call(200, "GET", s.path("/endpoint/"+waiting+"/stats"), nil)["canceled"], 1)
+		testenv.Eventually(s, "the cancellation", func() bool {
+			return s.call(200, "GET", s.path("/endpoint/"+waiting+"/stats"), nil).Int("canceled") == 1
+		})
 		s.equal("a resend", s.call(400, "POST", m+"/endpoint/"+dead+"/resend", nil)["code"], "generic_error")
 	})
 	run("errors", func(s scene) {
@@ -104,4 +108,8 @@ func TestTheDialectOf2(t *testing.T) {
 		r := must(s.hub.Try("OPTIONS", "/api/v1/app", map[string][]string{"Origin": {"https://app.example.com"}}, nil))
 		s.equal("a preflight", []any{r.Status, r.Header.Get("Access-Control-Allow-Origin")}, "[204 *]")
 	})
+}
+
+func (s scene) awaitMessages(n int) {
+	testenv.Eventually(s, "the messages", func() bool { return len(s.call(200, "GET", s.path("/msg"), nil).List("data")) == n })
 }

@@ -247,8 +247,9 @@ func examples(s scene) {
 	sub, id := s.subscribe(nil, sdk.EndpointIn{FilterTypes: []string{s.eventType("sent")}, Channels: []string{"eu"}})
 	// This SDK's SendExample drops its body and sends no request.
 	example := s.call(200, "POST", s.path("/endpoint/"+id+"/send-example"), obj{"eventType": name})
-	m := must(s.sdk.Message.Get(s.ctx, s.app, example.String("id")))
 	r := sub.Wait(1)[0]
+	s.awaitMessages(1)
+	m := must(s.sdk.Message.Get(s.ctx, s.app, example.String("id")))
 	s.equal("the example", []any{string(r.Body), r.Header.Get("svix-id"), verify(s.secret(id), r)}, []any{`{"sample":true}`, m.Id, nil})
 	next := s.send(name)
 	s.equal("the other endpoint's first", other.Wait(1)[0].Header.Get("svix-id"), next.Id)

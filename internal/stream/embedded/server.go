@@ -115,7 +115,8 @@ func (s *Server) options() (*server.Options, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%q is no address to listen on; write it as 127.0.0.1:4222", s.cfg.Listen)
 		}
-		if opts.Host = host; opts.Port == 0 {
+		opts.Host = host
+		if opts.Port == 0 {
 			opts.Port = server.RANDOM_PORT
 		}
 	}
