@@ -111,11 +111,12 @@ func (f MessageFilter) takesSent(ctx context.Context, h History, m *Message, w W
 type AppMessages struct {
 	history History
 	replays Replays
+	by      Principal
 }
 
 // Messages reads the application's messages.
 func (a App) Messages() AppMessages {
-	return AppMessages{history: a.tenant.History(), replays: a.tenant.Replays()}
+	return AppMessages{history: a.tenant.History(), replays: a.tenant.Replays(), by: a.tenant.by}
 }
 
 // findMessage returns a message without its content.
@@ -198,8 +199,11 @@ func (a AppMessages) List(ctx context.Context, f MessageFilter, w Window) (Slice
 }
 
 // Erase removes a message's content, and gives up its deliveries that wait. A request that is under
-// way is not stopped.
+// way is not stopped. Only an admin may erase.
 func (a AppMessages) Erase(ctx context.Context, id string) error {
+	if err := a.by.mayOperate(); err != nil {
+		return err
+	}
 	h := a.history
 	m, err := h.findMessage(ctx, id)
 	if err != nil {

@@ -266,6 +266,7 @@ func portalAccess(s scene) {
 	s.equal("another application", statusOf(own.Endpoint.List(s.ctx, stranger.app, nil)), 404)
 	s.equal("all applications", statusOf(own.Application.List(s.ctx, nil)), 403)
 	s.equal("sending", statusOf(own.Message.Create(s.ctx, s.app, &sdk.MessageIn{EventType: "forged", Payload: obj{}})), 403)
+	s.equal("erasing", statusOf(nil, own.Message.ExpungeContent(s.ctx, s.app, s.send("kept").Id)), 403)
 	s.equal("extending itself", statusOf(own.Authentication.AppPortalAccess(s.ctx, s.app, &sdk.AppPortalAccessIn{})), 403)
 	check(own.Authentication.Logout(s.ctx))
 	s.equal("after the logout", statusOf(own.Endpoint.List(s.ctx, s.app, nil)), 401)
