@@ -143,7 +143,11 @@ func (h *healthState) pick(candidates []candidate) int {
 		}
 	}
 	slices.SortFunc(equals, func(a, b int) int { return cmp.Compare(candidates[a].seq, candidates[b].seq) })
-	switch turn := h.doubt.trials; turn % 4 {
+	turn := h.doubt.trials
+	if h.doubt.early { // the probe was brought forward for the newest
+		turn = 0
+	}
+	switch turn % 4 {
 	case 0:
 		return equals[len(equals)-1]
 	case 1:

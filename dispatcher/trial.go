@@ -44,8 +44,13 @@ func (t *trials) hasSample(now time.Time) bool {
 	if s.backlog.ordered || !s.own.unread {
 		return true
 	}
-	// A probe waits a moment for deliveries that are on their way from the lane, since one of them may be the reason for it.
-	if now.Sub(s.health.Probe) < laneWait {
+	// A probe waits a moment for deliveries that are on their way from the lane, and longer if it
+	// was brought forward for one of them.
+	patience := laneWait
+	if s.health.doubt.early {
+		patience = maxLaneWait
+	}
+	if now.Sub(s.health.Probe) < patience {
 		if s.own.moving > 0 {
 			return false
 		}

@@ -71,14 +71,17 @@ func TestTheEventIsJudgedAndNotTheEndpoint(t *testing.T) {
 		s.waitAll(ep, "delivered", 5)
 	})
 
-	run("a new event ends a suspension that bad ones caused", func(s scene) {
-		_, ep := s.subscribe(choosy(404, "bad markup"), schedule("200ms", "200ms", "200ms"))
-		s.burst(5, markup)
-		s.hub.WaitState(ep, "suspended")
-		s.hub.WaitDelivery(ep, s.send(), "delivered")
-		s.waitAll(ep, "dead", 5)
-		s.alerted(ep.ID, "endpoint.suspended", 1)
-	})
+	// One request at a time leaves a bad event untried when the endpoint is suspended.
+	for _, concurrency := range []int{1, 8} {
+		run(fmt.Sprint("a new event ends a suspension that bad ones caused, ", concurrency, " at a time"), func(s scene) {
+			_, ep := s.subscribe(choosy(404, "bad markup"), schedule("200ms", "200ms", "200ms"), obj{"max_concurrency": concurrency})
+			s.burst(5, markup)
+			s.hub.WaitState(ep, "suspended")
+			s.hub.WaitDelivery(ep, s.send(), "delivered")
+			s.waitAll(ep, "dead", 5)
+			s.alerted(ep.ID, "endpoint.suspended", 1)
+		})
+	}
 
 	run("on an ordered endpoint a refused event holds up only its key", func(s scene) {
 		sub, ep := s.subscribe(choosy(403, "bad markup"), schedule("1h"), obj{"ordered": true})
