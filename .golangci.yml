@@ -121,6 +121,15 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: "model imports only envelope and its signatures" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        expr:
+          list-mode: lax
+          files: ["${base-path}/internal/expr/**", "!$test"]
+          allow:
+            - github.com/outrider-webhooks/outrider/internal/keyedsem
+            - github.com/outrider-webhooks/outrider/internal/retry
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "expr imports only keyedsem and retry" }
+            - { pkg: github.com/nats-io, desc: this package works without NATS }
         stream:
           list-mode: lax
           files: ["${base-path}/internal/stream/**", "!$test"]
@@ -169,6 +178,7 @@ linters:
           files: ["${base-path}/dispatcher/**", "!$test"]
           allow:
             - github.com/outrider-webhooks/outrider/dispatcher
+            - github.com/outrider-webhooks/outrider/internal/expr
             - github.com/outrider-webhooks/outrider/envelope
             - github.com/outrider-webhooks/outrider/egress
             - github.com/outrider-webhooks/outrider/internal/retry
@@ -178,7 +188,7 @@ linters:
             - github.com/outrider-webhooks/outrider/internal/broker$
             - github.com/outrider-webhooks/outrider/internal/registry
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "the dispatcher imports only envelope, egress, registry and the broker with its layers" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the dispatcher imports only envelope, egress, expr, registry and the broker with its layers" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         send:
           list-mode: lax
@@ -207,6 +217,7 @@ linters:
           list-mode: lax
           files: ["${base-path}/internal/router/**", "!$test"]
           allow:
+            - github.com/outrider-webhooks/outrider/internal/expr
             - github.com/outrider-webhooks/outrider/envelope$
             - github.com/outrider-webhooks/outrider/internal/retry
             - github.com/outrider-webhooks/outrider/internal/model
@@ -215,12 +226,13 @@ linters:
             - github.com/outrider-webhooks/outrider/internal/broker$
             - github.com/outrider-webhooks/outrider/internal/registry
           deny:
-            - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, registry and the broker with its layers" }
+            - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, expr, registry and the broker with its layers" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         service:
           list-mode: lax
           files: ["${base-path}/internal/service/**", "!$test"]
           allow:
+            - github.com/outrider-webhooks/outrider/internal/expr
             - github.com/outrider-webhooks/outrider/envelope
             - github.com/outrider-webhooks/outrider/egress
             - github.com/outrider-webhooks/outrider/internal/api/wire

@@ -52,7 +52,7 @@ type item struct {
 
 	// An item is open in its lane, or in the own queue, or moving from the one to the other.
 	entry   entry
-	arrived time.Time
+	arrived time.Time // from the lane, or from the own queue's consumer
 	moving  bool
 	place   place
 }
@@ -65,9 +65,11 @@ type place struct {
 	receipt    stream.Receipt // of the current session, if that has handed it out
 }
 
+// itemOverhead is the bytes of an item, its delivery and the event's attributes.
+const itemOverhead = 600
+
 func newItem(d *model.Delivery) *item {
-	const overhead = 600 // the item, the delivery and the event's attributes
-	return &item{identity: identify(d), key: d.Event.Key, eventType: d.Event.Type, size: overhead + len(d.Event.Bytes), queued: d.QueuedAt}
+	return &item{identity: identify(d), key: d.Event.Key, eventType: d.Event.Type, size: itemOverhead + len(d.Event.Bytes), queued: d.QueuedAt}
 }
 
 // inLane is true of an item that only its lane holds, and that is not moving.
@@ -98,7 +100,8 @@ type backlog struct {
 	spilling bool
 }
 
-// keyLine has the deliveries of one key, in order. Only the first is ever sent.
+// keyLine has the deliveries of one key, in order. Only the first is ever sent, and in a batch
+// those that follow it.
 type keyLine struct {
 	items      []*item
 	unrecorded int // final results that are not yet stored
@@ -170,13 +173,38 @@ func (b *backlog) takeItem(it *item, now time.Time) *item {
 	return b.take(slices.Index(b.ready, it))
 }
 
+// takeAll is take for the members of a batch, which may be gated behind each other.
+func (b *backlog) takeAll(items []*item) {
+	for _, it := range items {
+		it.stage = stageSending
+	}
+	for len(b.ready) > 0 && b.ready[0].stage == stageSending { // a batch is made from the front
+		b.take(0)
+	}
+}
+
+// restore undoes take.
+func (b *backlog) restore(it *item, now time.Time) {
+	if b.ordered {
+		it.stage = stageGated
+		b.advanceKey(it.key, now)
+	} else {
+		b.admit(it, now)
+	}
+}
+
 // answered takes a delivery that has its final result out of its key's line. The next of the key
 // goes at once if the window allows, and otherwise when that result is recorded.
 func (b *backlog) answered(it *item, now time.Time) {
 	if b.ordered {
 		line := b.keys[it.key]
-		line.items[0] = nil
-		line.items = line.items[1:]
+		if line.items[0] == it {
+			line.items[0] = nil
+			line.items = line.items[1:]
+		} else { // it ended without a request, in a batch that failed
+			at := slices.Index(line.items, it)
+			line.items = slices.Delete(line.items, at, at+1)
+		}
 		line.unrecorded++
 		b.advanceKey(it.key, now)
 	}

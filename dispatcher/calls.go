@@ -2,6 +2,7 @@ package dispatcher
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"time"
 
@@ -12,6 +13,10 @@ import (
 
 // called serves what the hub asks of a lane's owner.
 func (l *lane) called(call model.Call, reply func(model.Response)) {
+	if call.Pull != nil || len(call.Ack)+len(call.Return) > 0 {
+		l.polled(call, reply)
+		return
+	}
 	select {
 	case l.d.calls <- struct{}{}:
 	default:
@@ -108,7 +113,7 @@ func (l *lane) sendNow(call model.Call) (send.Response, error) {
 		return send.Response{}, err
 	}
 	defer d.pings.end(ep)
-	response, err := d.attempt(d.sending, target, ep, call.Ping, 1)
+	response, err := d.ping(target, call.Ping)
 	if err != nil {
 		return response, err
 	}
@@ -117,6 +122,28 @@ func (l *lane) sendNow(call model.Call) (send.Response, error) {
 		l.with(ep.ID, withState, func(s *sender) { s.health.pinged = true })
 	}
 	return response, nil
+}
+
+// ping sends a ping in the endpoint's form. A transform is written for real events, so one that
+// makes nothing of a ping is passed over.
+func (d *Dispatcher) ping(t *target, ev *model.Event) (send.Response, error) {
+	message, end, err := t.shape(d.sending, ev)
+	if end != (ending{}) {
+		message, err = t.Message(ev)
+	}
+	if err != nil {
+		return send.Response{}, err
+	}
+	hash := sha256.Sum256(message.Body)
+	if t.ep.Batched() {
+		message = t.Batch([]*send.Message{new(message)})
+	}
+	response, err := d.attempt(t, &message, ev, 1)
+	response.SHA256 = hash
+	if end != (ending{}) {
+		response.Note = "the transform makes nothing of a ping, so that was sent as it is"
+	}
+	return response, err
 }
 
 // awaitEndpoint returns an endpoint that is at least as new as a revision.

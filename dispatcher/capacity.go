@@ -4,6 +4,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/internal/expr"
 )
 
 // unitBytes makes a large request count as several, so that one limit bounds sockets and memory.
@@ -41,8 +43,10 @@ type pool struct {
 	turns      []string           // the tenants that wait, next first
 }
 
-// capacity shares the dispatcher's requests in flight among endpoints and tenants.
+// capacity shares the dispatcher's requests in flight, and its time for transforms, among endpoints and tenants.
 type capacity struct {
+	transforms *expr.Budget
+
 	mu    sync.Mutex // guards the rest
 	pools [pools]pool
 	turn  time.Time // the next that turnAfterTimeout gives
@@ -63,7 +67,7 @@ func (c *capacity) turnAfterTimeout(now time.Time) time.Time {
 }
 
 func newCapacity(limit int) *capacity {
-	c := new(capacity)
+	c := &capacity{transforms: expr.NewBudget()}
 	for i, size := range [pools]int{limit - 2*(limit/4), limit / 4, limit / 4} {
 		c.pools[i] = pool{size: size, free: size, held: map[string]int{}, waiting: map[string][]claim{}}
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"slices"
 	"strconv"
 	"time"
@@ -48,9 +49,9 @@ func dueUnder(waits []time.Duration, edited time.Time, r model.Retry) time.Time 
 	return earlier(r.Due, r.Last.Add(longest))
 }
 
-// decide works out what becomes of a job's delivery and of its endpoint. It is the one place where that is decided.
-func (s *sender) decide(j job, response send.Response, now time.Time) *result {
-	it, d := j.item, j.delivery
+// decide works out what becomes of a job's member and of its endpoint. It is the one place where that is decided.
+func (s *sender) decide(j *job, m *member, response *send.Response, seen *batchSoFar, now time.Time) *result {
+	it, d := m.item, m.delivery
 	s.active = now
 	s.rest.faults = 0
 	if s.own.session != nil && it.place.receipt != "" {
@@ -61,18 +62,20 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 		retry = model.Retry{Seq: it.seq, Round: it.round.round, Attempts: d.Attempts, First: response.At}
 	}
 	r := &result{
-		Queue: s.queue, Outcome: new(d.Outcome(model.StatusDead, j.giveUp, now)), EventAt: d.Event.At, Position: it.place.position,
-		item: it, entry: it.entry, queued: !it.inLane(), ordered: s.backlog.ordered,
+		Queue: s.queue, Outcome: new(d.Outcome(m.ending.status, m.ending.reason, now)), EventAt: d.Event.At, Position: it.place.position,
+		item: it, delivery: d, entry: it.entry, queued: !it.inLane(), ordered: s.backlog.ordered,
 	}
 	wasSuspended := s.health.Suspended
-	if j.giveUp == "" {
+	if m.isSent() {
 		s.schedule.urgent = slices.DeleteFunc(s.schedule.urgent, func(seq uint64) bool { return seq == it.seq })
 		if s.schedule.asked == it.seq {
 			s.schedule.asked = 0
 		}
-		retry.Attempts = response.Number
-		r.Outcome.Attempt, r.timedOut = response.Attempt, response.TimedOut
-		s.applyVerdict(j, response, &retry, r, now)
+		r.Outcome.Attempt = j.attemptOf(m, response)
+		r.timedOut = response.TimedOut
+		retry.Attempts = r.Outcome.Attempt.Number
+		seen.add(s, j, it, response, now)
+		s.applyVerdict(j, seen, &retry, r, now)
 	}
 	r.Outcome.Attempts = retry.Attempts
 
@@ -105,27 +108,71 @@ func (s *sender) decide(j job, response send.Response, now time.Time) *result {
 // reasonExhausted begins the reason of a delivery whose schedule is used up.
 const reasonExhausted = "retries used up; last: "
 
-// applyVerdict applies what classify makes of a response to the delivery's schedule, its outcome and the endpoint's health.
-func (s *sender) applyVerdict(j job, response send.Response, retry *model.Retry, r *result, now time.Time) {
-	ep, outcome := s.settings.ep, r.Outcome
-	if ep.Deleted {
-		ep = j.ep
+// batchSoFar is what a request has shown, as its members are decided one after another. Most requests have one.
+type batchSoFar struct {
+	evidence
+	members int
+	// chance is shared, so that the members' retries come due together.
+	chance float64
+	keys   map[string]bool // of the members so far, on an ordered endpoint
+}
+
+// add makes the evidence that of the request's next member. The response is read for the first.
+func (b *batchSoFar) add(s *sender, j *job, it *item, response *send.Response, now time.Time) {
+	if b.members == 0 {
+		b.evidence = s.weigh(j, response, now)
+		b.chance = rand.Float64()
 	}
+	b.eventType = it.eventType
+	// A subscriber that polls sets its own pace, so nothing that it does holds its endpoint.
+	b.counted = b.members > 0 || j.ep.Poll
+	b.members++
+	if s.backlog.ordered && j.sent > 1 {
+		if b.keys == nil {
+			b.keys = map[string]bool{}
+		}
+		b.follows = b.keys[it.key]
+		b.keys[it.key] = true
+	}
+}
+
+// endpointFor returns the settings by which a job's response is judged.
+func (set *settings) endpointFor(j *job) *model.Endpoint {
+	if set.ep.Deleted {
+		return j.ep
+	}
+	return set.ep
+}
+
+// weigh says what a response is evidence of, and applies it to the sender's pace.
+func (s *sender) weigh(j *job, response *send.Response, now time.Time) evidence {
+	ep := s.settings.endpointFor(j)
 	said := answer{status: response.StatusCode, header: response.Header, body: response.Response, sinceSuccess: now.Sub(s.health.succeeded)}
 	e := evidence{
-		verdict: classify(ep, said, now), eventType: j.item.eventType, began: response.At, at: now, probe: j.probe, trial: j.trial,
+		verdict: classify(ep, said, now), began: response.At, at: now, probe: j.probe, trial: j.trial, others: j.sent - 1,
 		stale: j.ep.Edits != ep.Edits || j.ep.Resumes != ep.Resumes, alone: s.sending == 0,
 	}
 	if e.class != delivered {
 		e.cause = cmp.Or(response.Error, "HTTP "+strconv.Itoa(response.StatusCode))
-		e.untried = e.class == refused && s.trials.hasUntried()
+		e.untried = e.class == refused && (e.others > 0 || s.trials.hasUntried())
 	} else if said.sinceSuccess >= recentSuccess {
 		s.d.starter.yield.count(0, 1)
 	}
+	if response.StatusCode == http.StatusRequestEntityTooLarge && e.others > 0 {
+		s.batcher.tooLarge(j.bytes)
+	}
 	s.pace.observe(response, e.class, ep.MaxConcurrency, now)
+	return e
+}
 
+// applyVerdict applies the evidence to a delivery's schedule, its outcome and the endpoint's health.
+func (s *sender) applyVerdict(j *job, seen *batchSoFar, retry *model.Retry, r *result, now time.Time) {
+	ep := s.settings.endpointFor(j)
+	e := seen.evidence
+	outcome := r.Outcome
+	r.inBatch = seen.members > 1
 	before := s.health.health
-	judged := s.health.judge(ep, retry, e, s.d.cfg.FirstProbe, rand.Float64())
+	judged := s.health.judge(ep, retry, e, s.d.cfg.FirstProbe, seen.chance)
 	r.class = e.class
 	r.exhausted = judged.exhausted
 	outcome.Status = judged.status

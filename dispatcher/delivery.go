@@ -1,134 +1,122 @@
 package dispatcher
 
 import (
-	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
-	"github.com/outrider-webhooks/outrider/internal/model"
-	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// job is one request for a delivery, or its expiry. It has all that is needed without the sender's lock.
-type job struct {
-	item         *item
-	delivery     *model.Delivery // nil if it has to be read from position
-	position     uint64
-	slot         slot
-	ep           *model.Endpoint
-	target       *send.Target
-	attempts     int // in this round and earlier ones, if it has a retry record
-	probe, trial bool
-	// giveUp, if set, is the reason for which the delivery is dead without a request.
-	giveUp string
-}
-
 // start runs a job. It is called under the sender's lock.
-func (s *sender) start(j job, now time.Time) {
-	it := j.item
-	j.delivery, j.position = it.delivery, it.place.position
-	j.ep, j.target = s.settings.ep, s.settings.target
-	j.attempts = s.schedule.retries[it.round].Attempts
-	s.memory.count(it, countedNowhere)
+func (s *sender) start(j *job, now time.Time) {
+	j.s = s
+	j.ep = s.settings.ep
+	j.target = s.settings.target
+	for i := range j.members {
+		m := &j.members[i]
+		m.delivery = m.item.delivery
+		m.position = m.item.place.position
+		m.attempts = s.schedule.retries[m.item.round].Attempts
+		s.memory.count(m.item, countedNowhere)
+	}
 	s.trials.sample = nil
 	if s.sending == 0 {
 		s.pace.progress = now
 	}
 	s.sending++
 	s.pace.deadline = later(s.pace.deadline, now.Add(j.ep.Timeout))
-	s.fetchAhead(it.key)
+	s.fetchAhead(j.members[0].item.key)
 	go s.deliver(j)
 }
 
-// deliver sends one attempt, decides what it means, and waits until its result is stored.
-func (s *sender) deliver(j job) {
-	// Sign and send it.
-	response, fault := s.send(&j)
+// deliver sends one request, decides what it means, and waits until its results are stored.
+func (s *sender) deliver(j *job) {
+	if j.handout != nil {
+		defer close(j.handout.done)
+	}
+
+	// Shape, sign and send it.
+	response, fault := j.send()
 	s.d.capacity.release(j.slot)
 
-	// Decide what the response means for the delivery and its endpoint. The next request can start.
-	var r *result
+	// Decide what the response means for each delivery and for the endpoint. The next request can start.
+	var results []*result
 	s.update(func() {
 		s.sending--
-		if fault != nil {
-			s.notSent(j.item, fault)
-		} else {
-			r = s.decide(j, response, time.Now())
-			s.record(r)
-		}
+		results = s.conclude(j, &response, fault)
 	})
-	if r == nil {
+	if len(results) == 0 {
 		return
 	}
-	s.d.meter.observe(j.delivery, r)
+	for _, r := range results {
+		s.d.meter.observe(r)
+	}
 
 	// Wait until that is stored. If NATS is away, the write is repeated and the request is not.
-	if !r.wait(s.d.storing) {
+	if !results[len(results)-1].wait(s.d.storing) {
 		return
 	}
 
-	// It is done, or it waits for its retry in the endpoint's own queue.
+	// Each is done, or waits for its retry in the endpoint's own queue.
 	s.update(func() {
-		if r.final() {
-			s.finish(j.item, r.listed, time.Now())
-		} else {
-			s.retryLater(j.item, time.Now())
+		now := time.Now()
+		for _, r := range slices.Backward(results) { // see putBack
+			if r.final() {
+				s.finish(r.item, r.listed, now)
+			} else {
+				s.retryLater(r.item, now)
+			}
+		}
+		if len(results) > 1 && !results[0].final() {
+			s.backlog.sortReady()
 		}
 	})
 }
 
-// send makes the request. An error is a fault of ours, which is no attempt.
-func (s *sender) send(j *job) (send.Response, error) {
-	if j.delivery == nil {
-		d, err := s.d.b.Queues.Queued(s.d.sending, s.queue, j.position)
-		if err == nil && identify(&d) != j.item.identity {
-			err = stream.ErrNotFound
-		}
-		if err != nil {
-			return send.Response{}, err
-		}
-		j.delivery = &d
-	}
-	if j.giveUp != "" {
-		return send.Response{}, nil
-	}
-	if !s.lane.lease.Held() {
-		return send.Response{}, errLeaseLapsed
-	}
-	return s.d.attempt(s.d.sending, j.target, j.ep, j.delivery.Event, max(j.attempts, j.delivery.Attempts)+1)
-}
+// errReturned ends a job whose deliveries go back unsent, although nothing is wrong.
+var errReturned = errors.New("the delivery was not handed over")
 
-// attempt sends an event once, inside a span.
-func (d *Dispatcher) attempt(ctx context.Context, t *send.Target, ep *model.Endpoint, ev *model.Event, number int) (send.Response, error) {
-	span := d.meter.startSpan(ep, ev, number)
-	d.meter.inFlight.Inc()
-	response, err := t.Deliver(ctx, ev, number, span.traceparent)
-	d.meter.inFlight.Dec()
-	response.Region = d.cfg.Region
-	span.end(response.Attempt, err)
-	return response, err
-}
-
-// notSent puts a delivery back after a fault of ours.
-func (s *sender) notSent(it *item, fault error) {
+// conclude has a result recorded for each member that was sent or has ended, and puts the others back.
+func (s *sender) conclude(j *job, response *send.Response, fault error) (results []*result) {
 	now := time.Now()
-	if errors.Is(fault, stream.ErrNotFound) { // it was cancelled, or an earlier owner finished it
-		it.stage = stageFinished
-		s.backlog.answered(it, now)
-		s.backlog.recorded(it, now)
-		return
+	var (
+		unsent []*item
+		seen   batchSoFar
+	)
+	for i := range j.members {
+		switch m := &j.members[i]; {
+		case m.missing:
+			m.item.stage = stageFinished
+			s.backlog.answered(m.item, now)
+			s.backlog.recorded(m.item, now)
+		case fault != nil || m.leftOut:
+			unsent = append(unsent, m.item)
+		default:
+			r := s.decide(j, m, response, &seen, now)
+			s.record(r)
+			results = append(results, r)
+		}
 	}
-	s.putBack(it, now)
-	s.backlog.sortReady()
-	s.fault(&s.rest, "send", fault)
+	for _, it := range slices.Backward(unsent) {
+		s.putBack(it, now)
+	}
+	if len(unsent) > 0 {
+		s.backlog.sortReady()
+	}
+	if fault != nil && !errors.Is(fault, errReturned) {
+		s.fault(&s.rest, "send", fault)
+	}
+	return results
 }
 
 // record has a result stored. The sender's results are stored in the order of these calls.
 func (s *sender) record(r *result) {
 	s.recording++
 	keyWaits := s.backlog.ordered && r.item != nil && s.backlog.waitsForRecord(r.item.key)
-	s.d.recorder.add(r, keyWaits || s.recording == s.d.recordWindow() || s.backlog.spilling || s.phase == phaseStopping)
+	ep := s.settings.ep
+	windowFull := s.recording == s.d.recordWindow()*ep.PerRequest()
+	s.d.recorder.add(r, keyWaits || windowFull || ep.Poll || s.backlog.spilling || s.phase == phaseStopping)
 }
 
 // recordAlone stores a result that belongs to no delivery.
@@ -174,9 +162,10 @@ func (s *sender) retryLater(it *item, now time.Time) {
 	s.putBack(it, now)
 }
 
-// putBack returns to the backlog a delivery that launch took from it.
+// putBack returns to the backlog a delivery that launch took from it. Those of one key must come
+// last first: forgetting a delivery takes the later ones with it only if they are back.
 func (s *sender) putBack(it *item, now time.Time) {
-	s.backlog.admit(it, now)
+	s.backlog.restore(it, now)
 	switch {
 	case it.inLane():
 		s.memory.count(it, countedInLane)

@@ -22,6 +22,8 @@ type health struct {
 	model.Health
 	doubt    doubt
 	throttle throttle
+	// pulledUntil is how long an endpoint that is polled counts as having a subscriber.
+	pulledUntil time.Time
 }
 
 // doubt is the failures since the endpoint last showed that it works.
@@ -56,6 +58,10 @@ type evidence struct {
 	stale bool
 	// alone is set if no other request is in flight, and untried if a delivery with no attempt may be waiting.
 	alone, untried bool
+	// others is how many more deliveries the request held. counted is set if the health is not to
+	// change, as for all but the first of them. follows is set if an earlier one has the same key.
+	others           int
+	counted, follows bool
 
 	// own is set if the delivery failed before, and another has succeeded since its first attempt.
 	// different is set if it is the first failure of this delivery that counts as evidence.
@@ -81,7 +87,7 @@ func (d *doubt) count(e evidence) {
 	}
 	d.lastFailure = e.at
 	if e.different {
-		d.different++
+		d.different += 1 + e.others
 	}
 	switch {
 	case e.own:
@@ -206,6 +212,9 @@ func (s *health) opensAt(ep *model.Endpoint, now time.Time) time.Time {
 	if !ep.PausedAt.IsZero() || s.Disabled || ep.Verify && ep.Consent == nil || ep.WebSub != nil && !now.Before(ep.WebSub.Until) {
 		return never
 	}
+	if ep.Poll && now.After(s.pulledUntil) {
+		return never
+	}
 	return later(later(s.Probe, s.Hold), later(s.Paced, s.throttle.next))
 }
 
@@ -220,6 +229,9 @@ func (s *health) heldSince(ep *model.Endpoint) time.Time {
 	}
 	if ep.Verify && ep.Consent == nil {
 		since = earlier(since, ep.UpdatedAt)
+	}
+	if ep.Poll { // what is never pulled expires as well
+		since = earlier(since, later(ep.UpdatedAt, s.pulledUntil))
 	}
 	return since
 }

@@ -44,7 +44,10 @@ func (h *healthState) judge(ep *model.Endpoint, retry *model.Retry, e evidence, 
 	// Once another delivery has succeeded, this one's failures are its own.
 	e.own = !retry.Last.IsZero() && h.succeeded.After(retry.First)
 	e.different = !e.own && !retry.Last.After(h.doubt.since)
-	retry.Last = e.at
+	// A batch that is refused says nothing about any one member, which so stays untried.
+	if e.others == 0 || e.class == failed || e.class == throttled {
+		retry.Last = e.at
+	}
 	retry.Due = time.Time{}
 	retry.Refused = ""
 	if e.class == refused {
@@ -56,6 +59,7 @@ func (h *healthState) judge(ep *model.Endpoint, retry *model.Retry, e evidence, 
 	case e.class == delivered:
 		j.status = model.StatusDelivered
 		h.succeeded = e.at
+	case e.others > 0 && splitBatch(ep, retry, e): // it uses none of its schedule
 	case e.class == gone || e.class == rejected:
 		j.status = model.StatusDead
 	case e.class == refused && (h.Suspended || e.stale): // it uses none of its schedule
@@ -74,11 +78,23 @@ func (h *healthState) judge(ep *model.Endpoint, retry *model.Retry, e evidence, 
 			e.hopeless = unexplained
 		}
 	}
-	if !e.stale {
+	if !e.stale && !e.counted {
 		h.noteType(e.eventType, j.status == model.StatusDelivered)
 		h.health, j.alert = h.after(ep, e, firstProbe)
 	}
 	return j
+}
+
+// splitBatch has a member of a batch that failed go in one of half the size, so that a bad event ends
+// up alone. It reports whether that is to happen at once. No delivery dies in a batch: a member waits
+// for its schedule only while the whole endpoint may be failing, and has a wait left.
+func splitBatch(ep *model.Endpoint, retry *model.Retry, e evidence) (atOnce bool) {
+	canWait := retry.Failures < len(ep.RetrySchedule)
+	if e.class != throttled || !canWait {
+		retry.BatchLimit = e.others/2 + 1
+	}
+	endpointsFault := e.class == throttled || e.class == failed && !e.own
+	return !endpointsFault || !canWait || e.follows
 }
 
 // outOfGrace reports whether a delivery that is due has no attempt left, and so is to be given up.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"time"
 
@@ -31,7 +32,10 @@ type meter struct {
 	logged map[string]time.Time
 }
 
-const deadExhausted = "exhausted"
+const (
+	deadExhausted = "exhausted"
+	deadUnshaped  = "transform"
+)
 
 func newMeter(cfg Config) *meter {
 	f := promauto.With(cfg.Metrics)
@@ -65,16 +69,23 @@ func newMeter(cfg Config) *meter {
 	for _, c := range []class{delivered, failed, throttled, refused, gone, rejected} {
 		m.attempts[c] = attempts.WithLabelValues(string(c))
 	}
-	for _, reason := range []string{deadExhausted, string(gone), string(rejected), model.ReasonExpired} {
+	for _, reason := range []string{deadExhausted, deadUnshaped, string(gone), string(rejected), model.ReasonExpired} {
 		m.dead.WithLabelValues(reason)
 	}
 	return m
 }
 
 // observe counts and logs a result.
-func (m *meter) observe(d *model.Delivery, r *result) {
-	o, a := r.Outcome, &r.Outcome.Attempt
+func (m *meter) observe(r *result) {
+	d, o, a := r.delivery, r.Outcome, &r.Outcome.Attempt
 	switch {
+	case o.Status == model.StatusCancelled:
+		return
+	case a.ID == "" && (strings.HasPrefix(o.Reason, reasonTransform) || strings.HasPrefix(o.Reason, reasonNotJSON)):
+		m.dead.WithLabelValues(deadUnshaped).Inc()
+		// The reason may quote the event.
+		m.log.Warn("delivery cannot be given its endpoint's form", "tenant", o.Tenant, "endpoint", o.Endpoint, "event", d.Event.ID, "delivery", d.ID())
+		return
 	case a.ID == "" && o.Reason != model.ReasonExpired:
 		m.dead.WithLabelValues(deadExhausted).Inc()
 		m.log.Warn("delivery given up", "tenant", o.Tenant, "endpoint", o.Endpoint, "event", d.Event.ID, "delivery", d.ID(), "reason", o.Reason)
@@ -88,8 +99,10 @@ func (m *meter) observe(d *model.Delivery, r *result) {
 	case o.Status == model.StatusDead:
 		m.dead.WithLabelValues(string(r.class)).Inc()
 	}
-	m.attempts[r.class].Inc()
-	m.duration.Observe(a.Duration.Seconds())
+	if !r.inBatch {
+		m.attempts[r.class].Inc()
+		m.duration.Observe(a.Duration.Seconds())
+	}
 	if a.Number > 1 {
 		m.retries.Inc()
 	}

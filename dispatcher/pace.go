@@ -44,7 +44,7 @@ type pace struct {
 }
 
 // observe takes a response into account.
-func (p *pace) observe(response send.Response, c class, limit int, now time.Time) {
+func (p *pace) observe(response *send.Response, c class, limit int, now time.Time) {
 	p.took, p.answered, p.progress = response.Duration, now, now
 	switch {
 	case response.TimedOut:
@@ -78,6 +78,8 @@ func (d *Dispatcher) measureDistance() {
 // window is how many requests may be in flight.
 func (s *sender) window() int {
 	switch limit := s.settings.ep.MaxConcurrency; {
+	case s.settings.ep.Poll:
+		return limit
 	case s.health.inDoubt(s.settings.ep):
 		return 1
 	case s.pace.ramp > 0:
@@ -89,6 +91,12 @@ func (s *sender) window() int {
 
 // wanted is how many deliveries to have ready.
 func (s *sender) wanted() int {
+	switch ep := s.settings.ep; {
+	case ep.Poll:
+		return 2 * max(s.poller.limit, sampleSize)
+	case ep.Batched() && !s.health.inDoubt(ep):
+		return max(2*ep.Batch.MaxEvents, min(ep.Batch.MaxEvents*(s.window()+1), 1000))
+	}
 	want := s.window() + 1
 	if s.pace.speed == speedAnswering && s.pace.ramp == 0 && !s.health.inDoubt(s.settings.ep) {
 		// Enough to go on for as long as the next pull takes, and the more the quicker it answers.
@@ -108,7 +116,8 @@ func (s *sender) wanted() int {
 }
 
 func (s *sender) canRecord() bool {
-	return s.sending+s.recording < s.settings.ep.MaxConcurrency+max(s.d.recordWindow(), s.backlog.window)
+	ep := s.settings.ep
+	return s.sending+s.recording/ep.PerRequest() < ep.MaxConcurrency+max(s.d.recordWindow(), s.backlog.window)
 }
 
 // launch starts requests, and returns when the next may start if only time is in the way.
@@ -126,23 +135,34 @@ func (s *sender) launch(now time.Time) time.Time {
 				return s.pace.afterTimeout
 			}
 		}
+		if ep.Poll && s.poller.next() == nil {
+			break
+		}
 		trial := s.health.inDoubt(ep)
 		if trial && !s.trials.hasSample(now) {
 			break
 		}
+		items := b.ready[:1]
+		batched := ep.Batched() && !trial
+		if batched {
+			var due time.Time
+			if items, due = s.batcher.gather(now); items == nil {
+				return due
+			}
+		}
 		if s.pace.granted.units == 0 && !s.pace.claimed && !s.hasTurn(now) {
 			break
 		}
-		it := b.ready[0]
 		if trial {
-			it = s.trials.choose(now)
+			items = []*item{s.trials.choose(now)}
 		}
+		it := items[0]
 		if retry := s.schedule.retries[it.round]; s.health.outOfGrace(ep, retry) && !s.schedule.isUrgent(it.seq) {
 			s.health.doubt.lostOne = s.health.doubt.refused > 0
-			s.start(job{item: b.takeItem(it, now), giveUp: reasonExhausted + retry.Refused}, now)
+			s.start(giveUp(b.takeItem(it, now), reasonExhausted+retry.Refused), now)
 			continue
 		}
-		held, ok := s.acquire(it, now)
+		held, ok := s.acquire(items, now)
 		if !ok {
 			break
 		}
@@ -152,7 +172,19 @@ func (s *sender) launch(now time.Time) time.Time {
 			s.health.Paced = later(s.health.Paced, now.Add(-5*time.Millisecond)).Add(interval(rate))
 		}
 		s.health.throttle.started(now)
-		s.start(job{item: b.takeItem(it, now), slot: held, probe: s.health.probing(), trial: trial}, now)
+		j := jobFor(items...)
+		j.slot = held
+		j.probe = s.health.probing()
+		j.trial = trial
+		if batched {
+			b.takeAll(items)
+		} else {
+			b.takeItem(it, now)
+		}
+		if ep.Poll {
+			j.handout = s.poller.handOut(it, now)
+		}
+		s.start(j, now)
 	}
 	return never
 }
@@ -162,15 +194,19 @@ func interval(rate float64) time.Duration {
 }
 
 // acquire gets capacity for a request, or asks to be told when there is some.
-func (s *sender) acquire(it *item, now time.Time) (slot, bool) {
+func (s *sender) acquire(items []*item, now time.Time) (slot, bool) {
 	p := &s.pace
 	if granted := p.granted; granted.units > 0 {
 		p.granted = slot{}
 		return granted, true
 	}
+	size := 0
+	for _, it := range items {
+		size += it.size
+	}
 	stalled := s.sending > 0 && now.Sub(p.progress) > 2*p.took+time.Second
 	c := claim{
-		tenant: s.settings.ep.Tenant, units: 1 + it.size/unitBytes,
+		tenant: s.settings.ep.Tenant, units: 1 + s.settings.target.weight(size)/unitBytes,
 		answering: p.speed == speedAnswering && !stalled, first: s.sending == 0 && p.speed <= speedAnswering,
 	}
 	if held, ok := s.d.capacity.acquire(c); ok || p.claimed {
@@ -198,15 +234,18 @@ func (s *sender) expiresAt(queued time.Time) time.Time {
 // expire gives up the ready deliveries that have been held too long, and returns when the next will have been.
 func (s *sender) expire(now time.Time) time.Time {
 	next := never
-	if s.health.heldSince(s.settings.ep).Equal(never) {
-		return next
+	if earliest := s.expiresAt(time.Time{}); now.Before(earliest) {
+		if len(s.backlog.ready) == 0 {
+			return never
+		}
+		return earliest
 	}
 	for i := 0; i < len(s.backlog.ready) && s.canRecord(); {
 		if at := s.expiresAt(s.backlog.ready[i].queued); now.Before(at) {
 			next = earlier(next, at)
 			i++
 		} else {
-			s.start(job{item: s.backlog.take(i), giveUp: model.ReasonExpired}, now)
+			s.start(giveUp(s.backlog.take(i), model.ReasonExpired), now)
 		}
 	}
 	return next

@@ -91,6 +91,11 @@ func (q *ownQueue) caughtUp() bool {
 	return q.session != nil && q.session.highest >= q.tail && !q.tailStale && !q.asking && q.unconfirmed == 0
 }
 
+// isReading reports whether more deliveries may be about to come from the queue.
+func (q *ownQueue) isReading() bool {
+	return q.unread || q.asking || q.session != nil && !q.caughtUp()
+}
+
 func (q *ownQueue) noteCaughtUp() {
 	if q.caughtUp() {
 		q.unread = false

@@ -25,15 +25,17 @@ type result struct {
 	Changes  []model.StateChange `json:"changes,omitempty"`
 	Alerts   []model.Alert       `json:"alerts,omitempty"`
 
-	item    *item
-	entry   entry // if the delivery was open in its lane
-	queued  bool  // it was in its own queue, or on its way there
-	ordered bool
-	listed  bool // the stored progress names it as finished
+	item     *item
+	delivery *model.Delivery
+	entry    entry // if the delivery was open in its lane
+	queued   bool  // it was in its own queue, or on its way there
+	ordered  bool
+	listed   bool // the stored progress names it as finished
 
 	class     class
 	exhausted bool
 	timedOut  bool
+	inBatch   bool   // an earlier result stands for the same request
 	journaled uint64 // its key in the journal, or 0
 	stored    chan struct{}
 }

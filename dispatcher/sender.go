@@ -46,6 +46,8 @@ type sender struct {
 	remover  remover
 	schedule schedule
 	trials   trials
+	batcher  batcher
+	poller   poller
 	// sending counts requests in flight, and recording the results that are not yet stored.
 	sending, recording int
 	active             time.Time // when it last had anything to do
@@ -69,6 +71,8 @@ func newSender(l *lane, endpoint string, how start) *sender {
 	s.own = ownQueue{s: s, nextDue: never}
 	s.remover = remover{s: s}
 	s.trials = trials{s: s}
+	s.batcher = batcher{s: s}
+	s.poller = poller{s: s}
 	s.health.doubt.since = s.active
 	return s
 }
@@ -95,6 +99,7 @@ func (s *sender) step(now time.Time) {
 	case phaseParked:
 		s.leave()
 	}
+	next = earlier(next, s.poller.answer(now))
 	next = earlier(next, s.tendLane(now))
 	s.remover.start()
 	s.pace.returnUnused(s.d.capacity)
@@ -172,6 +177,8 @@ func (s *sender) retiresAt() time.Time {
 	absent := s.phase == phaseLoading && (s.settings.ep == nil || s.settings.ep.Deleted)
 	switch {
 	case !s.quiet() || !s.own.atRest() || !s.remover.atRest() || s.settings.reading || s.turn == turnAsked && s.phase != phaseStopping:
+		return never
+	case len(s.poller.waiting) > 0:
 		return never
 	case s.phase == phaseStopping:
 		return time.Time{}

@@ -92,6 +92,7 @@ func (ss *session) pulled(p broker.Pulled, now time.Time) {
 	case it != nil && it.stage != stageFinished && (it.place.position == p.Position || it.moving && it.place.position == 0):
 		it.place = at // it moved here while it was being sent, or its delay is over
 		if it.stage == stageWaiting && !first {
+			it.arrived = now
 			s.backlog.admit(it, now)
 		}
 	case !first: // it is finished, and the server has tired of waiting for an acknowledgement
@@ -105,6 +106,7 @@ func (ss *session) pulled(p broker.Pulled, now time.Time) {
 	default:
 		it = newItem(&p.Delivery)
 		it.place = at
+		it.arrived = now
 		it.due = s.schedule.due(it.round, s.settings.ep)
 		s.backlog.add(it, now)
 	}

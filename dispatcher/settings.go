@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/dispatcher/internal/send"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
@@ -22,7 +21,7 @@ type settings struct {
 	s *sender
 
 	ep     *model.Endpoint // nil until the first is read
-	target *send.Target    // nil if the endpoint's secrets cannot be opened
+	target *target         // nil if the endpoint's secrets cannot be opened
 	source model.Mark
 	wanted uint64    // the oldest revision that may be used
 	stale  bool      // the directory may have a newer one
@@ -111,14 +110,6 @@ func (set *settings) applyEndpoint(c model.EndpointCopy, now time.Time) {
 	}
 }
 
-func (d *Dispatcher) newTarget(ep *model.Endpoint) (*send.Target, error) {
-	secrets, err := d.cfg.Keys.Open(ep)
-	if err != nil {
-		return nil, err
-	}
-	return d.client.NewTarget(ep, secrets)
-}
-
 // readState reports whether the endpoint's stored state has been applied, and otherwise reads it.
 func (set *settings) readState() bool {
 	s := set.s
@@ -185,6 +176,7 @@ func (s *sender) edited(old, ep *model.Endpoint, now time.Time) {
 		s.health.throttle = throttle{}
 		s.pace.speed = speedUnknown
 	}
+	s.batcher.maxBytes = 0
 	if rate := ep.Rate(); rate == 0 {
 		s.health.Paced = time.Time{}
 	} else {

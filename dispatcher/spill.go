@@ -80,7 +80,11 @@ func (s *sender) spillsAt(now time.Time) time.Time {
 	case first.stage == stageArrived:
 		return first.arrived.Add(laneWait)
 	default:
-		return earlier(later(first.arrived, s.pace.answered).Add(laneWait), first.arrived.Add(maxLaneWait))
+		wait := laneWait
+		if ep := s.settings.ep; ep != nil {
+			wait += min(ep.Batch.MaxWait, maxLaneLinger)
+		}
+		return earlier(later(first.arrived, s.pace.answered).Add(wait), first.arrived.Add(maxLaneWait))
 	}
 	return time.Time{}
 }

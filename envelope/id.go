@@ -23,6 +23,16 @@ func WebhookID(tenant, source, id string) string {
 	return string(idEncoding.AppendEncode(out, sum[:16]))
 }
 
+// BatchIDPrefix starts the webhook-id of a batch.
+const BatchIDPrefix = "batch_"
+
+// BatchID returns the webhook-id of a request that holds several events, given the [WebhookID] of
+// each in order. A retry may group the events differently, so it does not serve to drop duplicates.
+func BatchID(webhookIDs []string) string {
+	sum := sha256.Sum256([]byte(strings.Join(webhookIDs, ",")))
+	return BatchIDPrefix + idEncoding.EncodeToString(sum[:16])
+}
+
 // CheckTenant refuses a name that does not match [A-Za-z0-9_.:@-]{1,128}.
 func CheckTenant(name string) error {
 	valid := len(name) >= 1 && len(name) <= 128

@@ -63,6 +63,7 @@ type hub struct {
 	keys     registry.Keyring
 	broker   *broker.Broker
 	registry *registry.Registry
+	service  *service.Service
 	routes   http.Handler
 	gate     *httpserver.Gate
 	stopHTTP func()
@@ -104,6 +105,7 @@ func (h *hub) open() {
 	h.gate.Open(h.routes)
 	h.p.onStop(h.stopWebSub)
 	h.p.onStop(h.stopHTTP)
+	h.p.onStop(h.service.EndPulls)
 	h.p.log.Info("ready", "url", h.url, "version", buildVersion())
 }
 
@@ -166,6 +168,7 @@ func (h *hub) startService(index *history.History, limits envelope.Limits) error
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
+	h.service = svc
 	webSub, err := h.newWebSub(svc)
 	if err != nil {
 		return config.Usagef("%w", err)

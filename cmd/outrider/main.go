@@ -46,7 +46,7 @@ type root struct {
 
 	Completion cli.Completion `cmd:"" help:"Print the completion script for a shell."`
 
-	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally, verify them and print them."`
+	Listen  cli.Listen `cmd:"" help:"Receive webhooks locally and print them, or forward a tenant's events to a local server."`
 	Verify  cli.Verify `cmd:"" help:"Check the signature of one request."`
 	Bench   benchCmd   `cmd:"" help:"Measure delivery on this machine."`
 	Version versionCmd `cmd:"" help:"Print the version."`

@@ -3,7 +3,6 @@ package receiver
 import (
 	"database/sql"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"math"
 	"net/http"
@@ -20,7 +19,7 @@ type Delivery struct {
 	ID string
 	// Event is the CloudEvent, whichever mode it came in. It is nil only for WebSub content.
 	Event *envelope.Event
-	// Body is the request's body, byte for byte.
+	// Body is the request's body or, from a batch, this event's member, byte for byte.
 	Body []byte
 	// Header holds Content-Type, Link, the trace context, webhook-id, webhook-timestamp, and the ce-*
 	// and Outrider-* headers. Others may hold credentials and are not stored.
@@ -41,12 +40,18 @@ const (
 	maxIDBytes    = 255
 )
 
+// anySize takes any event: the body is bounded already, and how deep data may be is the sender's policy.
+var anySize = envelope.Limits{MaxBytes: math.MaxInt, MaxDepth: math.MaxInt, MaxBatchEvents: math.MaxInt, MaxBatchBytes: math.MaxInt}
+
 // record is a delivery as it is stored.
 type record struct {
 	Version    int         `json:"v"`
 	ReceivedAt time.Time   `json:"received_at"`
 	Header     http.Header `json:"header"`
 	Body       []byte      `json:"body"`
+
+	// tenants has what the request's headers say of its tenant, under any header_prefix.
+	tenants []string
 }
 
 func newRecord(h http.Header, body []byte, now time.Time) record {
@@ -54,6 +59,9 @@ func newRecord(h http.Header, body []byte, now time.Time) record {
 	for name, values := range h {
 		if isKept(strings.ToLower(name)) {
 			rec.Header[name] = values
+		}
+		if strings.HasSuffix(name, "-Tenant") {
+			rec.tenants = append(rec.tenants, h.Get(name))
 		}
 	}
 	return rec
@@ -87,12 +95,9 @@ func (rec record) delivery(anyContent bool) (*Delivery, error) {
 	if d.ID == "" || len(d.ID) > maxIDBytes || strings.ContainsFunc(d.ID, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, fmt.Errorf("%s: the header is required, and holds at most %d visible ASCII characters", signature.HeaderID, maxIDBytes)
 	}
-	// The body is bounded already, and how deep data may be is the sender's policy.
-	events, batch, err := envelope.Limits{MaxBytes: math.MaxInt, MaxDepth: math.MaxInt}.FromHTTP(rec.Header, rec.Body)
+	events, _, err := anySize.FromHTTP(rec.Header, rec.Body)
 	switch {
-	case batch:
-		return nil, errors.New("a batch is not accepted here; send one event a request")
-	case err == nil:
+	case err == nil && len(events) == 1:
 		d.Event = events[0]
 	case !anyContent || rec.claimsToBeEvent():
 		return nil, err

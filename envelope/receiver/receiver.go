@@ -1,7 +1,7 @@
 // Package receiver is the subscriber's side of a webhook. A [Receiver] is an http.Handler that
 // verifies each request, stores it before answering, and drops duplicates; its Run method then
 // passes each delivery to a [Handler], again and again until that succeeds. [Middleware] is the
-// verifying part alone.
+// verifying part alone. Each event of a batch becomes a delivery of its own.
 //
 //	202  stored
 //	200  a duplicate of something stored
@@ -16,6 +16,8 @@ import (
 	"errors"
 	"net/http"
 	"time"
+
+	"github.com/outrider-webhooks/outrider/envelope/signature"
 )
 
 // storeTimeout is half of the time that Outrider gives an endpoint by default, so that a stuck
@@ -53,18 +55,17 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	if !ok {
 		return
 	}
-	rec := newRecord(req.Header, body, time.Now())
-	d, err := rec.delivery(len(r.cfg.Topics) > 0)
+	records, err := newRecord(req.Header, body, time.Now()).members(len(r.cfg.Topics) > 0)
 	if err != nil {
 		r.cfg.Log.Warn("refused a malformed webhook", "remote", req.RemoteAddr, "error", err)
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
 
-	added, err := r.add(req.Context(), d.ID, rec)
+	added, err := r.add(req.Context(), records)
 	switch {
 	case err != nil:
-		r.cfg.Log.Error("could not store a webhook; the sender will retry", "webhook_id", d.ID, "error", err)
+		r.cfg.Log.Error("could not store a webhook; the sender will retry", "webhook_id", req.Header.Get(signature.HeaderID), "error", err)
 		http.Error(w, "could not store the delivery; try again", http.StatusServiceUnavailable)
 	case added:
 		w.WriteHeader(http.StatusAccepted)
@@ -73,17 +74,30 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 		default:
 		}
 	default:
-		r.cfg.Log.Info("dropped a duplicate webhook", "webhook_id", d.ID)
 		w.WriteHeader(http.StatusOK)
 	}
 }
 
-func (r *Receiver) add(ctx context.Context, id string, rec record) (bool, error) {
-	encoded, err := rec.encode()
-	if err != nil {
-		return false, err
-	}
+// add stores a request's deliveries, and reports whether any was new. If it fails half-way, the
+// sender's retry repeats those that are stored, and they are dropped.
+func (r *Receiver) add(ctx context.Context, records []record) (bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return r.store.add(ctx, id, encoded, rec.ReceivedAt)
+	anyAdded := false
+	for _, rec := range records {
+		id := rec.Header.Get(signature.HeaderID)
+		encoded, err := rec.encode()
+		if err != nil {
+			return false, err
+		}
+		added, err := r.store.add(ctx, id, encoded, rec.ReceivedAt)
+		if err != nil {
+			return false, err
+		}
+		if !added {
+			r.cfg.Log.Info("dropped a duplicate webhook", "webhook_id", id)
+		}
+		anyAdded = anyAdded || added
+	}
+	return anyAdded, nil
 }

@@ -39,7 +39,7 @@ func TestAnswers(t *testing.T) {
 		{"too old", signedWith(signature.Standard, testSecret, time.Now().Add(-time.Hour), "b", good), 401, ""},
 		{"not an event", signed("b", `{"specversion":"1.0"}`), 400, "id: is required"},
 		{"other content", with(signed("b", "hello"), "Content-Type", "text/plain"), 400, "Content-Type"},
-		{"batch", with(signed("b", "[]"), "Content-Type", envelope.BatchMediaType), 400, "batch"},
+		{"a batch under another's id", with(signed("batch_b", "[]"), "Content-Type", envelope.BatchMediaType), 400, "does not fit"},
 		{"long id", signed(strings.Repeat("x", 256), good), 400, "webhook-id"},
 		{"too large", signed("b", fitting+" "), 413, "200 bytes"},
 		{"cut off", cutOff, 408, "whole"},

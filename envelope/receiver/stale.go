@@ -13,7 +13,8 @@ import (
 //
 // key names the thing; nil means [envelope.Event.Key]. Keys are kept apart by tenant and source. The
 // sequence is the event's sequence attribute or, without one, the Outrider-Sequence header; the two
-// kinds are not compared with each other. An event with no key or no sequence is never stale.
+// kinds are not compared with each other. An event with no key or no sequence is never stale, and one
+// from a batch has no such header.
 func DropStale(key func(*Delivery) string, next Handler) Handler {
 	if key == nil {
 		key = func(d *Delivery) string { return d.Event.Key() }

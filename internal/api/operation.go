@@ -31,6 +31,8 @@ type operation struct {
 	timeout time.Duration
 	// streams is the media type of a response that is a stream.
 	streams string
+	// unkept is set on a POST that creates nothing, whose answer is not kept for an Idempotency-Key.
+	unkept bool
 }
 
 // none is the parameters, body or response of an operation that has none.
@@ -119,6 +121,9 @@ func handle[H, Params, Body, Out any](s *Server, op operation, as open[H], run f
 	huma.Register(s.huma, *doc, func(ctx context.Context, params *Params) (*huma.StreamResponse, error) {
 		c := ctx.Value(callKey{}).(state)
 		c.params = *params
+		if op.unkept {
+			c.idempotent = service.Idempotent{}
+		}
 		c.idempotent.Timeout = cmp.Or(op.timeout, requestTimeout)
 		out, replayed, err := service.Once(c.Context, s.service, c.by, c.idempotent, func(ctx context.Context) (Out, error) {
 			c.Context = ctx

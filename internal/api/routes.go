@@ -31,6 +31,8 @@ func (s *Server) routes() {
 	s.routeEndpoints()
 	s.routeHistory()
 	s.routeResend()
+	s.routeBodies()
+	s.routePolling()
 	s.routeCatalogue()
 	s.routeTopics()
 	s.routeAccess()

@@ -18,11 +18,17 @@ type endpoint struct {
 	URL           string   `json:"url"`
 	EventTypes    []string `json:"event_types,omitempty"`
 	Filter        string   `json:"filter,omitempty"`
+	Transform     string   `json:"transform,omitempty"`
+	Batch         batch    `json:"batch,omitzero"`
 	Region        string   `json:"region,omitempty"`
 	Ordered       bool     `json:"ordered,omitempty"`
 	OrderedWindow int      `json:"ordered_window,omitempty"`
 	Auth          auth     `json:"auth,omitzero"`
 	Breaker       *breaker `json:"breaker,omitempty"`
+}
+
+type batch struct {
+	MaxEvents int `json:"max_events"`
 }
 
 type auth struct {
@@ -90,6 +96,14 @@ func (p *process) awaitKept(deliveries int) error {
 		}
 		err = json.Unmarshal(body, &status)
 		return status.Backlog + status.DeadLetters, err
+	})
+}
+
+// awaitDeadLetters waits until transforms have failed for that many deliveries.
+func (p *process) awaitDeadLetters(deliveries int) error {
+	return p.t.awaitCount(deliveries, "dead-lettered", time.Second, func() (int, error) {
+		body, err := get(p.t.ctx, p.url+"/metrics")
+		return metric(body, `outrider_dead_letters_total{reason="transform",region="default"}`), err
 	})
 }
 

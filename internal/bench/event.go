@@ -54,9 +54,10 @@ func appendData(dst []byte, number, length int) []byte {
 	return append(dst, end...)
 }
 
-// eventNumber finds the number in an event's data.
-func eventNumber(event []byte) (int, error) {
-	_, rest, _ := bytes.Cut(event, []byte(numberKey))
-	digits, _, _ := bytes.Cut(rest, []byte(","))
-	return strconv.Atoi(string(digits))
+// eventNumber finds the number in the data of the first event, and returns what follows it.
+func eventNumber(events []byte) (number int, rest []byte, err error) {
+	_, rest, _ = bytes.Cut(events, []byte(numberKey))
+	digits, rest, _ := bytes.Cut(rest, []byte(","))
+	number, err = strconv.Atoi(string(digits))
+	return number, rest, err
 }

@@ -12,7 +12,9 @@ type flow struct {
 	proxy, cluster bool
 	// svix posts messages to the Svix API.
 	svix bool
-	sink sinkConfig
+	// batch is the most events in one request to an endpoint. Default: no batches.
+	batch int
+	sink  sinkConfig
 }
 
 func (f flow) run(t *trial) error {
@@ -56,6 +58,7 @@ func (f flow) setUp(t *trial, serveArgs ...string) (*process, load, error) {
 	err = p.addEndpoints(f.endpoints, func(i int) endpoint {
 		ep := numberedEndpoint(i, s.url(i, copyPath(i%copies)))
 		ep.Auth.CA = s.ca
+		ep.Batch.MaxEvents = f.batch
 		if f.fanOut {
 			ep.EventTypes = nil
 		}

@@ -35,6 +35,11 @@ var (
 		{name: "filters", seconds: 20, prepare: wideLoad{events: 12, filtered: true}.prepare},
 		{name: "flood", seconds: 20, prepare: flood},
 	}
+	heavyTransforms = []neighbour{
+		{name: "alone", seconds: 30, prepare: func(*trial, *process, *sink) (func() error, error) { return func() error { return nil }, nil }},
+		{name: "loops", seconds: 30, prepare: costlyTransform(costlyFilter(0), 100)},
+		{name: "text", seconds: 30, prepare: costlyTransform(costlyText, 100)},
+	}
 	heavyReplay = []neighbour{{name: "replay", seconds: 90, prepare: replayMillion}}
 )
 
@@ -151,6 +156,26 @@ func costlyFilter(variant int) string {
 		fmt.Fprintf(&loops, "%s.exists(%c, ", digits, name)
 	}
 	return fmt.Sprintf("%sa+b+c+d+e+data.bench_n == -%d)))))", &loops, variant+1)
+}
+
+// costlyText builds text until the limit on its cost stops it.
+const costlyText = `[0,1,2,3,4,5,6,7,8,9].map(a, [0,1,2,3,4,5,6,7,8,9].map(b, [0,1,2,3,4,5,6,7,8,9].map(c, urlencode([data, data]))))`
+
+// costlyTransform gives 20 endpoints a transform that runs until a limit stops it, and posts events to them all.
+func costlyTransform(source string, events int) func(*trial, *process, *sink) (func() error, error) {
+	const endpoints = 20
+	return func(t *trial, p *process, s *sink) (func() error, error) {
+		l := load{tally: s.expectNone(t.scaled(events)), route: to(p.eventsURL(heavyTenant), heavyType)}
+		run := func() error {
+			if err := l.publishBatches(t.ctx, 1); err != nil {
+				return err
+			}
+			return p.awaitDeadLetters(l.tally.events() * endpoints)
+		}
+		return run, p.addEndpoints(endpoints, func(int) endpoint {
+			return endpoint{Tenant: heavyTenant, URL: s.url(0, copyPath(0)), Transform: source}
+		})
+	}
 }
 
 // flood posts batches from every publisher at once, for one endpoint.

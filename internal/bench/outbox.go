@@ -11,7 +11,7 @@ const insertBacklog = `INSERT INTO outrider_outbox (tenant, type, data)
 	SELECT $1, 'bench.' || n % $2, '{` + numberKey + `' || n || ',"text":"' || $3 || '"}' FROM generate_series(0, $4::int) n`
 
 // outbox measures from the commit of one transaction that holds the whole backlog.
-func outbox(t *trial) error {
+func (f flow) outbox(t *trial) error {
 	postgres, err := dbserver.Postgres("fsync=on")
 	if missing, ok := errors.AsType[*dbserver.MissingError](err); ok {
 		t.Skipped = true
@@ -35,7 +35,7 @@ func outbox(t *trial) error {
 		return err
 	}
 	t.onClose(db.Close)
-	f := flow{events: t.scaled(100_000), endpoints: 10}
+	f.events = t.scaled(f.events)
 	p, l, err := f.setUp(t, "--outbox", postgres.URL(name))
 	if err != nil {
 		return err

@@ -27,7 +27,11 @@ var scenarios = []scenario{
 	},
 	{
 		name: "outbox", about: "a PostgreSQL outbox backlog, spread over 10 endpoints", standard: true, compared: true,
-		run: outbox,
+		run: flow{events: 100_000, endpoints: 10}.outbox,
+	},
+	{
+		name: "outbox-batch", about: "outbox, sent in batches of 100", compared: true, reference: "outbox",
+		run: flow{events: 100_000, endpoints: 10, batch: 100}.outbox,
 	},
 	{
 		name: "1k", about: "spread over 1,000 endpoints", standard: true, compared: true, reference: "post",
@@ -104,6 +108,10 @@ var scenarios = []scenario{
 	{
 		name: "tenants-replay", about: "a quiet tenant beside one that replays 1,000,000 events",
 		run: besideNeighbours(heavyReplay),
+	},
+	{
+		name: "tenants-transform", about: "a quiet tenant alone, and beside one whose transforms are as costly as they may be",
+		run: besideNeighbours(heavyTransforms),
 	},
 	{
 		name: "hubs", about: "a load that is bound by routing, on one hub and on three, each with a fifth of a core",

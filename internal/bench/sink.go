@@ -128,9 +128,8 @@ var bodies = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 func (s *sink) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body := bodies.Get().(*bytes.Buffer)
 	body.Reset()
+	defer bodies.Put(body)
 	_, readErr := body.ReadFrom(r.Body)
-	number, numberErr := eventNumber(body.Bytes())
-	bodies.Put(body)
 	switch {
 	case readErr != nil:
 		w.WriteHeader(http.StatusInternalServerError)
@@ -143,13 +142,26 @@ func (s *sink) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.failed.Add(1)
 		w.WriteHeader(http.StatusInternalServerError)
 	default:
-		if numberErr != nil || !s.record(number, r.URL.Path) {
-			s.strays.Add(1)
-		}
+		number := s.recordAll(body.Bytes(), r.URL.Path)
 		if s.delay != nil {
 			retry.Sleep(r.Context(), s.delay(number))
 		}
 		w.WriteHeader(http.StatusNoContent)
+	}
+}
+
+// recordAll notes the arrival of an event, or of each one in a batch, and returns the last one's number.
+func (s *sink) recordAll(body []byte, path string) int {
+	isBatch := bytes.HasPrefix(body, []byte("["))
+	for {
+		number, rest, err := eventNumber(body)
+		if err != nil || !s.record(number, path) {
+			s.strays.Add(1)
+		}
+		if !isBatch || !bytes.Contains(rest, []byte(numberKey)) {
+			return number
+		}
+		body = rest
 	}
 }
 

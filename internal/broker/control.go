@@ -75,7 +75,7 @@ func (c Control) Call(ctx context.Context, call model.Call, timeout time.Duratio
 		if err != nil {
 			return model.Response{}, fmt.Errorf("wait for the dispatcher of region %s: %w", call.Queue.Region, err)
 		}
-		answer, err := model.Unmarshal[model.Response](data)
+		answer, err := model.DecodeResponse(data)
 		if err == nil && answer.Fault != "" {
 			err = fmt.Errorf("the dispatcher of region %s: %s", call.Queue.Region, answer.Fault)
 		}
@@ -88,7 +88,7 @@ func (c Control) Call(ctx context.Context, call model.Call, timeout time.Duratio
 func (c Control) OnCalls(region string, shard int, handle func(call model.Call, answer func(model.Response))) (stop func(), err error) {
 	return c.conn.Subscribe(callSubject(region, shard), func(m stream.Signal) {
 		answer := func(a model.Response) {
-			body, err := model.Marshal(a)
+			body, err := a.Encode()
 			if err == nil {
 				err = c.conn.Publish(m.Reply, body)
 			}

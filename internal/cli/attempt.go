@@ -11,6 +11,8 @@ import (
 // showExchange prints what an attempt sent and what came back, apart from the status and the body.
 func (s *session) showExchange(a wire.Attempt) {
 	s.field("sent to", a.URL)
+	s.field("transform", a.Transform)
+	s.field("batch", only(a.BatchID != "", a.BatchID+", of "+number(a.BatchSize)))
 	s.field("request headers", headerLines(a.RequestHeaders))
 	s.field("response headers", headerLines(a.ResponseHeaders))
 	s.field("redirect to", a.RedirectTo)

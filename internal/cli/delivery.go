@@ -20,6 +20,7 @@ type Delivery struct {
 	List     deliveryList     `cmd:"" aliases:"ls" help:"List deliveries, newest first."`
 	Get      deliveryGet      `cmd:"" aliases:"show" help:"Show a delivery, its attempts, why it failed and what to do."`
 	Attempts deliveryAttempts `cmd:"" help:"List a delivery's attempts."`
+	Body     deliveryBody     `cmd:"" help:"Print the exact bytes that an attempt sent."`
 	Retry    deliveryRetry    `cmd:"" help:"Send a delivery now, under the same webhook-id."`
 	Discard  deliveryDiscard  `cmd:"" help:"Give up a delivery that waits or is dead."`
 	Replay   deliveryReplay   `cmd:"" help:"Send dead letters, or a span of events, again."`
@@ -65,6 +66,8 @@ func whyOf(d wire.Delivery) string {
 		return "expired: it was held for too long"
 	case "overflow":
 		return "overflow: the endpoint's backlog was at its limit"
+	case "skipped":
+		return "skipped: the endpoint's transform gave null"
 	case "endpoint_deleted":
 		return "its endpoint was deleted"
 	}

@@ -23,6 +23,7 @@ type Endpoint struct {
 	Update       endpointUpdate  `cmd:"" help:"Change the settings that are given."`
 	Delete       endpointDelete  `cmd:"" aliases:"rm" help:"Delete an endpoint and cancel its queue."`
 	Ping         endpointPing    `cmd:"" help:"Send one signed test event. Exits 1 unless the answer is 2xx."`
+	Preview      endpointPreview `cmd:"" help:"Show what a transform makes of a past event or of an example. Exits 1 if it fails."`
 	Pause        endpointPause   `cmd:"" help:"Hold an endpoint's deliveries."`
 	Resume       endpointResume  `cmd:"" help:"Lift a pause, a suspension or a wait that the subscriber asked for, and close the breaker."`
 	Discard      endpointDiscard `cmd:"" help:"Give up the waiting deliveries of some event types, or of a span of time."`
@@ -44,11 +45,14 @@ func (a EndpointArg) path(s tenantSession, below ...string) string {
 }
 
 type endpointCreate struct {
-	Address string `arg:"" name:"endpoint-url" help:"Where to send webhooks."`
+	Address string `arg:"" optional:"" name:"endpoint-url" help:"Where to send webhooks. Not with --mode poll."`
 	EndpointFlags
 }
 
 func (c *endpointCreate) Run(ctx context.Context, s *session) error {
+	if c.Address == "" && c.Mode == nil && c.File == "" {
+		return config.Usagef(`expected "<endpoint-url>", or --mode poll`)
+	}
 	if err := s.needTenant(); err != nil {
 		return err
 	}
@@ -63,7 +67,7 @@ type endpointList struct{ PageFlags }
 
 func (c *endpointList) Run(ctx context.Context, s tenantSession) error {
 	return listing[wire.Endpoint]{"ID|STATE|BACKLOG|URL|EVENT TYPES|DESCRIPTION", func(e wire.Endpoint) []string {
-		return []string{e.ID, stateOf(e), number(e.Backlog), brief(e.URL, 60), brief(typesOf(e), 30), brief(e.Description, 50)}
+		return []string{e.ID, stateOf(e), number(e.Backlog), brief(cmp.Or(e.URL, "(polled)"), 60), brief(typesOf(e), 30), brief(e.Description, 50)}
 	}}.page(ctx, s.session, client.Get(s.path("endpoints"), nil), c.PageFlags, "No endpoints. Add one with: "+s.suggest("endpoint create URL"))
 }
 
@@ -175,6 +179,7 @@ func (s *session) showEndpoint(e wire.Endpoint) {
 	s.field("id", e.ID)
 	s.field("tenant", e.Tenant)
 	s.field("url", e.URL)
+	s.field("mode", only(e.Mode == wire.ModePoll, "poll"))
 	s.field("description", e.Description)
 	s.field("state", joined(": ", stateOf(e), e.StateReason))
 	s.field("since", whenExactly(e.StateSince))
@@ -188,6 +193,9 @@ func (s *session) showEndpoint(e wire.Endpoint) {
 	s.field("api version", e.APIVersion)
 	s.field("websub topic", e.Topic)
 	s.field("format", e.Format)
+	s.field("transform", e.Transform)
+	s.field("content type", e.ContentType)
+	s.field("batch", only(e.Batch.MaxEvents > 0, fmt.Sprintf("up to %d events or %s, within %s", e.Batch.MaxEvents, config.ByteSize(e.Batch.MaxBytes), e.Batch.MaxWait)))
 	s.field("signature", joined(", in ", e.Signature, cmp.Or(e.SignatureHeader, e.HMAC.Header)))
 	s.field("header prefix", e.HeaderPrefix)
 	s.field("user agent", e.UserAgent)

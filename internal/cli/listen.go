@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/alecthomas/kong"
 	"go.etcd.io/bbolt"
 
 	"github.com/outrider-webhooks/outrider/envelope/receiver"
@@ -21,18 +22,25 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/ops"
 )
 
-// Listen is the listen command: a local subscriber that prints what it gets.
+// Listen is the listen command: a local subscriber that prints what it gets, or that forwards what it pulls.
 type Listen struct {
 	Listen          string          `default:"127.0.0.1:9000" placeholder:"127.0.0.1:9000" help:"Address to receive webhooks on, under any path."`
 	Secret          []string        `secret:"" sep:"none" placeholder:"SECRET" help:"The endpoint's secret, or its whpk_ key. Repeat it during a rotation. Without it nothing is verified."`
 	Scheme          string          `placeholder:"standard" help:"Signature scheme: standard, ed25519, stripe or github. A whpk_ key implies ed25519."`
 	SignatureHeader string          `placeholder:"NAME" help:"Header that carries the signature, if the endpoint renames it."`
 	MaxBody         config.ByteSize `default:"16MiB" placeholder:"16MiB" help:"Largest request to accept."`
-	JSON            bool            `help:"Print one line of JSON for each event."`
+	ForwardFlags
+	Connection
 }
 
 // Run receives until ctx ends. Events go to stdout; refusals and duplicates go to the log.
-func (c *Listen) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) (err error) {
+func (c *Listen) Run(ctx context.Context, log *slog.Logger, stdout io.Writer, command *kong.Context) (err error) {
+	if c.ForwardTo != "" {
+		return c.forward(ctx, command)
+	}
+	if c.Endpoint != "" || len(c.EventTypes) > 0 {
+		return config.Usagef("--endpoint and --event-types are for --forward-to")
+	}
 	dir, err := os.MkdirTemp("", "outrider-listen-")
 	if err != nil {
 		return fmt.Errorf("make a directory for the ids seen: %w; set TMPDIR to one that can be written", err)

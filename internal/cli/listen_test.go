@@ -29,7 +29,7 @@ func runListen(t *testing.T, cmd Listen, send func(url string)) (printed, logged
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	done := make(chan error, 1)
-	go func() { done <- cmd.Run(ctx, slog.New(slog.NewTextHandler(&log, nil)), &stdout) }()
+	go func() { done <- cmd.Run(ctx, slog.New(slog.NewTextHandler(&log, nil)), &stdout, nil) }()
 	var url string
 	testenv.Eventually(t, "the address", func() bool {
 		url = regexp.MustCompile(`http://\S+`).FindString(log.String())
@@ -82,7 +82,7 @@ func TestListenVerifiesAndPrintsJSON(t *testing.T) {
 		"webhook-id", "msg_1", "webhook-timestamp", strconv.FormatInt(now, 10), "Outrider-Attempt", "2",
 		"webhook-signature", signedForTest(t, signature.Ed25519, secret, "msg_1", now, heardEvent),
 	}
-	printed, logged := runListen(t, Listen{Secret: []string{public}, JSON: true}, func(url string) {
+	printed, logged := runListen(t, Listen{Secret: []string{public}, Connection: Connection{JSON: true}}, func(url string) {
 		postToListen(t, url, heardEvent+" ", 401, headers...)
 		postToListen(t, url+"/hook", heardEvent, 202, headers...)
 		postToListen(t, url+"healthz", heardEvent, 200, headers...)
@@ -116,7 +116,7 @@ func TestListenWithoutASecretSaysSo(t *testing.T) {
 }
 
 func TestListenRefusesABadSecret(t *testing.T) {
-	err := (&Listen{Secret: []string{"not base64"}}).Run(t.Context(), slog.New(slog.DiscardHandler), nil)
+	err := (&Listen{Secret: []string{"not base64"}}).Run(t.Context(), slog.New(slog.DiscardHandler), nil, nil)
 	if !errors.As(err, new(config.UsageError)) || !strings.Contains(err.Error(), "whsec_") {
 		t.Errorf("got %v", err)
 	}

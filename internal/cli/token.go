@@ -23,14 +23,15 @@ type Token struct {
 }
 
 type tokenCreate struct {
-	Role        string        `env:"-" required:"" placeholder:"admin|publisher|tenant" help:"What it may do. tenant needs --tenant, which also confines a publisher."`
+	Role        string        `env:"-" required:"" placeholder:"ROLE" help:"admin, publisher, tenant or poller. The last two need --tenant, which also confines a publisher."`
+	Endpoint    string        `env:"-" aliases:"endpoint-id" placeholder:"ID" help:"The one endpoint that a poller pulls from."`
 	Description string        `env:"-" placeholder:"TEXT" help:"Who or what uses it."`
 	ExpiresIn   time.Duration `env:"-" placeholder:"DURATION" help:"Its life. Default: no end."`
 	RateLimit   float64       `env:"-" placeholder:"N" help:"Most requests a second on each hub. Default: the hub's setting."`
 }
 
 func (c *tokenCreate) Run(ctx context.Context, s *session) error {
-	in := wire.TokenInput{Role: wire.Role(c.Role), Tenant: s.Tenant, Description: c.Description, ExpiresIn: wire.Duration(c.ExpiresIn), RateLimit: c.RateLimit}
+	in := wire.TokenInput{Role: wire.Role(c.Role), Tenant: s.Tenant, EndpointID: c.Endpoint, Description: c.Description, ExpiresIn: wire.Duration(c.ExpiresIn), RateLimit: c.RateLimit}
 	if strings.EqualFold(c.Role, string(wire.RoleAdmin)) && !slices.Contains(s.typed, "tenant") {
 		in.Tenant = "" // OUTRIDER_TENANT is there for the other commands
 	}
@@ -38,6 +39,7 @@ func (c *tokenCreate) Run(ctx context.Context, s *session) error {
 		s.field("id", t.ID)
 		s.field("role", string(t.Role))
 		s.field("tenant", cmp.Or(t.Tenant, "any"))
+		s.field("endpoint", t.EndpointID)
 		s.field("description", t.Description)
 		s.field("rate limit", perSecond(t.RateLimit))
 		s.field("expires", cmp.Or(whenExactly(t.ExpiresAt), "never"))

@@ -24,6 +24,8 @@ const (
 	ReasonOverflow  = "overflow"
 	ReasonDeleted   = "endpoint_deleted"
 	ReasonDiscarded = "discarded"
+	// ReasonSkipped is for a delivery whose transform gave null.
+	ReasonSkipped = "skipped"
 )
 
 // Outcome records a delivery's new status and, if a request led to it, that attempt.
@@ -59,7 +61,7 @@ type Attempt struct {
 	Error      string        `json:"error"`
 	// Response is the first 4 KiB of the answer's body, decompressed and in UTF-8 where that is possible.
 	Response []byte `json:"response"`
-	// SHA256 is the hash of the request's body.
+	// SHA256 is the hash of the request's body or, in a batch, of this delivery's member.
 	SHA256 [32]byte `json:"sha256"`
 	Region string   `json:"region"`
 
@@ -74,6 +76,11 @@ type Attempt struct {
 	Note string `json:"note,omitzero"`
 	// Lost has an ID if this request repeats one that was lost on a reused connection.
 	Lost LostRequest `json:"lost,omitzero"`
+	// Transform is the expression that made the body. With the event, it gives the same bytes again.
+	Transform string `json:"transform,omitzero"`
+	// BatchID and BatchSize describe the batch, if the request was one.
+	BatchID   string `json:"batch_id,omitzero"`
+	BatchSize int    `json:"batch_size,omitzero"`
 }
 
 // LostRequest is a request that was lost on a reused connection, and sent again at once. It is
@@ -89,7 +96,7 @@ type LostRequest struct {
 func (a *Attempt) LostAttempt() Attempt {
 	return Attempt{
 		ID: a.Lost.ID, Number: a.Number - 1, At: a.Lost.At, Duration: a.Lost.Duration, Error: a.Lost.Error,
-		SHA256: a.SHA256, Region: a.Region, URL: a.URL,
+		SHA256: a.SHA256, Region: a.Region, URL: a.URL, Transform: a.Transform, BatchID: a.BatchID, BatchSize: a.BatchSize,
 		Note: "it was sent again at once on a new connection, and used none of the retry schedule",
 	}
 }
@@ -139,4 +146,7 @@ func (o *Outcome) fields(c *codec) {
 	c.time(&a.Lost.At)
 	c.duration(&a.Lost.Duration)
 	c.string(&a.Lost.Error)
+	c.string(&a.Transform)
+	c.string(&a.BatchID)
+	c.int(&a.BatchSize)
 }

@@ -59,6 +59,14 @@ type Endpoint struct {
 	// Keys is newest first.
 	Keys []Key `json:"keys,omitempty"`
 
+	// Transform is a CEL expression, or a preset's name, that makes each body. ContentType, if set, is that body's.
+	Transform   string `json:"transform,omitempty"`
+	ContentType string `json:"content_type,omitempty"`
+	Batch       Batch  `json:"batch,omitzero"`
+	// Poll is set if the subscriber pulls its deliveries. The endpoint then has no URL, Timeout is the time
+	// to acknowledge a delivery, and MaxConcurrency the most that may await that.
+	Poll bool `json:"poll,omitempty"`
+
 	Timeout        time.Duration   `json:"timeout"`
 	MaxConcurrency int             `json:"max_concurrency"`
 	RateLimit      float64         `json:"rate_limit,omitempty"`
@@ -109,6 +117,13 @@ type Endpoint struct {
 type Breaker struct {
 	Failures int           `json:"failures"`
 	Cooldown time.Duration `json:"cooldown"`
+}
+
+// Batch has several deliveries sent in one request. The zero value turns that off.
+type Batch struct {
+	MaxEvents int           `json:"max_events"`
+	MaxWait   time.Duration `json:"max_wait"`
+	MaxBytes  int           `json:"max_bytes"`
 }
 
 // Key describes a signing key. Its secret is in Secrets.
@@ -169,6 +184,12 @@ func NewEndpoint(tenant string) Endpoint {
 func (e *Endpoint) Queue() Queue {
 	return Queue{Region: e.Region, Shard: e.Shard, Endpoint: e.ID}
 }
+
+// Batched reports whether each request's body is an array of deliveries.
+func (e *Endpoint) Batched() bool { return e.Batch.MaxEvents > 0 }
+
+// PerRequest is the most deliveries in one request.
+func (e *Endpoint) PerRequest() int { return max(e.Batch.MaxEvents, 1) }
 
 // Window is OrderedWindow with its default applied.
 func (e *Endpoint) Window() int { return max(e.OrderedWindow, 1) }

@@ -51,6 +51,8 @@ type Retry struct {
 	Due   time.Time `json:"due,omitzero"`
 	// Refused describes the last answer if that was a 401, 403 or 404.
 	Refused string `json:"refused,omitempty"`
+	// BatchLimit, if set, is the largest batch that the delivery may go in, because a larger one has failed.
+	BatchLimit int `json:"batch_limit,omitempty"`
 }
 
 // State is the stored state of one endpoint's deliveries.

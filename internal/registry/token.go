@@ -24,11 +24,13 @@ const (
 type Token struct {
 	ID string `json:"id"`
 	// Hash is HashToken of the secret, and the record's name.
-	Hash        string    `json:"hash"`
-	Kind        TokenKind `json:"kind"`
-	Role        string    `json:"role"`
-	Tenant      string    `json:"tenant,omitempty"`
-	Description string    `json:"description,omitempty"`
+	Hash   string    `json:"hash"`
+	Kind   TokenKind `json:"kind"`
+	Role   string    `json:"role"`
+	Tenant string    `json:"tenant,omitempty"`
+	// Endpoint is the one that a poller's token reaches.
+	Endpoint    string `json:"endpoint,omitempty"`
+	Description string `json:"description,omitempty"`
 	// RateLimit, in requests a second, replaces the hub's setting.
 	RateLimit float64 `json:"rate_limit,omitempty"`
 	// Parent is the Hash of the token that asked for a link. The link and its session end with it.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -38,7 +39,7 @@ type fanOut struct {
 	// They were looked up in the round began.
 	candidates []*model.Endpoint
 	began      uint64
-	input      *registry.FilterInput
+	input      *expr.Input
 	route      model.Route
 	// lastLane is one more than the lane of its last entry.
 	lastLane int

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -29,7 +30,7 @@ func (r *Router) matches(ep *model.Endpoint, ev *model.Event, now time.Time) boo
 	if ev.Tenant != ep.Tenant || registry.FindMismatch(ep, ev, now) != registry.NoMismatch {
 		return false
 	}
-	return ep.Filter == "" || ev.Addressee() != "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*registry.FilterInput))
+	return ep.Filter == "" || ev.Addressee() != "" || r.passes(r.filters.compile(ep.Filter), ep, ev, new(*expr.Input))
 }
 
 // applyFilter runs an endpoint's filter on a tenant's first event, and charges the time to the round.
@@ -69,7 +70,7 @@ func (p *pipeline) compileFilters(t *tenant, first *model.Endpoint) {
 }
 
 // passes applies an endpoint's filter. input holds the parsed event between calls.
-func (r *Router) passes(filter compiledFilter, ep *model.Endpoint, ev *model.Event, input **registry.FilterInput) bool {
+func (r *Router) passes(filter compiledFilter, ep *model.Endpoint, ev *model.Event, input **expr.Input) bool {
 	ok, err := filter.match(ev, input)
 	if err != nil {
 		r.metrics.filterErrors.Inc()
@@ -80,11 +81,11 @@ func (r *Router) passes(filter compiledFilter, ep *model.Endpoint, ev *model.Eve
 
 // compiledFilter is a filter, or the reason why its source is none.
 type compiledFilter struct {
-	filter *registry.Filter
+	filter *expr.Filter
 	err    error
 }
 
-func (c compiledFilter) match(ev *model.Event, input **registry.FilterInput) (bool, error) {
+func (c compiledFilter) match(ev *model.Event, input **expr.Input) (bool, error) {
 	if c.err != nil {
 		return false, c.err
 	}
@@ -93,7 +94,7 @@ func (c compiledFilter) match(ev *model.Event, input **registry.FilterInput) (bo
 		if err != nil {
 			return false, err
 		}
-		*input = registry.NewFilterInput(parsed)
+		*input = expr.NewInput(parsed)
 	}
 	return c.filter.Match(*input)
 }
@@ -119,7 +120,7 @@ func (fs *filters) compile(source string) compiledFilter {
 	if ok {
 		return c
 	}
-	c.filter, c.err = registry.CompileFilter(source)
+	c.filter, c.err = expr.CompileFilter(source)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if fs.bySource == nil || len(fs.bySource) >= maxFilters {

@@ -30,6 +30,7 @@ func attemptView(delivery string, a model.Attempt) wire.Attempt {
 		URL: a.URL, RequestHeaders: headersView(a.RequestHeader), PayloadSHA256: hex.EncodeToString(a.SHA256[:]),
 		StatusCode: a.StatusCode, DurationMS: a.Duration.Milliseconds(), Error: a.Error, Note: a.Note, RedirectTo: a.RedirectTo,
 		ResponseHeaders: headersView(a.ResponseHeader), ResponseBody: strings.ToValidUTF8(string(a.Response), "\ufffd"),
+		Transform: a.Transform, BatchID: a.BatchID, BatchSize: a.BatchSize,
 	}
 }
 

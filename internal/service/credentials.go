@@ -20,7 +20,9 @@ const (
 // editCredentials applies and checks the settings that are stored encrypted. Errors never quote
 // their values.
 func (ed *editor) editCredentials(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) error {
-	if in.URL.Given {
+	if ep.Poll {
+		secrets.URL = ""
+	} else if in.URL.Given {
 		var given string
 		in.URL.Apply(&given, "")
 		target, err := unmaskURL(strings.TrimSpace(given), secrets.URL)

@@ -28,7 +28,7 @@ func checkDefaults(ctx context.Context, ed *editor, defaults wire.EndpointInput)
 	}
 	ep := model.NewEndpoint("")
 	applySettings(defaults, &ep)
-	if err := checkSettings(&ep); err != nil {
+	if err := firstError(checkSettings(&ep), checkShape(defaults, &ep)); err != nil {
 		return err
 	}
 	return ed.editCredentials(ctx, defaults, &ep, &model.Secrets{})
@@ -42,21 +42,34 @@ func withDefaults(in, defaults wire.EndpointInput) wire.EndpointInput {
 		fallBack(&in.SignatureHeader, defaults.SignatureHeader)
 		fallBack(&in.HMAC, defaults.HMAC)
 	}
+	if in.URL.Value == nil {
+		fallBack(&in.Mode, defaults.Mode)
+	}
+	// These mean something else in the other mode, or nothing.
+	if asksToPoll(in) == asksToPoll(defaults) {
+		fallBack(&in.Timeout, defaults.Timeout)
+		fallBack(&in.MaxConcurrency, defaults.MaxConcurrency)
+		fallBack(&in.Verify, defaults.Verify)
+		if !in.Batch.Given {
+			in.Batch = defaults.Batch
+		}
+	}
+	if in.Transform.Value == nil {
+		fallBack(&in.Transform, defaults.Transform)
+		fallBack(&in.ContentType, defaults.ContentType)
+	}
 	fallBack(&in.EventTypes, defaults.EventTypes)
 	fallBack(&in.Filter, defaults.Filter)
 	fallBack(&in.APIVersion, defaults.APIVersion)
 	fallBack(&in.Format, defaults.Format)
 	fallBack(&in.HeaderPrefix, defaults.HeaderPrefix)
 	fallBack(&in.UserAgent, defaults.UserAgent)
-	fallBack(&in.Timeout, defaults.Timeout)
-	fallBack(&in.MaxConcurrency, defaults.MaxConcurrency)
 	fallBack(&in.RateLimit, defaults.RateLimit)
 	fallBack(&in.RetrySchedule, defaults.RetrySchedule)
 	fallBack(&in.RetryAll, defaults.RetryAll)
 	fallBack(&in.Ordered, defaults.Ordered)
 	fallBack(&in.OrderedWindow, defaults.OrderedWindow)
 	fallBack(&in.Region, defaults.Region)
-	fallBack(&in.Verify, defaults.Verify)
 	fallBack(&in.Description, defaults.Description)
 	merge(&in.Headers, defaults.Headers, mergePairs)
 	merge(&in.Metadata, defaults.Metadata, mergePairs)

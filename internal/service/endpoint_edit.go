@@ -12,6 +12,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope/signature"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/config"
+	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -60,8 +61,11 @@ func (e Endpoints) edit(ctx context.Context, in wire.EndpointInput, ep *model.En
 func (ed *editor) apply(ctx context.Context, in wire.EndpointInput, ep *model.Endpoint, secrets *model.Secrets) error {
 	before := *ep
 	applySettings(in, ep)
-	if err := checkSettings(ep); err != nil {
+	if err := firstError(checkSettings(ep), checkShape(in, ep)); err != nil {
 		return err
+	}
+	if before.Poll && !ep.Poll && in.URL.Value == nil {
+		return invalid("url", "is required for the mode push").WithHint("send it with the mode")
 	}
 	if in.Region.Given && before.MoveTo != "" && ep.Region != before.MoveTo {
 		return registry.ErrMoving
@@ -81,7 +85,8 @@ func (ed *editor) apply(ctx context.Context, in wire.EndpointInput, ep *model.En
 }
 
 func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
-	def := model.NewEndpoint(ep.Tenant)
+	applyMode(in, ep)
+	def := defaultsOf(ep.Tenant, ep.Poll)
 	in.UID.Apply(&ep.UID, "")
 	in.EventTypes.Apply(&ep.EventTypes, nil)
 	in.Filter.Apply(&ep.Filter, "")
@@ -109,6 +114,7 @@ func applySettings(in wire.EndpointInput, ep *model.Endpoint) {
 	}
 	in.SignatureHeader.Apply(&ep.SignatureHeader, "")
 	applyRequestForm(in, ep)
+	applyShape(in, ep)
 	if waits := in.RetrySchedule.Value; waits != nil {
 		ep.RetrySchedule = each(*waits, func(d wire.Duration) time.Duration { return time.Duration(d) })
 	} else if in.RetrySchedule.Given {
@@ -167,7 +173,7 @@ func checkSettings(ep *model.Endpoint) error {
 		}
 	}
 	if ep.Filter != "" {
-		if _, err := registry.CompileFilter(ep.Filter); err != nil {
+		if _, err := expr.CompileFilter(ep.Filter); err != nil {
 			return FromText(Invalid, "filter", err.Error())
 		}
 	}

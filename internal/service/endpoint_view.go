@@ -83,6 +83,8 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 		EventTypes: append([]string{}, ep.EventTypes...), Filter: ep.Filter, APIVersion: ep.APIVersion,
 		Format: string(ep.Format), Signature: ep.Signature, SignatureHeader: ep.SignatureHeader, AuthKinds: authKinds(secrets),
 		HMAC: wire.HMAC(ep.HMAC), HeaderPrefix: ep.HeaderPrefix, UserAgent: ep.UserAgent,
+		Mode: modeOf(ep), Transform: ep.Transform, ContentType: ep.ContentType,
+		Batch:   wire.Batch{MaxEvents: ep.Batch.MaxEvents, MaxWait: wire.Duration(ep.Batch.MaxWait), MaxBytes: ep.Batch.MaxBytes},
 		Timeout: wire.Duration(ep.Timeout), MaxConcurrency: ep.MaxConcurrency, RateLimit: ep.RateLimit,
 		RetrySchedule: each(ep.RetrySchedule, func(d time.Duration) wire.Duration { return wire.Duration(d) }), RetryAll: ep.RetryAll,
 		Breaker: wire.Breaker{Failures: ep.Breaker.Failures, Cooldown: wire.Duration(ep.Breaker.Cooldown)},
@@ -92,7 +94,7 @@ func endpointView(ep *model.Endpoint, secrets model.Secrets, stored model.Health
 	}
 	if health.Open {
 		v.BreakerState = "open"
-	} else if ep.Breaker.Failures == 0 {
+	} else if ep.Breaker.Failures == 0 || ep.Poll {
 		v.BreakerState = "off"
 	}
 	if state == model.Paused {

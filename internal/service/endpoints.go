@@ -6,6 +6,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 // Endpoints manages one tenant's endpoints and their signing keys. Wherever an operation takes an
@@ -52,13 +53,14 @@ func (e Endpoints) Check(ctx context.Context, in wire.EndpointInput) (wire.Check
 
 // prepare applies in, and the operator's defaults, to a draft that began as model.NewEndpoint.
 func (e Endpoints) prepare(ctx context.Context, draft *model.Endpoint, in wire.EndpointInput) (secrets model.Secrets, change edited, err error) {
-	if in.URL.Value == nil {
+	in = withDefaults(in, e.s.cfg.EndpointDefaults)
+	if in.URL.Value == nil && (in.Mode.Value == nil || keyword(*in.Mode.Value) == wire.ModePush) {
 		return secrets, change, invalid("url", "is required").WithHint(`send {"url": "https://example.com/hook"}`)
 	}
 	if err := e.s.deps.Registry.Sync(ctx); err != nil {
 		return secrets, change, err
 	}
-	change, err = e.edit(ctx, withDefaults(in, e.s.cfg.EndpointDefaults), draft, &secrets)
+	change, err = e.edit(ctx, in, draft, &secrets)
 	return secrets, change, err
 }
 
@@ -141,7 +143,10 @@ func (e Endpoints) Delete(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	return e.s.deps.Registry.Delete(ctx, found.ID)
+	if err := e.s.deps.Registry.Delete(ctx, found.ID); err != nil || !found.Poll {
+		return err
+	}
+	return e.s.Auth.revokeAll(ctx, func(t *registry.Token) bool { return t.Endpoint == found.ID })
 }
 
 // Pause holds an endpoint's deliveries. Its events queue up.

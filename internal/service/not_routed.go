@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
@@ -55,7 +56,7 @@ func (h History) ExplainedEvent(ctx context.Context, webhookID string) (wire.Eve
 type routeExplainer struct {
 	event *model.Event
 	// input is nil if the payload is gone, and with it the event's version.
-	input *registry.FilterInput
+	input *expr.Input
 	// tried has the result of each filter so far, by its text.
 	tried map[string]routeReason
 }
@@ -70,7 +71,7 @@ func newRouteExplainer(tenant string, view wire.Event, stored *model.Event) *rou
 		isAlert := view.Source == "outrider" && strings.HasPrefix(view.Type, "outrider.")
 		x.event = &model.Event{Tenant: tenant, Type: view.Type, At: view.AcceptedAt, Alert: isAlert}
 	} else if parsed, err := stored.Envelope(); err == nil {
-		x.input = registry.NewFilterInput(parsed)
+		x.input = expr.NewInput(parsed)
 	}
 	return x
 }
@@ -153,9 +154,9 @@ func (x *routeExplainer) byFilter(source string) routeReason {
 	return reason
 }
 
-func tryFilter(source string, input *registry.FilterInput) routeReason {
+func tryFilter(source string, input *expr.Input) routeReason {
 	passes := false
-	filter, err := registry.CompileFilter(source)
+	filter, err := expr.CompileFilter(source)
 	if err == nil {
 		passes, err = filter.Match(input)
 	}
@@ -166,13 +167,13 @@ func tryFilter(source string, input *registry.FilterInput) routeReason {
 	if err != nil {
 		reason = routeReason{"filter_error", fmt.Sprintf("its filter %s fails with the error \"%.200s\"", source, err)}
 	}
-	operands := registry.FilterOperands(source, input)
+	operands := expr.FilterOperands(source, input)
 	operands = operands[:min(len(operands), maxOperandsShown)]
 	if len(operands) > 0 {
-		reason.detail += ": " + strings.Join(each(operands, func(o registry.Operand) string { return o.Path + " is " + o.Value }), ", ")
+		reason.detail += ": " + strings.Join(each(operands, func(o expr.Operand) string { return o.Path + " is " + o.Value }), ", ")
 	}
 	mismatchedTypes := err != nil && strings.Contains(err.Error(), "no such overload")
-	if i := slices.IndexFunc(operands, func(o registry.Operand) bool { return o.NumberAsText }); mismatchedTypes && i >= 0 {
+	if i := slices.IndexFunc(operands, func(o expr.Operand) bool { return o.NumberAsText }); mismatchedTypes && i >= 0 {
 		reason.detail += fmt.Sprintf("; to use it as a number, write double(%s)", operands[i].Path)
 	}
 	return reason

@@ -28,7 +28,7 @@ func (e Endpoints) call(ctx context.Context, ep *model.Endpoint, c model.Call, t
 		if e.by.Role == wire.RoleAdmin {
 			return response, FromText(Unavailable, "", err.Error())
 		}
-		err = Errorf(Unavailable, "", "Outrider cannot send just now, or another ping is under way").WithHint("try again shortly")
+		err = Errorf(Unavailable, "", "Outrider cannot send just now, or too many pings or pulls are under way").WithHint("try again shortly")
 	}
 	return response, err
 }
@@ -39,6 +39,9 @@ func (e Endpoints) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	ep, err := e.findEditable(ctx, id)
 	if err != nil {
 		return wire.Attempt{}, err
+	}
+	if ep.Poll {
+		return wire.Attempt{}, conflict("an endpoint that is polled has no URL to ping").WithHint("send it a test event")
 	}
 	if ep.Verify && ep.Consent == nil {
 		return wire.Attempt{}, conflict("nothing is sent before the subscriber consents to the handshake").

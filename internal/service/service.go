@@ -24,6 +24,7 @@ import (
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/broker"
+	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
@@ -64,14 +65,16 @@ type Service struct {
 	Auth          *Auth
 	Subscriptions *Subscriptions
 
-	deps   Deps
-	cfg    Config
-	types  *registry.Collection[registry.EventType]
-	jobs   *registry.Collection[registry.Job]
-	topics *registry.Collection[registry.Topic]
-	intake *intake
-	queues queueReader
+	deps       Deps
+	cfg        Config
+	types      *registry.Collection[registry.EventType]
+	jobs       *registry.Collection[registry.Job]
+	topics     *registry.Collection[registry.Topic]
+	intake     *intake
+	queues     queueReader
+	transforms *expr.Budget
 
+	stopping   atomic.Bool
 	lastLogged atomic.Int64 // when Explain last logged a failure, in Unix seconds
 }
 
@@ -110,6 +113,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 		topics:        registry.Topics(deps.Registry),
 		intake:        newIntake(deps.Broker, deps.Registry, cfg.Metrics),
 		queues:        queueReader{deps.Broker},
+		transforms:    expr.NewBudget(),
 	}, nil
 }
 

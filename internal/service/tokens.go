@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -11,8 +12,10 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
+var roles = []wire.Role{wire.RoleAdmin, wire.RolePublisher, wire.RoleTenant, wire.RolePoller}
+
 func tokenView(t *registry.Token) wire.Token {
-	return wire.Token{ID: t.ID, Role: wire.Role(t.Role), Tenant: t.Tenant, Description: t.Description,
+	return wire.Token{ID: t.ID, Role: wire.Role(t.Role), Tenant: t.Tenant, EndpointID: t.Endpoint, Description: t.Description,
 		RateLimit: t.RateLimit, CreatedAt: t.CreatedAt, ExpiresAt: t.ExpiresAt}
 }
 
@@ -26,11 +29,16 @@ func (a *Auth) storeToken(ctx context.Context, secret string, t *registry.Token)
 // CreateToken makes an API token. The result holds its secret, which cannot be read again.
 func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Token, error) {
 	role := wire.Role(keyword(string(in.Role)))
+	if role == wire.RoleTenant && in.EndpointID != "" {
+		role = wire.RolePoller
+	}
 	switch {
-	case role != wire.RoleAdmin && role != wire.RolePublisher && role != wire.RoleTenant:
-		return wire.Token{}, invalid("role", "%.32q is not a role", role).WithHint("use admin, publisher or tenant")
-	case role == wire.RoleTenant && in.Tenant == "":
-		return wire.Token{}, invalid("tenant", "is required for the role tenant").WithHint("name the tenant that the token is for")
+	case !slices.Contains(roles, role):
+		return wire.Token{}, invalid("role", "%.32q is not a role", role).WithHint("use admin, publisher, tenant or poller")
+	case (role == wire.RolePoller) != (in.EndpointID != ""):
+		return wire.Token{}, invalid("endpoint_id", "is for the role poller, which needs it").WithHint("give both, or neither")
+	case (role == wire.RoleTenant || role == wire.RolePoller) && in.Tenant == "":
+		return wire.Token{}, invalid("tenant", "is required for the role %s", role).WithHint("name the tenant that the token is for")
 	case role == wire.RoleAdmin && in.Tenant != "":
 		return wire.Token{}, invalid("tenant", "an admin reaches every tenant").WithHint("leave this out, or use the role tenant")
 	case in.Tenant == model.SystemTenant:
@@ -42,14 +50,44 @@ func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Tok
 	if err := firstError(err, checkRate(in.RateLimit), checkLine("description", in.Description, maxDescription)); err != nil {
 		return wire.Token{}, err
 	}
-	secret, t := newSecret(), &registry.Token{Kind: registry.TokenAPI, Role: string(role), Tenant: in.Tenant,
-		Description: in.Description, RateLimit: in.RateLimit, ExpiresAt: expires}
-	if err := o.s.Auth.storeToken(ctx, secret, t); err != nil {
+	t := &registry.Token{Role: string(role), Tenant: in.Tenant, Description: in.Description, RateLimit: in.RateLimit, ExpiresAt: expires}
+	if role == wire.RolePoller {
+		ep, err := Poller{endpoints: Endpoints{s: o.s, tenant: in.Tenant}, id: in.EndpointID}.find(ctx)
+		if err != nil {
+			return wire.Token{}, err
+		}
+		t.Endpoint = ep.ID
+	}
+	return o.s.Auth.issue(ctx, t)
+}
+
+// issue stores an API token under a new secret, which the result holds.
+func (a *Auth) issue(ctx context.Context, t *registry.Token) (wire.Token, error) {
+	secret := newSecret()
+	t.Kind = registry.TokenAPI
+	if err := a.storeToken(ctx, secret, t); err != nil {
 		return wire.Token{}, err
 	}
 	view := tokenView(t)
 	view.Token = secret
 	return view, nil
+}
+
+// revokeAll removes the tokens, links and sessions that match.
+func (a *Auth) revokeAll(ctx context.Context, match func(*registry.Token) bool) error {
+	all, err := a.tokens.List()
+	if err != nil {
+		return err
+	}
+	for _, t := range all {
+		if !match(t) {
+			continue
+		}
+		if err := a.tokens.Delete(ctx, t.Hash); err != nil && !errors.Is(err, registry.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
 }
 
 func (o Operator) apiTokens(ctx context.Context) ([]*registry.Token, error) {

@@ -3,7 +3,6 @@ package send
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -13,43 +12,49 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
 
-// Deliver signs and sends an event. An error is a fault of ours, and no attempt; whatever the
+// Deliver signs and sends a message. An error is a fault of ours, and no attempt; whatever the
 // subscriber does wrong is in the Response.
-func (t *Target) Deliver(ctx context.Context, ev *model.Event, number int, traceparent string) (Response, error) {
-	body, content, err := t.content(ev)
-	if err != nil {
-		return Response{}, err
-	}
-	a, err := t.send(ctx, request{method: http.MethodPost, body: body, number: number, stored: ev.Seq != 0}, func(head []byte, a *Response) ([]byte, error) {
-		keys, err := t.keys(a.At)
-		if err != nil {
-			return nil, err
-		}
-		head = append(head, content...)
-		head = appendNumber(head, "Content-Length", uint64(len(body)))
-		head = appendHeader(head, "webhook-id", ev.WebhookID)
-		head = appendNumber(head, "webhook-timestamp", uint64(a.At.Unix()))
-		switch {
-		case keys.custom != nil:
-			head = keys.custom.appendHeaders(head, ev.WebhookID, a.At.Unix(), body)
-		case keys.signer != nil:
-			head = t.appendSignature(head, keys.signer, ev, a.At.Unix(), body)
-		}
-		if keys.ids != "" {
-			head = appendHeader(head, t.names.KeyIDs, keys.ids)
-		}
-		head = appendHeader(head, t.names.EventType, ev.Type)
-		head = appendHeader(head, t.names.Tenant, ev.Tenant)
-		head = appendNumber(head, t.names.Attempt, uint64(a.Number))
-		head = appendHeader(head, t.names.AttemptID, a.ID)
-		head = appendNumber(head, t.names.Sequence, ev.Seq)
-		if consent := t.ep.Consent; t.ep.Verify && consent != nil {
-			head = appendHeader(head, "WebHook-Request-Origin", consent.Origin)
-		}
-		return appendHeader(head, "traceparent", traceparent), nil
+func (t *Target) Deliver(ctx context.Context, m *Message, number int, traceparent string) (Response, error) {
+	req := request{method: http.MethodPost, body: m.Body, number: number, stored: m.stored}
+	return t.send(ctx, req, func(head []byte, a *Response) ([]byte, error) {
+		return t.appendHeaders(appendNumber(head, "Content-Length", uint64(len(m.Body))), m, &a.Attempt, traceparent)
 	})
-	a.SHA256 = sha256.Sum256(body)
-	return a, err
+}
+
+// Sign returns the headers with which Deliver would describe and sign a message in an attempt.
+func (t *Target) Sign(m *Message, a *model.Attempt, traceparent string) (model.HeaderLines, error) {
+	head, err := t.appendHeaders(nil, m, a, traceparent)
+	return model.HeaderLines(strings.ReplaceAll(string(head), "\r\n", "\n")), err
+}
+
+func (t *Target) appendHeaders(head []byte, m *Message, a *model.Attempt, traceparent string) ([]byte, error) {
+	keys, err := t.keys(a.At)
+	if err != nil {
+		return nil, err
+	}
+	head = append(head, m.content...)
+	head = appendHeader(head, "webhook-id", m.WebhookID)
+	head = appendNumber(head, "webhook-timestamp", uint64(a.At.Unix()))
+	switch {
+	case keys.custom != nil:
+		head = keys.custom.appendHeaders(head, m.WebhookID, a.At.Unix(), m.Body)
+	case keys.signer != nil:
+		head = t.appendSignature(head, keys.signer, m, a.At.Unix())
+	}
+	if keys.ids != "" {
+		head = appendHeader(head, t.names.KeyIDs, keys.ids)
+	}
+	if m.event != nil {
+		head = appendHeader(head, t.names.EventType, m.event.Type)
+		head = appendNumber(head, t.names.Sequence, m.event.Seq)
+	}
+	head = appendHeader(head, t.names.Tenant, m.tenant)
+	head = appendNumber(head, t.names.Attempt, uint64(a.Number))
+	head = appendHeader(head, t.names.AttemptID, a.ID)
+	if consent := t.ep.Consent; t.ep.Verify && consent != nil {
+		head = appendHeader(head, "WebHook-Request-Origin", consent.Origin)
+	}
+	return appendHeader(head, "traceparent", traceparent), nil
 }
 
 func appendNumber(dst []byte, name string, n uint64) []byte {
@@ -57,17 +62,17 @@ func appendNumber(dst []byte, name string, n uint64) []byte {
 }
 
 // appendSignature appends the header lines of the endpoint's scheme.
-func (t *Target) appendSignature(head []byte, signer *signature.Signer, ev *model.Event, unix int64, body []byte) []byte {
+func (t *Target) appendSignature(head []byte, signer *signature.Signer, m *Message, unix int64) []byte {
 	head = append(appendEscaped(head, t.signatureHeader(), '!'), ": "...)
 	start := len(head)
-	head = append(signer.Append(head, ev.WebhookID, unix, body), "\r\n"...)
+	head = append(signer.Append(head, m.WebhookID, unix, m.Body), "\r\n"...)
 	if t.ep.Signature != string(signature.Svix) {
 		return head
 	}
 	value := head[start:]
 	head = append(append(head, signature.Standard.Header()...), ": "...)
 	head = append(head, value...)
-	head = appendHeader(head, signature.HeaderSvixID, ev.WebhookID)
+	head = appendHeader(head, signature.HeaderSvixID, m.WebhookID)
 	return appendNumber(head, signature.HeaderSvixTimestamp, uint64(unix))
 }
 
@@ -80,35 +85,6 @@ func (t *Target) signatureHeader() string {
 	default:
 		return scheme.Header()
 	}
-}
-
-var structuredHeader = appendHeader(nil, "Content-Type", "application/cloudevents+json")
-
-// content returns the body in the endpoint's format, and the header lines that describe it.
-func (t *Target) content(ev *model.Event) (body, header []byte, err error) {
-	sub := t.ep.WebSub
-	if sub == nil && t.ep.Format != model.Binary && t.ep.Format != model.Plain {
-		return ev.Bytes, structuredHeader, nil
-	}
-	parsed, err := ev.Envelope()
-	if err != nil {
-		return nil, nil, fmt.Errorf("read stored event %d: %w", ev.Seq, err)
-	}
-	if sub != nil {
-		header = appendHeader(header, "Content-Type", cmp.Or(parsed.ContentType(), "application/octet-stream"))
-		return parsed.Data(), appendHeader(header, "Link", `<`+sub.HubURL+`>; rel="hub", <`+sub.TopicURL+`>; rel="self"`), nil
-	}
-	if t.ep.Format == model.Plain {
-		undeclared := "application/octet-stream"
-		if strings.HasPrefix(ev.Source, model.SvixSource) {
-			undeclared = "application/json" // as Svix sends any raw payload
-		}
-		return parsed.Data(), appendHeader(nil, "Content-Type", cmp.Or(parsed.ContentType(), undeclared)), nil
-	}
-	for name, value := range parsed.BinaryHeaders() {
-		header = appendHeader(header, name, value)
-	}
-	return parsed.Data(), header, nil
 }
 
 // Fetch sends a request without a body to the target's URL, with its headers and credentials.

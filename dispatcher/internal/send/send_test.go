@@ -139,7 +139,7 @@ func TestAnswersAndTheReuseOfTheirConnection(t *testing.T) {
 			url, conns := serve(t, func(conn net.Conn, _ *http.Request) bool { return say(conn, c.text) && !c.hangUp })
 			target := newTarget(t, newClient(t, egress.DialerConfig{}), url)
 			for range 2 {
-				a, err := target.Deliver(t.Context(), event, 1, "")
+				a, err := target.Deliver(t.Context(), structured(event), 1, "")
 				check(t, err)
 				if a.StatusCode != c.status || string(a.Response) != c.body || !strings.Contains(a.Error, c.cause) || (a.Error == "") != (c.cause == "") || len(a.Error) > maxErrorText || a.Lost.ID != "" {
 					t.Fatalf("status %d, body %.40q, error %q", a.StatusCode, a.Response, a.Error)
@@ -162,11 +162,11 @@ func TestConnectionThatWentBadWhileIdleIsNotUsed(t *testing.T) {
 			url, _ := serve(t, func(conn net.Conn, _ *http.Request) bool { served <- conn; return say(conn, empty) })
 			c := newClient(t, egress.DialerConfig{})
 			target := newTarget(t, c, url)
-			_, err := target.Deliver(t.Context(), event, 1, "")
+			_, err := target.Deliver(t.Context(), structured(event), 1, "")
 			check(t, err)
 			spoil(<-served)
 			time.Sleep(50 * time.Millisecond) // for loopback to carry it
-			if a, err := target.Deliver(t.Context(), event, 1, ""); err != nil || a.StatusCode != http.StatusOK {
+			if a, err := target.Deliver(t.Context(), structured(event), 1, ""); err != nil || a.StatusCode != http.StatusOK {
 				t.Errorf("got %+v, %v", a, err)
 			}
 		})
@@ -177,7 +177,7 @@ func TestIdleConnectionsAreBoundedAndPruned(t *testing.T) {
 	c := newClient(t, egress.DialerConfig{})
 	for range 5 {
 		url, _ := serve(t, func(conn net.Conn, _ *http.Request) bool { return say(conn, empty) })
-		_, err := newTarget(t, c, url).Deliver(t.Context(), event, 1, "")
+		_, err := newTarget(t, c, url).Deliver(t.Context(), structured(event), 1, "")
 		check(t, err)
 	}
 	if c.pool.count != 2 {
@@ -193,7 +193,7 @@ func TestTextCannotEndAHeaderLine(t *testing.T) {
 	url, _ := serve(t, func(conn net.Conn, r *http.Request) bool { requests <- r; return say(conn, empty) })
 	odd := *event
 	odd.Type = "é\r\nX-Added: 1"
-	_, err := newTarget(t, newClient(t, egress.DialerConfig{}), url+"/é b?q=a b#part").Deliver(t.Context(), &odd, 1, "")
+	_, err := newTarget(t, newClient(t, egress.DialerConfig{}), url+"/é b?q=a b#part").Deliver(t.Context(), structured(&odd), 1, "")
 	check(t, err)
 	r := <-requests
 	if got := r.RequestURI + " " + r.Header.Get("Outrider-Event-Type") + r.Header.Get("X-Added"); got != "/%C3%A9%20b?q=a%20b %C3%A9%0D%0AX-Added: 1" {
@@ -206,7 +206,7 @@ func TestOurFaultsAreNoAttempt(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	result := make(chan error)
 	target := newTarget(t, newClient(t, egress.DialerConfig{}), url)
-	go func() { _, err := target.Deliver(ctx, event, 1, ""); result <- err }()
+	go func() { _, err := target.Deliver(ctx, structured(event), 1, ""); result <- err }()
 	testenv.Eventually(t, "a connection", func() bool { return conns.Load() == 1 })
 	cancel()
 	if err := <-result; !errors.Is(err, context.Canceled) {
@@ -216,7 +216,7 @@ func TestOurFaultsAreNoAttempt(t *testing.T) {
 	exhausted := newClient(t, egress.DialerConfig{Dial: func(context.Context, string, string) (net.Conn, error) {
 		return nil, &net.OpError{Op: "dial", Err: os.NewSyscallError("socket", syscall.EMFILE)}
 	}})
-	if a, err := newTarget(t, exhausted, url).Deliver(t.Context(), event, 1, ""); !errors.Is(err, syscall.EMFILE) {
+	if a, err := newTarget(t, exhausted, url).Deliver(t.Context(), structured(event), 1, ""); !errors.Is(err, syscall.EMFILE) {
 		t.Errorf("running out of sockets gives %+v, %v", a, err)
 	}
 }
@@ -226,9 +226,11 @@ func TestEveryAnswersHeaderIsExposed(t *testing.T) {
 		url, _ := serve(t, func(conn net.Conn, _ *http.Request) bool {
 			return say(conn, "HTTP/1.1 "+status+"\r\nx-ratelimit-remaining: 0\r\nContent-Length: 0\r\n\r\n")
 		})
-		a, err := newTarget(t, newClient(t, egress.DialerConfig{}), url).Deliver(t.Context(), event, 1, "")
+		a, err := newTarget(t, newClient(t, egress.DialerConfig{}), url).Deliver(t.Context(), structured(event), 1, "")
 		if err != nil || a.Header.Get("X-RateLimit-Remaining") != "0" {
 			t.Errorf("%s gives %v, %v", status, a.Header, err)
 		}
 	}
 }
+
+func structured(ev *model.Event) *Message { return new(newMessage(ev, ev.Bytes, structuredHeader)) }

@@ -6,17 +6,19 @@ import "time"
 type Role string
 
 // An admin may do everything. A publisher may post events. A tenant may manage that tenant's
-// endpoints and read its history. All may read the catalogue.
+// endpoints and read its history. A poller may pull from one endpoint. All may read the catalogue.
 const (
 	RoleAdmin     Role = "admin"
 	RolePublisher Role = "publisher"
 	RoleTenant    Role = "tenant"
+	RolePoller    Role = "poller"
 )
 
 // TokenInput asks for a token.
 type TokenInput struct {
-	Role        Role      `json:"role" enum:"admin,publisher,tenant"`
-	Tenant      string    `json:"tenant,omitempty" doc:"Required for the role tenant. It confines a publisher."`
+	Role        Role      `json:"role" enum:"admin,publisher,tenant,poller"`
+	Tenant      string    `json:"tenant,omitempty" doc:"Required for the roles tenant and poller. It confines a publisher."`
+	EndpointID  string    `json:"endpoint_id,omitempty" doc:"The one endpoint that a poller pulls from. It turns the role tenant into poller."`
 	Description string    `json:"description,omitempty"`
 	RateLimit   float64   `json:"rate_limit,omitempty" doc:"Requests a second on each hub. Default: the hub's setting."`
 	ExpiresAt   time.Time `json:"expires_at,omitzero"`
@@ -29,6 +31,7 @@ type Token struct {
 	Token       string    `json:"token,omitempty" doc:"Only in the answer that made it."`
 	Role        Role      `json:"role"`
 	Tenant      string    `json:"tenant,omitempty"`
+	EndpointID  string    `json:"endpoint_id,omitempty"`
 	Description string    `json:"description,omitempty"`
 	RateLimit   float64   `json:"rate_limit,omitempty"`
 	CreatedAt   time.Time `json:"created_at"`

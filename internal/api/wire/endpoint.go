@@ -7,12 +7,16 @@ const Masked = "***"
 
 // EndpointInput creates or changes an endpoint.
 type EndpointInput struct {
-	URL             Opt[string]            `json:"url,omitzero" doc:"Required on creation. user:pass@ becomes Basic authentication."`
+	URL             Opt[string]            `json:"url,omitzero" doc:"Required on creation, unless mode is poll. user:pass@ becomes Basic authentication."`
 	UID             Opt[string]            `json:"uid,omitzero" doc:"Your own name for it, unique in the tenant, which a path takes in place of the id. 1 to 256 of A-Z a-z 0-9 - _ and the full stop."`
 	EventTypes      Opt[[]string]          `json:"event_types,omitzero" doc:"Names, or prefixes such as order.*. Default: all."`
 	Filter          Opt[string]            `json:"filter,omitzero" doc:"CEL over the attributes and data."`
 	APIVersion      Opt[string]            `json:"api_version,omitzero" doc:"Takes events whose apiversion equals it, or that have none."`
 	Format          Opt[string]            `json:"format,omitzero" doc:"structured (default), binary, or plain for the data alone."`
+	Transform       Opt[string]            `json:"transform,omitzero" doc:"CEL whose value is the body; null skips the delivery. Or a preset: slack, discord or teams."`
+	ContentType     Opt[string]            `json:"content_type,omitzero" doc:"Of a transform's body. Default: application/json, or text/plain for a string."`
+	Batch           Opt[BatchInput]        `json:"batch,omitzero" doc:"Sends JSON arrays of deliveries. null turns that off."`
+	Mode            Opt[string]            `json:"mode,omitzero" doc:"push (default), or poll for a subscriber that pulls its deliveries and has no URL."`
 	Signature       Opt[string]            `json:"signature,omitzero" doc:"standard (default), svix, ed25519, stripe, github, or hmac for a scheme of your own."`
 	SignatureHeader Opt[string]            `json:"signature_header,omitzero" doc:"Renames the header of the stripe and github schemes."`
 	HMAC            Opt[HMAC]              `json:"hmac,omitzero" doc:"The scheme, if signature is hmac. Replaced whole."`
@@ -21,8 +25,8 @@ type EndpointInput struct {
 	Secret          Opt[string]            `json:"secret,omitzero" doc:"Default: 32 random bytes. A change is a rotation with 24h of overlap."`
 	Headers         Opt[map[string]string] `json:"headers,omitzero" doc:"Static headers, replaced whole. The value *** keeps the stored one."`
 	Auth            Opt[AuthInput]         `json:"auth,omitzero"`
-	Timeout         Opt[Duration]          `json:"timeout,omitzero" doc:"Of the whole exchange. Default 10s, at most 60s."`
-	MaxConcurrency  Opt[int]               `json:"max_concurrency,omitzero" doc:"Default 10, at most 1000."`
+	Timeout         Opt[Duration]          `json:"timeout,omitzero" doc:"Of the whole exchange: default 10s, at most 60s. With poll, the time to acknowledge: default 30s."`
+	MaxConcurrency  Opt[int]               `json:"max_concurrency,omitzero" doc:"Default 10, at most 1000. With poll, the most deliveries that await an acknowledgement: default 1000."`
 	RateLimit       Opt[float64]           `json:"rate_limit,omitzero" doc:"Requests a second. Default: none."`
 	RetrySchedule   Opt[[]Duration]        `json:"retry_schedule,omitzero" doc:"The waits between attempts. An empty list means one attempt."`
 	RetryAll        Opt[bool]              `json:"retry_all,omitzero" doc:"Retry every failure but 410."`
@@ -56,6 +60,26 @@ type BreakerInput struct {
 	Cooldown Opt[Duration] `json:"cooldown,omitzero" doc:"The first wait. Default 5s."`
 }
 
+// BatchInput changes the members that it gives.
+type BatchInput struct {
+	MaxEvents Opt[int]      `json:"max_events,omitzero" doc:"Default 100, at most 1000."`
+	MaxWait   Opt[Duration] `json:"max_wait,omitzero" doc:"How long a delivery waits for others. Default 1s, at most 5m."`
+	MaxBytes  Opt[int]      `json:"max_bytes,omitzero" doc:"Of the body. A larger event goes alone. Default 1 MiB, from 1 KiB to 4 MiB."`
+}
+
+// Batch is the settings of an endpoint's batches.
+type Batch struct {
+	MaxEvents int      `json:"max_events"`
+	MaxWait   Duration `json:"max_wait"`
+	MaxBytes  int      `json:"max_bytes"`
+}
+
+// The modes of an endpoint.
+const (
+	ModePush = "push"
+	ModePoll = "poll"
+)
+
 // AuthInput changes the members that it gives. Basic, Bearer and OAuth2 replace each other.
 type AuthInput struct {
 	Basic      Opt[Basic]  `json:"basic,omitzero"`
@@ -86,13 +110,17 @@ type Endpoint struct {
 	ID              string            `json:"id"`
 	UID             string            `json:"uid,omitempty"`
 	Tenant          string            `json:"tenant"`
-	URL             string            `json:"url" doc:"With any password masked."`
+	URL             string            `json:"url" doc:"With any password masked. Empty if mode is poll."`
+	Mode            string            `json:"mode" enum:"push,poll"`
 	Description     string            `json:"description"`
 	Metadata        map[string]string `json:"metadata,omitempty"`
 	EventTypes      []string          `json:"event_types" nullable:"false"`
 	Filter          string            `json:"filter,omitempty"`
 	APIVersion      string            `json:"api_version,omitempty"`
 	Format          string            `json:"format"`
+	Transform       string            `json:"transform,omitempty"`
+	ContentType     string            `json:"content_type,omitempty"`
+	Batch           Batch             `json:"batch,omitzero"`
 	Signature       string            `json:"signature"`
 	SignatureHeader string            `json:"signature_header,omitempty"`
 	HMAC            HMAC              `json:"hmac,omitzero"`

@@ -104,7 +104,10 @@ type Attempt struct {
 	ResponseHeaders map[string]string `json:"response_headers,omitempty" doc:"Up to 4 KiB, with credentials masked. A delivery's success keeps only request ids."`
 	RedirectTo      string            `json:"redirect_to,omitempty" doc:"The absolute URL that a redirect named. It was not followed."`
 	ResponseBody    string            `json:"response_body" doc:"The first 4 KiB, decompressed, as text."`
-	PayloadSHA256   string            `json:"payload_sha256" doc:"Of the request's body."`
+	PayloadSHA256   string            `json:"payload_sha256" doc:"Of the request's body or, in a batch, of this delivery's member."`
+	Transform       string            `json:"transform,omitempty" doc:"The expression that made the body."`
+	BatchID         string            `json:"batch_id,omitempty" doc:"The webhook-id of the request, if that was a batch."`
+	BatchSize       int               `json:"batch_size,omitempty"`
 	Region          string            `json:"region"`
 }
 

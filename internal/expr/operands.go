@@ -1,4 +1,4 @@
-package registry
+package expr
 
 import (
 	"fmt"
@@ -24,7 +24,7 @@ type Operand struct {
 
 // FilterOperands returns what a filter reads of an event, in the order in which it is written. CEL's
 // own errors, such as "no such overload", name neither the field nor its value.
-func FilterOperands(source string, in *FilterInput) []Operand {
+func FilterOperands(source string, in *Input) []Operand {
 	env, err := filterEnv()
 	if err != nil {
 		return nil
@@ -53,7 +53,7 @@ func FilterOperands(source string, in *FilterInput) []Operand {
 
 // followPath evaluates an expression that is a variable with only fields and constant indexes behind
 // it. It reports false for any other. value is nil if the event has nothing there.
-func followPath(e ast.Expr, in *FilterInput) (path string, value ref.Val, ok bool) {
+func followPath(e ast.Expr, in *Input) (path string, value ref.Val, ok bool) {
 	var (
 		parent ast.Expr
 		key    ref.Val

@@ -1,4 +1,4 @@
-package registry
+package expr
 
 import (
 	"errors"
@@ -11,13 +11,13 @@ import (
 	"cel.dev/cel-go/common/types"
 )
 
-// maxPatternSize bounds the instructions that a filter's regular expressions compile to together.
+// maxPatternSize bounds the instructions that an expression's regular expressions compile to together.
 const maxPatternSize = 1000
 
-// checkShape refuses the filters whose work cannot be priced as they run.
+// checkShape refuses the expressions whose work cannot be priced as they run.
 //
 // A loop's variable is CEL's only way to name a value. If it may name what was built from another
-// variable, each loop can double a value and its type, and a short filter takes all the memory or
+// variable, each loop can double a value and its type, and a short expression takes all the memory or
 // time there is, already in the type checker.
 func checkShape(root ast.Expr) error {
 	var (

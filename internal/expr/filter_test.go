@@ -1,29 +1,42 @@
-package registry_test
+package expr_test
 
 import (
 	"fmt"
 	"strings"
 	"testing"
 
-	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/internal/expr"
 )
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// event continues the JSON object with members.
+func event(eventType, members string) *envelope.Event {
+	return must(envelope.Limits{}.Parse(fmt.Appendf(nil, `{"specversion":"1.0","id":"1","source":"/s","type":%q%s}`, eventType, members)))
+}
 
 func repeated(item string, n int) string { return strings.TrimSuffix(strings.Repeat(item+",", n), ",") }
 
 // largeEvent is close to the default limit.
-func largeEvent() *registry.FilterInput {
+func largeEvent() *envelope.Event {
 	var keys []string
 	for i := range 10_000 {
 		keys = append(keys, fmt.Sprintf(`"k%d":%d`, i, i))
 	}
-	return registry.NewFilterInput(event("order.paid", fmt.Sprintf(
+	return event("order.paid", fmt.Sprintf(
 		`,"shop":"north","time":"2026-01-31T09:30:00Z","data":{"id":9007199254740993,"total":10.5,"name":"eu-west","l":[%s],"many":[%s,2],"keys":{%s},"text":"%surgent",`+
 			`"items":[{"sku":"a","price":2,"n":3,"tags":["x"]},{"sku":"b","price":50,"n":4,"tags":[]}]}`,
-		repeated("1", 1000), repeated("1", 50_000), strings.Join(keys, ","), strings.Repeat("a", 700_000))))
+		repeated("1", 1000), repeated("1", 50_000), strings.Join(keys, ","), strings.Repeat("a", 700_000)))
 }
 
 func TestFilters(t *testing.T) {
-	in := largeEvent()
+	in := expr.NewInput(largeEvent())
 	for source, want := range map[string]bool{
 		`type == "order.paid" && data.total > 10`: true, `data.id == 9007199254740993`: true, `data.id == 9007199254740992`: false,
 		`attributes["shop"] == "north"`: true, `subject == ""`: true, `data.total`: false,
@@ -51,14 +64,14 @@ func TestFilters(t *testing.T) {
 		`2 in data.many`: true, `size(data.many) == 50001`: true, `data.many.exists(n, n == 1)`: true,
 		`data.keys.exists(k, true)`: true, `data.l.all(n, n == 1)`: true,
 	} {
-		filter, err := registry.CompileFilter(source)
+		filter, err := expr.CompileFilter(source)
 		if err != nil {
 			t.Errorf("%s: %v", source, err)
 		} else if got, err := filter.Match(in); got != want || err != nil {
 			t.Errorf("%s: got %t, %v", source, got, err)
 		}
 	}
-	if got, err := must(registry.CompileFilter(`data.missing > 1`)).Match(in); got || err == nil {
+	if got, err := must(expr.CompileFilter(`data.missing > 1`)).Match(in); got || err == nil {
 		t.Errorf("a missing field: got %t, %v", got, err)
 	}
 }
@@ -80,19 +93,19 @@ var costlyFilters = map[string]string{
 }
 
 func TestCostlyFiltersAreStopped(t *testing.T) {
-	in := largeEvent()
+	in := expr.NewInput(largeEvent())
 	for name, source := range costlyFilters {
-		if got, err := must(registry.CompileFilter(source)).Match(in); got || err == nil || !strings.Contains(err.Error(), "cost limit") {
+		if got, err := must(expr.CompileFilter(source)).Match(in); got || err == nil || !strings.Contains(err.Error(), "cost limit") {
 			t.Errorf("%s: got %t, %v", name, got, err)
 		}
 	}
 }
 
 func BenchmarkCostlyFilters(b *testing.B) {
-	in := largeEvent()
-	must(must(registry.CompileFilter(`data.total > 0`)).Match(in)) // decodes the data, once for all filters
+	in := expr.NewInput(largeEvent())
+	must(must(expr.CompileFilter(`data.total > 0`)).Match(in)) // decodes the data, once for all filters
 	for name, source := range costlyFilters {
-		filter := must(registry.CompileFilter(source))
+		filter := must(expr.CompileFilter(source))
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
 				if _, err := filter.Match(in); err == nil {
@@ -125,7 +138,7 @@ func TestFiltersThatAreRefused(t *testing.T) {
 		`data.?s.optMap(a, a + a).optMap(a, a + a).hasValue()`:    doubling,
 		`data.?s.optMap(a, [[a, a]]).value().all(a, size(a) > 0)`: doubling,
 	} {
-		if _, err := registry.CompileFilter(source); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := expr.CompileFilter(source); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60s: got %v, want %q", source, err, want)
 		}
 	}

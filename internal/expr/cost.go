@@ -1,4 +1,4 @@
-package registry
+package expr
 
 import (
 	"cel.dev/cel-go/cel"
@@ -10,38 +10,41 @@ import (
 	"cel.dev/cel-go/common/types/traits"
 )
 
-// CEL's own prices do not bound a filter. It charges after a call, by the outermost size of the
+// CEL's own prices do not bound an expression. It charges after a call, by the outermost size of the
 // operands, and charges 1 for any call on data, whose type it does not know in advance. So prices
 // gives our own, and the operands of a call that can take long are first passed through a toll: a
 // function that returns its argument, and is charged for the work to come.
 const (
-	// maxFilterCost bounds one evaluation, so that a filter cannot hold up the routing of other
-	// endpoints' events. A variable, a field or a simple call costs 1.
-	maxFilterCost = 10_000
-
-	// How much of other kinds of work counts as a cost of 1.
+	// A variable, a field or a simple call costs 1. This is how much of other kinds of work does.
 	bytesPerCost        = 256
+	builtBytesPerCost   = 32
 	itemsPerCost        = 8
 	patternStepsPerCost = 64
 	// zoneCost is that of looking up a time zone, which reads a file.
 	zoneCost = 100
 
-	// No filter can call these by name.
+	// No expression can call these by name.
 	tollCompare = "@compare"
 	tollSearch  = "@search"
 	tollLoop    = "@loop"
 	tollMatch   = "@match" // also takes the pattern's size
 )
 
-func tolls() []cel.EnvOption {
+// tolls declares the tolls. loopOver is given what a loop is about to go through, and may replace it.
+func tolls(loopOver func(ref.Val) ref.Val) []cel.EnvOption {
 	value := cel.TypeParamType("T")
-	declare := func(name string, args ...*cel.Type) cel.EnvOption {
-		return cel.Function(name, cel.Overload(name, args, value, cel.FunctionBinding(func(args ...ref.Val) ref.Val { return args[0] })))
+	declare := func(name string, pass func(ref.Val) ref.Val, args ...*cel.Type) cel.EnvOption {
+		return cel.Function(name, cel.Overload(name, args, value, cel.FunctionBinding(func(args ...ref.Val) ref.Val { return pass(args[0]) })))
 	}
-	return []cel.EnvOption{declare(tollCompare, value), declare(tollSearch, value), declare(tollLoop, value), declare(tollMatch, value, cel.IntType)}
+	same := func(v ref.Val) ref.Val { return v }
+	return []cel.EnvOption{
+		declare(tollCompare, same, value), declare(tollSearch, same, value),
+		declare(tollLoop, loopOver, value), declare(tollMatch, same, value, cel.IntType),
+	}
 }
 
-// addTolls rewrites a parsed filter that has passed checkShape.
+// addTolls rewrites a parsed expression that has passed checkShape. It also lets null be one
+// branch of a conditional, which CEL's type checker would refuse.
 func addTolls(tree *ast.AST) {
 	factory, id := ast.NewExprFactory(), ast.MaxID(tree)
 	newID := func() int64 { id++; return id }
@@ -62,6 +65,12 @@ func addTolls(tree *ast.AST) {
 			if goOn := e.AsComprehension().LoopCondition(); goOn.Kind() == ast.LiteralKind {
 				wrap(goOn, tollLoop)
 			}
+		case name == operators.Conditional:
+			for _, branch := range args[1:] {
+				if branch.Kind() == ast.LiteralKind && branch.AsLiteral().Type() == types.NullType {
+					wrap(branch, overloads.TypeConvertDyn)
+				}
+			}
 		case name == operators.In:
 			wrap(args[1], tollSearch)
 		case name == operators.Equals, name == operators.NotEquals:
@@ -76,25 +85,38 @@ func addTolls(tree *ast.AST) {
 }
 
 // prices gives the cost of each call.
-type prices struct{}
+type prices struct{ limit int }
 
-func (prices) CallCost(function, _ string, args []ref.Val, _ ref.Val) *uint64 {
+func (p prices) CallCost(function, _ string, args []ref.Val, result ref.Val) *uint64 {
 	cost := 1
 	switch function {
 	case tollCompare:
-		cost = weight(args[0], maxFilterCost*bytesPerCost) / bytesPerCost
+		cost = weight(args[0], p.limit*bytesPerCost) / bytesPerCost
 	case tollSearch:
 		cost = 0
 		if args[0].Type() == types.ListType {
-			cost = weight(args[0], maxFilterCost*bytesPerCost) / bytesPerCost
+			cost = weight(args[0], p.limit*bytesPerCost) / bytesPerCost
 		}
 	case tollLoop: // a map's keys are all listed before the first turn
 		if m, ok := args[0].(traits.Mapper); ok {
 			cost = int(m.Size().(types.Int)) / itemsPerCost
+			if result.Type() == types.ListType { // and these were sorted
+				cost *= itemsPerCost
+			}
 		}
+	case functionJSON, functionJoin, functionURLEncode, functionHTML:
+		cost += textSize(result) / builtBytesPerCost
+		if list, ok := args[0].(traits.Lister); ok { // empty strings add nothing to the result
+			cost += int(list.Size().(types.Int)) / itemsPerCost
+		}
+		if types.IsError(result) { // it may have stopped at the limit on text
+			cost += p.limit
+		}
+	case presetSlack, presetDiscord, presetTeams:
+		cost = p.limit / maxPresetCalls
 	case tollMatch:
 		size, _ := args[1].(types.Int)
-		cost = min(textSize(args[0]), maxFilterCost*patternStepsPerCost) * int(size) / patternStepsPerCost
+		cost = min(textSize(args[0]), p.limit*patternStepsPerCost) * int(size) / patternStepsPerCost
 	case operators.Equals, operators.NotEquals, overloads.StartsWith, overloads.EndsWith, overloads.Matches:
 		cost += min(textSize(args[0]), textSize(args[len(args)-1])) / bytesPerCost
 	default:
