@@ -35,7 +35,7 @@ linters:
       rules:
         leaves:
           list-mode: lax
-          files: ["${base-path}/envelope/*.go", "${base-path}/envelope/signature/**", "${base-path}/egress/**", "${base-path}/internal/keyedsem/**", "!$test"]
+          files: ["${base-path}/envelope/*.go", "${base-path}/envelope/signature/**", "${base-path}/egress/**", "${base-path}/internal/keyedsem/**", "${base-path}/internal/smtp/**", "!$test"]
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: this package imports nothing of ours }
             - { pkg: github.com/nats-io, desc: this package works without NATS }

@@ -124,10 +124,13 @@ func (l *lane) sendNow(call model.Call) (send.Response, error) {
 	return response, nil
 }
 
-// ping sends a ping in the endpoint's form. A transform is written for real events, so one that
-// makes nothing of a ping is passed over.
+// ping sends a ping or a test event in the endpoint's form. A transform is written for real events,
+// so one that makes nothing of a ping is passed over.
 func (d *Dispatcher) ping(t *target, ev *model.Event) (send.Response, error) {
 	message, end, err := t.shape(d.sending, ev)
+	if end != (ending{}) && ev.IsTest() {
+		return send.Response{Attempt: model.Attempt{At: time.Now(), Region: d.cfg.Region, Error: "nothing was sent: " + end.reason}}, nil
+	}
 	if end != (ending{}) {
 		message, err = t.Message(ev)
 	}

@@ -234,6 +234,10 @@ func (d *Dispatcher) serve(ctx context.Context, background *sync.WaitGroup) erro
 		return err
 	}
 	defer stop()
+	background.Go(func() {
+		// It fails only when ctx ends.
+		_ = retry.Do(ctx, d.meter.quiet, "report the expiry", func() error { return d.b.State.SetExpiry(ctx, d.cfg.Region, d.cfg.Expiry) })
+	})
 	background.Go(func() { d.recorder.run(d.storing) })
 	background.Go(func() { d.client.Run(d.storing) })
 	background.Go(func() { d.starter.run(d.storing) })

@@ -10,6 +10,7 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
+	"github.com/outrider-webhooks/outrider/relay/internal/store"
 )
 
 const reportEvery = 2 * time.Second
@@ -73,6 +74,7 @@ func (r *Relay) report(ctx context.Context) {
 				r.log.Debug("cannot measure the outbox", "error", err)
 			}
 			r.measureSlot(turn, &report, &warned)
+			r.listRejected(turn, table, &report)
 		}
 		cancel()
 		report.Active, report.Oldest, report.Error = r.active.Load(), 0, ""
@@ -86,6 +88,23 @@ func (r *Relay) report(ctx context.Context) {
 		if err := r.broker.Reports.ReportOutbox(ctx, report); err != nil {
 			r.log.Debug("cannot report on the outbox", "error", err)
 		}
+	}
+}
+
+// listRejected adds the oldest rejected rows to a report.
+func (r *Relay) listRejected(ctx context.Context, table *store.Table, report *model.OutboxReport) {
+	const shown = 20
+	report.RejectedRows = nil
+	if report.Rejected == 0 {
+		return
+	}
+	rows, err := table.Rejected(ctx, store.Filter{})
+	if err != nil {
+		r.log.Debug("cannot list the rejected rows", "error", err)
+	}
+	for _, row := range rows[:min(len(rows), shown)] {
+		report.RejectedRows = append(report.RejectedRows,
+			model.RejectedRow{ID: row.ID, Tenant: clip(row.Tenant), Type: clip(row.Type), Reason: clip(row.Reason), At: row.RejectedAt})
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/datadir"
+	"github.com/outrider-webhooks/outrider/internal/handshake"
 	"github.com/outrider-webhooks/outrider/internal/history"
 	"github.com/outrider-webhooks/outrider/internal/httpserver"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -129,7 +130,10 @@ func (h *hub) start(nats broker.Config) (err error) {
 	if err := p.retry("load the registry", h.registry.CheckKeys, registry.ErrWrongKey, model.ErrNewerFormat); err != nil {
 		return err
 	}
-	index, err := history.New(history.DepsFrom(h.broker), history.Config{Dir: h.dir.File("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry})
+	index, err := history.New(history.DepsFrom(h.broker), history.Config{
+		Dir: h.dir.File("history"), Retention: h.AttemptRetention, Log: p.log, Metrics: p.ops.Registry,
+		DeletedThrough: func(tenant string) uint64 { return h.registry.Deletion(tenant).Through },
+	})
 	if err != nil {
 		return err
 	}
@@ -140,35 +144,41 @@ func (h *hub) start(nats broker.Config) (err error) {
 	if err != nil {
 		return err
 	}
-	p.run("router", router.New(h.broker, h.registry, router.Config{
-		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
-		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Log: p.log, Metrics: p.ops.Registry,
-	}).Run)
-
-	return h.startService(index, limits)
-}
-
-// startService makes the service and the HTTP layers over it, and runs those with background work.
-func (h *hub) startService(index *history.History, limits envelope.Limits) error {
-	p := h.p
 	handshakes, err := h.newHandshakes()
 	if err != nil {
 		return config.Usagef("%w", err)
 	}
-	defaults, err := h.endpointDefaults()
-	if err != nil {
-		return err
-	}
-	svc, err := service.New(service.Deps{
-		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: handshakes.Verify,
-	}, service.Config{
-		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), RateLimit: h.TokenRateLimit,
-		EndpointDefaults: defaults, Settings: h.settings(), Log: p.log, Metrics: p.ops.Registry,
-	})
-	if err != nil {
+	if h.service, err = h.newService(index, limits, handshakes); err != nil {
 		return config.Usagef("%w", err)
 	}
-	h.service = svc
+	p.run("router", router.New(h.broker, h.registry, router.Config{
+		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
+		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Lead: h.service.Lead, Log: p.log, Metrics: p.ops.Registry,
+	}).Run)
+
+	return h.startRoutes(handshakes)
+}
+
+func (h *hub) newService(index *history.History, limits envelope.Limits, handshakes *handshake.Verifier) (*service.Service, error) {
+	defaults, err := h.endpointDefaults()
+	if err != nil {
+		return nil, err
+	}
+	mail, err := h.mailer()
+	if err != nil {
+		return nil, err
+	}
+	return service.New(service.Deps{
+		Broker: h.broker, Registry: h.registry, History: index, Policy: h.policy, Verify: handshakes.Verify, Mail: mail,
+	}, service.Config{
+		AdminToken: h.AdminToken, Limits: limits, PublicURL: h.PublicURL, Version: buildVersion(), Product: h.PortalName,
+		RateLimit: h.TokenRateLimit, EndpointDefaults: defaults, Settings: h.settings(), Log: h.p.log, Metrics: h.p.ops.Registry,
+	})
+}
+
+// startRoutes makes the HTTP layers over the service, and runs those with background work.
+func (h *hub) startRoutes(handshakes *handshake.Verifier) error {
+	p, svc := h.p, h.service
 	webSub, err := h.newWebSub(svc)
 	if err != nil {
 		return config.Usagef("%w", err)

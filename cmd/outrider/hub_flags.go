@@ -30,6 +30,7 @@ type HubFlags struct {
 	EndpointDefaults string `secret:"" object:"" placeholder:"JSON" help:"Settings for new endpoints that give none of their own, such as {\"format\": \"plain\"}. A mapping in a --config file."`
 
 	PortalFlags
+	MailFlags
 	EventFlags
 	MaxBatchEvents int             `group:"Limits" default:"1000" help:"Most events in a batch."`
 	MaxBatchSize   config.ByteSize `group:"Limits" default:"16MiB" help:"Largest batch."`
@@ -63,6 +64,9 @@ func (f HubFlags) check() error {
 		return config.Usagef("--tls-cert and --tls-key go together")
 	}
 	if _, err := f.endpointDefaults(); err != nil {
+		return err
+	}
+	if _, err := f.mailer(); err != nil {
 		return err
 	}
 	_, err := f.limits()

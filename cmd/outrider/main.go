@@ -40,6 +40,7 @@ type root struct {
 	Event    cli.Event    `cmd:"" help:"Send events, and find what became of one."`
 	Delivery cli.Delivery `cmd:"" help:"See why a delivery failed, and send it again."`
 	Type     cli.Type     `cmd:"" help:"Keep the catalogue of event types."`
+	Tenant   cli.Tenant   `cmd:"" help:"List and delete tenants, and see who changed what."`
 	Token    cli.Token    `cmd:"" help:"Make and revoke API tokens and portal links."`
 	Status   cli.Status   `cmd:"" help:"Say what is stuck, why, and what to do."`
 	Import   cli.Import   `cmd:"" help:"Copy endpoints from a file, or everything from a Svix server."`

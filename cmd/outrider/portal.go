@@ -13,11 +13,12 @@ import (
 type PortalFlags struct {
 	PortalName        string   `group:"Portal" default:"Outrider" placeholder:"NAME" help:"The product's name in the portal."`
 	PortalLogo        string   `group:"Portal" placeholder:"FILE" help:"The product's logo: an SVG, PNG, JPEG, GIF or WebP file."`
+	PortalAccent      string   `group:"Portal" placeholder:"#RRGGBB" help:"The colour of buttons and links."`
 	PortalEmbedOrigin []string `group:"Portal" placeholder:"ORIGIN" help:"Let this origin, such as https://app.example.com, show a tenant's portal in a frame. Repeatable."`
 }
 
 func (f PortalFlags) portalConfig(log *slog.Logger) (cfg portal.Config, err error) {
-	cfg = portal.Config{Name: f.PortalName, EmbedOrigins: f.PortalEmbedOrigin, Log: log}
+	cfg = portal.Config{Name: f.PortalName, Accent: f.PortalAccent, EmbedOrigins: f.PortalEmbedOrigin, Log: log}
 	if f.PortalLogo != "" {
 		if cfg.Logo, err = os.ReadFile(f.PortalLogo); err != nil {
 			return cfg, config.Usagef("--portal-logo: %w", err)

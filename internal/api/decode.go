@@ -151,8 +151,16 @@ func unknownMember(t reflect.Type, at, name string, known []string) error {
 	if t == reflect.TypeFor[wire.EndpointInput]() && slices.Contains(jsonNames(reflect.TypeFor[wire.Endpoint]()), name) {
 		return invalid(at, "is read-only").WithHint("leave it out (to change the state, POST to the endpoint's /pause or /resume)")
 	}
-	return invalid(at, "is not a known field").
-		WithHint("did you mean %q? The fields are %s", config.Nearest(name, known), strings.Join(known, ", "))
+	return invalid(at, "is not a known field").WithHint("%s", chooseAmong("fields", name, known))
+}
+
+// chooseAmong lists the names that are known, after the one that was probably meant.
+func chooseAmong(what, name string, known []string) string {
+	list := what + " are " + strings.Join(known, ", ")
+	if question := config.DidYouMean(name, known); question != "" {
+		return question + " The " + list
+	}
+	return "the " + list
 }
 
 func jsonNames(t reflect.Type) []string {

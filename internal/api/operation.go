@@ -15,7 +15,6 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
-	"github.com/outrider-webhooks/outrider/internal/config"
 	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/web"
 )
@@ -196,7 +195,7 @@ func checkQuery(r *http.Request, params []*huma.Param) error {
 			return invalid(field, "this route takes no query parameters").WithHint("leave it out")
 		case !slices.Contains(known, name):
 			return invalid(field, "is not a known parameter").
-				WithHint("did you mean %q? The parameters are %s", config.Nearest(name, known), strings.Join(known, ", "))
+				WithHint("%s", chooseAmong("parameters", name, known))
 		case len(values) > 1:
 			return invalid(field, "is given %d times", len(values)).WithHint("give it once")
 		}

@@ -36,6 +36,7 @@ func (s *Server) routes() {
 	s.routeCatalogue()
 	s.routeTopics()
 	s.routeAccess()
+	s.routeSearch()
 	s.routeOperator()
 }
 
@@ -173,7 +174,7 @@ func (s *Server) routeOperator() {
 	handle(s, operation{id: "get-config", tag: tag, method: http.MethodGet, path: "/v1/config",
 		summary: "Read the hub's settings"}, s.asOperator,
 		func(c call[service.Operator, none, none]) (wire.Config, error) {
-			return c.as.Config(), nil
+			return c.as.Config()
 		})
 	handle(s, operation{id: "list-tenants", tag: tag, method: http.MethodGet, path: "/v1/tenants",
 		summary: "List the tenants that have endpoints"}, s.asOperator,

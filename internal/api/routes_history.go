@@ -93,9 +93,14 @@ func (s *Server) routeResend() {
 		wire.Page
 	}
 	handle(s, operation{id: "ping-endpoint", tag: tag, method: http.MethodPost, path: endpointPath + "/ping",
-		summary: "Send one signed test event", timeout: service.PingTimeout}, s.asTenant,
+		summary: "Send one signed ping", timeout: service.PingTimeout}, s.asTenant,
 		func(c call[service.Tenant, byID, none]) (wire.Attempt, error) {
 			return c.as.Endpoints().Ping(c, c.params.ID)
+		})
+	handle(s, operation{id: "test-endpoint", tag: tag, method: http.MethodPost, path: endpointPath + "/test",
+		summary: "Send the example of an event type, marked as a test", timeout: service.PingTimeout}, s.asTenant,
+		func(c call[service.Tenant, byID, wire.TestInput]) (wire.Attempt, error) {
+			return c.as.Endpoints().Test(c, c.params.ID, c.body)
 		})
 	handle(s, operation{id: "retry-delivery", tag: tag, method: http.MethodPost, path: deliveryPath + "/retry",
 		summary: "Send a delivery now, under the same webhook-id", status: http.StatusAccepted}, s.asTenant,
@@ -108,9 +113,9 @@ func (s *Server) routeResend() {
 			return c.as.Replays().DiscardDelivery(c, c.params.ID)
 		})
 	handle(s, operation{id: "discard-waiting", tag: tag, method: http.MethodPost, path: endpointPath + "/discard",
-		summary: "Discard waiting deliveries by type or time"}, s.asTenant,
+		summary: "Discard waiting deliveries or dead letters, by type or time"}, s.asTenant,
 		func(c call[service.Tenant, byID, wire.DiscardInput]) (wire.Discarded, error) {
-			return c.as.Replays().DiscardWaiting(c, c.params.ID, c.body)
+			return c.as.Replays().Discard(c, c.params.ID, c.body)
 		})
 	handle(s, operation{id: "replay-endpoint", tag: tag, method: http.MethodPost, path: endpointPath + "/replay",
 		summary: "Replay dead letters or a span of time", status: http.StatusAccepted}, s.asTenant,

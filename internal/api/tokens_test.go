@@ -42,7 +42,7 @@ func TestTokensWorkOnEveryHubUntilRevoked(t *testing.T) {
 
 	r.withToken(`{"role":"admin","expires_in":"1h"}`).want(200, "GET /v1/config", "")
 	r.withToken(`{"role":"admin","expires_in":"1ns"}`).want(401, "GET /v1/config", "")
-	r.refused(422, "role", "admin, publisher or tenant", "POST /v1/tokens", `{}`)
+	r.refused(422, "role", "admin, app", "POST /v1/tokens", `{}`)
 	r.refused(422, "tenant", "required", "POST /v1/tokens", `{"role":"tenant"}`)
 	r.refused(422, "tenant", "admins only", "POST /v1/tokens", `{"role":"tenant","tenant":"_system"}`)
 	r.refused(422, "tenant", "every tenant", "POST /v1/tokens", `{"role":"admin","tenant":"acme"}`)

@@ -362,6 +362,9 @@ func (t *taker) copyRecords(ctx context.Context) error {
 		return err
 	}
 	streams, err := t.b.Streams(ctx)
+	if err == nil && slices.Contains(streams, broker.AuditStream) { // format 1 has none
+		err = t.copy(ctx, broker.AuditStream)
+	}
 	if err != nil {
 		return err
 	}

@@ -35,6 +35,7 @@ type Broker struct {
 	State     State
 	Control   Control
 	Reports   Reports
+	Audit     Audit
 	// Idempotency is what requests with an idempotency key have been answered.
 	Idempotency Idempotency
 	// Registry is the table of endpoints, event types, tokens and the like.
@@ -70,6 +71,7 @@ func Connect(cfg Config) (*Broker, error) {
 		Control:     Control(at),
 		Reports:     Reports{hubTable(conn)},
 		Idempotency: Idempotency{conn},
+		Audit:       Audit{conn},
 		Registry:    conn.Stream(registryStream).Table(registryPrefix),
 		conn:        conn,
 	}, nil

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -137,4 +138,24 @@ func (s State) IsOpen(ctx context.Context, region string) (bool, error) {
 		err = fmt.Errorf("region %s was %w", region, model.ErrNewerFormat)
 	}
 	return format == stream.Format, err
+}
+
+const expiryKey = "expiry"
+
+// SetExpiry tells the hubs how long a region's dispatchers let a delivery be held.
+func (s State) SetExpiry(ctx context.Context, region string, expiry time.Duration) error {
+	value, err := model.Marshal(expiry)
+	if err != nil {
+		return err
+	}
+	return stateTable(s.accounts, region).Put(ctx, stream.Put{Key: expiryKey, Value: value})
+}
+
+// Expiry returns what SetExpiry was last given, or 0.
+func (s State) Expiry(ctx context.Context, region string) (time.Duration, error) {
+	e, err := stateTable(s.accounts, region).Get(ctx, expiryKey)
+	if err != nil || len(e.Value) == 0 {
+		return 0, err
+	}
+	return model.Unmarshal[time.Duration](e.Value)
 }

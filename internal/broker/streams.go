@@ -61,7 +61,7 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 
 	for _, cfg := range []jetstream.StreamConfig{
 		b.Registry.Config(), hubTable(b.conn).Config(), b.Idempotency.config(),
-		b.Routing.table().Config(),
+		b.Routing.table().Config(), b.Audit.config(attempts.MaxAge),
 		routes, attempts, dead, rejected, inbox, events,
 	} {
 		if err := b.conn.Ensure(ctx, cfg, true); err != nil {

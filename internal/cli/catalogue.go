@@ -33,15 +33,18 @@ func (a TypeArg) path() string { return client.Path("event-types", string(a.Name
 
 type typeSet struct {
 	TypeArg
-	Description   *string  `env:"-" placeholder:"TEXT" help:"What the event means."`
-	Category      *string  `env:"-" placeholder:"NAME" help:"The heading under which it is listed."`
-	Translation   []string `env:"-" sep:"none" placeholder:"LANG=TEXT" help:"The description in another language. Repeatable. An empty text removes it."`
-	Example       *string  `env:"-" placeholder:"FILE" help:"Example of the data: JSON, inline or in a file. Empty removes it."`
-	Schema        *string  `env:"-" placeholder:"FILE" help:"JSON Schema of the data, inline or in a file. Empty removes it."`
-	VersionSchema []string `env:"-" sep:"none" placeholder:"VERSION=FILE" help:"JSON Schema for one apiversion. Repeatable."`
-	ValidateData  *bool    `env:"-" name:"validate" negatable:"" help:"Refuse events whose data does not fit the schema."`
-	Deprecation   *string  `env:"-" placeholder:"TEXT" help:"Deprecate it, and say what to use instead. Empty takes that back."`
-	File          string   `env:"-" short:"f" placeholder:"FILE" help:"Replace the whole entry with this JSON, as get --json prints it. Other flags then change it."`
+	DisplayName            *string  `env:"-" placeholder:"TEXT" help:"Its name for people, such as 'Order paid'."`
+	Description            *string  `env:"-" placeholder:"TEXT" help:"What the event means."`
+	Category               *string  `env:"-" placeholder:"NAME" help:"The heading under which it is listed."`
+	Translation            []string `env:"-" sep:"none" placeholder:"LANG=TEXT" help:"The description in another language. Repeatable. An empty text removes it."`
+	DisplayNameTranslation []string `env:"-" sep:"none" placeholder:"LANG=TEXT" help:"The same for the display name."`
+	CategoryTranslation    []string `env:"-" sep:"none" placeholder:"LANG=TEXT" help:"The same for the category."`
+	Example                *string  `env:"-" placeholder:"FILE" help:"Example of the data: JSON, inline or in a file. Empty removes it."`
+	Schema                 *string  `env:"-" placeholder:"FILE" help:"JSON Schema of the data, inline or in a file. Empty removes it."`
+	VersionSchema          []string `env:"-" sep:"none" placeholder:"VERSION=FILE" help:"JSON Schema for one apiversion. Repeatable."`
+	ValidateData           *bool    `env:"-" name:"validate" negatable:"" help:"Refuse events whose data does not fit the schema."`
+	Deprecation            *string  `env:"-" placeholder:"TEXT" help:"Deprecate it, and say what to use instead. Empty takes that back."`
+	File                   string   `env:"-" short:"f" placeholder:"FILE" help:"Replace the whole entry with this JSON, as get --json prints it. Other flags then change it."`
 }
 
 func (c *typeSet) Run(ctx context.Context, s *session) error {
@@ -50,12 +53,19 @@ func (c *typeSet) Run(ctx context.Context, s *session) error {
 		return err
 	}
 	given(c.Description).Apply(&t.Description, "")
+	given(c.DisplayName).Apply(&t.DisplayName, "")
 	given(c.Category).Apply(&t.Category, "")
 	given(c.ValidateData).Apply(&t.Validate, false)
 	if c.Deprecation != nil {
 		t.Deprecation, t.Deprecated = *c.Deprecation, *c.Deprecation != ""
 	}
 	t.Translations, err = withPairs(t.Translations, "--translation", c.Translation)
+	if err == nil {
+		t.DisplayNameTranslations, err = withPairs(t.DisplayNameTranslations, "--display-name-translation", c.DisplayNameTranslation)
+	}
+	if err == nil {
+		t.CategoryTranslations, err = withPairs(t.CategoryTranslations, "--category-translation", c.CategoryTranslation)
+	}
 	if err != nil {
 		return err
 	}
@@ -135,7 +145,8 @@ func (c *typeGet) Run(ctx context.Context, s *session) error {
 
 func (s *session) showType(t wire.EventType) {
 	s.field("name", t.Name)
-	s.field("category", t.Category)
+	s.field("display name", joined("; ", t.DisplayName, pairs(t.DisplayNameTranslations, ": ")))
+	s.field("category", joined("; ", t.Category, pairs(t.CategoryTranslations, ": ")))
 	s.field("description", t.Description)
 	s.field("translations", pairs(t.Translations, ": "))
 	s.field("deprecated", only(t.Deprecated, joined(": ", "yes", t.Deprecation)))

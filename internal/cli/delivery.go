@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -12,12 +13,13 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/cli/client"
+	"github.com/outrider-webhooks/outrider/internal/config"
 )
 
 // Delivery is the commands about deliveries.
 type Delivery struct {
 	Connection
-	List     deliveryList     `cmd:"" aliases:"ls" help:"List deliveries, newest first."`
+	List     deliveryList     `cmd:"" aliases:"ls" help:"List deliveries, newest first: of one tenant, or of all."`
 	Get      deliveryGet      `cmd:"" aliases:"show" help:"Show a delivery, its attempts, why it failed and what to do."`
 	Attempts deliveryAttempts `cmd:"" help:"List a delivery's attempts."`
 	Body     deliveryBody     `cmd:"" help:"Print the exact bytes that an attempt sent."`
@@ -53,10 +55,26 @@ type deliveryList struct {
 	PageFlags
 }
 
-func (c *deliveryList) Run(ctx context.Context, s tenantSession) error {
+func (c *deliveryList) Run(ctx context.Context, s *session) error {
+	if s.Tenant == "" {
+		return c.ofAllTenants(ctx, s)
+	}
+	if err := s.needTenant(); err != nil {
+		return err
+	}
 	return listing[wire.Delivery]{"ID|CREATED|EVENT|TYPE|STATUS|ATTEMPTS|WHY", func(d wire.Delivery) []string {
 		return []string{d.ID, when(d.CreatedAt), brief(d.EventID, 40), brief(d.EventType, 40), d.Status, number(d.Attempts), brief(whyOf(d), 70)}
-	}}.page(ctx, s.session, client.Get(s.path("deliveries"), c.query()), c.PageFlags, "No deliveries match in the tenant "+s.Tenant+".")
+	}}.page(ctx, s, client.Get(s.path("deliveries"), c.query()), c.PageFlags, "No deliveries match in the tenant "+s.Tenant+".")
+}
+
+func (c *deliveryList) ofAllTenants(ctx context.Context, s *session) error {
+	err := listing[wire.Delivery]{"ID|TENANT|CREATED|EVENT|TYPE|STATUS|ATTEMPTS|WHY", func(d wire.Delivery) []string {
+		return []string{d.ID, d.Tenant, when(d.CreatedAt), brief(d.EventID, 40), brief(d.EventType, 40), d.Status, number(d.Attempts), brief(whyOf(d), 70)}
+	}}.page(ctx, s, client.Get(client.Path("deliveries"), c.query()), c.PageFlags, "No deliveries match.")
+	if p, ok := errors.AsType[*wire.Problem](err); ok && p.Status == http.StatusForbidden {
+		return config.Usagef("name the tenant with --tenant or OUTRIDER_TENANT")
+	}
+	return err
 }
 
 // whyOf spells out the reasons that are single words.
@@ -127,6 +145,7 @@ func (s tenantSession) showDelivery(ctx context.Context, d wire.Delivery, raw []
 		return err
 	}
 	s.field("id", d.ID)
+	s.field("tenant", d.Tenant)
 	s.field("status", d.Status)
 	s.field("why", whyOf(d))
 	s.field("next attempt", whenExactly(d.NextAttemptAt))

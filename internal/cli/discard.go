@@ -10,12 +10,13 @@ import (
 
 type endpointDiscard struct {
 	EndpointArg
+	Dead bool     `env:"-" help:"Discard dead letters, and not deliveries that wait. Without other flags, all of them."`
 	Type []string `env:"-" aliases:"event-type" placeholder:"TYPE" help:"Only events of this type, or with a prefix such as 'order.*'. May be repeated."`
 	SpanFlags
 }
 
 func (c *endpointDiscard) Run(ctx context.Context, s tenantSession) error {
-	in := wire.DiscardInput{EventTypes: c.Type, Since: wire.Moment(c.Since.Time), Until: wire.Moment(c.Until.Time)}
+	in := wire.DiscardInput{Status: only(c.Dead, "dead"), EventTypes: c.Type, Since: wire.Moment(c.Since.Time), Until: wire.Moment(c.Until.Time)}
 	for {
 		done, raw, err := call[wire.Discarded](ctx, s.session, client.JSON(http.MethodPost, c.path(s, "discard"), in))
 		if err != nil {

@@ -22,11 +22,12 @@ type Endpoint struct {
 	Get          endpointGet     `cmd:"" aliases:"show" help:"Show an endpoint's settings and state."`
 	Update       endpointUpdate  `cmd:"" help:"Change the settings that are given."`
 	Delete       endpointDelete  `cmd:"" aliases:"rm" help:"Delete an endpoint and cancel its queue."`
-	Ping         endpointPing    `cmd:"" help:"Send one signed test event. Exits 1 unless the answer is 2xx."`
+	Ping         endpointPing    `cmd:"" help:"Send one signed ping. Exits 1 unless the answer is 2xx."`
+	Test         endpointTest    `cmd:"" help:"Send the example of an event type, marked as a test. Exits 1 unless the answer is 2xx."`
 	Preview      endpointPreview `cmd:"" help:"Show what a transform makes of a past event or of an example. Exits 1 if it fails."`
 	Pause        endpointPause   `cmd:"" help:"Hold an endpoint's deliveries."`
 	Resume       endpointResume  `cmd:"" help:"Lift a pause, a suspension or a wait that the subscriber asked for, and close the breaker."`
-	Discard      endpointDiscard `cmd:"" help:"Give up the waiting deliveries of some event types, or of a span of time."`
+	Discard      endpointDiscard `cmd:"" help:"Give up dead letters, or the waiting deliveries of some event types, or of a span of time."`
 	Keys         endpointKeys    `cmd:"" help:"List an endpoint's signing keys."`
 	Rotate       endpointRotate  `cmd:"" help:"Add a signing key, and let the older ones run out."`
 	Retire       endpointRetire  `cmd:"" help:"Stop signing with a key."`
@@ -131,12 +132,29 @@ func (c *endpointDelete) Run(ctx context.Context, s tenantSession) error {
 type endpointPing struct{ EndpointArg }
 
 func (c *endpointPing) Run(ctx context.Context, s tenantSession) error {
-	attempt, raw, err := call[wire.Attempt](ctx, s.session, post(c.path(s, "ping")))
+	return s.sendNow(ctx, post(c.path(s, "ping")), "the ping failed")
+}
+
+type endpointTest struct {
+	EndpointArg
+	Type string `env:"-" required:"" aliases:"event-type" placeholder:"TYPE" help:"A type that has an example in the catalogue."`
+}
+
+func (c *endpointTest) Run(ctx context.Context, s tenantSession) error {
+	return s.sendNow(ctx, client.JSON(http.MethodPost, c.path(s, "test"), wire.TestInput{Type: c.Type}), "the test failed")
+}
+
+// sendNow makes a call that answers with an attempt, and shows that.
+func (s *session) sendNow(ctx context.Context, r client.Request, failure string) error {
+	attempt, raw, err := call[wire.Attempt](ctx, s, r)
 	if err != nil {
 		return err
 	}
+	queued := attempt.StatusCode == 0 && attempt.Error == "" // for an endpoint that is polled
 	if s.json {
 		s.raw(raw)
+	} else if queued {
+		s.field("note", attempt.Note)
 	} else {
 		s.field("answer", fmt.Sprintf("%s, after %dms", responseSummary(attempt), attempt.DurationMS))
 		if attempt.StatusCode/100 != 2 {
@@ -144,8 +162,8 @@ func (c *endpointPing) Run(ctx context.Context, s tenantSession) error {
 		}
 		s.field("response", attempt.ResponseBody)
 	}
-	if attempt.StatusCode/100 != 2 {
-		return &Failure{exitFailed, "the ping failed", nil}
+	if attempt.StatusCode/100 != 2 && !queued {
+		return &Failure{exitFailed, failure, nil}
 	}
 	return s.err
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/http"
 	"net/netip"
 	"net/url"
 	"path/filepath"
@@ -18,7 +17,6 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/outrider-webhooks/outrider/envelope"
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/cli/client"
 	"github.com/outrider-webhooks/outrider/internal/config"
 )
@@ -32,7 +30,7 @@ const (
 type Connection struct {
 	URL     string `name:"url" group:"Connection" default:"http://127.0.0.1:8080" placeholder:"URL" help:"Address of the hub."`
 	Token   string `group:"Connection" secret:"" placeholder:"TOKEN" help:"API token. Default: the admin token in --data-dir."`
-	Tenant  string `group:"Connection" short:"t" placeholder:"NAME" help:"Whose endpoints, events and deliveries. Default: the only tenant that has endpoints."`
+	Tenant  string `group:"Connection" short:"t" placeholder:"NAME" help:"Whose endpoints, events and deliveries. Default: the owner of the id that is given, or the only tenant that has endpoints."`
 	DataDir string `group:"Connection" placeholder:"DIR" help:"Data directory of a server on this machine, for its admin token. Default: outrider-data, with the default --url."`
 	HubCA   string `name:"hub-ca" group:"Connection" placeholder:"FILE" help:"Trust these certificates (PEM) for an https --url, instead of the system's."`
 	JSON    bool   `group:"Connection" help:"Print the API's JSON, for scripts."`
@@ -45,6 +43,7 @@ type session struct {
 	api *client.Client
 	// typed is the names of the flags on the command line.
 	typed []string
+	ids   namedIDs
 }
 
 // ProvideSession is called by kong for a Run method that takes a session.
@@ -67,6 +66,7 @@ func (c *Connection) ProvideSession(command *kong.Context) (*session, error) {
 	}
 	s := &session{Connection: *c, printer: &printer{out: command.Stdout, notes: command.Stderr, json: c.JSON}, api: client.New(base.String(), token, secure)}
 	s.URL = base.String()
+	s.ids = namedIDsOf(command)
 	for _, step := range command.Path {
 		if step.Flag != nil && !step.Resolved {
 			s.typed = append(s.typed, step.Flag.Name)
@@ -122,33 +122,6 @@ func (s *session) needTenant() error {
 	if envelope.CheckTenant(s.Tenant) != nil {
 		return config.Usagef("--tenant: %.140q is not a tenant's name; use 1 to 128 of A-Z a-z 0-9 _ . : @ -", s.Tenant)
 	}
-	return nil
-}
-
-// findTenant uses the tenant that was named, or else the only one that exists.
-func (s *session) findTenant(ctx context.Context) error {
-	if s.Tenant != "" {
-		return s.needTenant()
-	}
-	const shown = "10"
-	tenants, _, err := call[wire.List[wire.Tenant]](ctx, s, client.Get(client.Path("tenants"), url.Values{"limit": {shown}}))
-	if p, ok := errors.AsType[*wire.Problem](err); ok && p.Status == http.StatusForbidden {
-		return config.Usagef("name the tenant with --tenant or OUTRIDER_TENANT")
-	} else if err != nil {
-		return err
-	} else if len(tenants.Items) == 0 {
-		return config.Usagef(`no tenant has an endpoint yet; name one with --tenant, or begin with "outrider endpoint create URL --tenant NAME"`)
-	}
-	var names []string
-	for _, t := range tenants.Items {
-		if t.Name != systemTenant || len(tenants.Items) == 1 {
-			names = append(names, t.Name)
-		}
-	}
-	if len(names) > 1 {
-		return config.Usagef("name the tenant with --tenant or OUTRIDER_TENANT, such as %s", escapeUnprintable(strings.Join(names, ", ")))
-	}
-	s.Tenant = names[0]
 	return nil
 }
 

@@ -65,7 +65,13 @@ func (s *session) showStatus(status wire.Status) {
 	}
 
 	const worst = 4 // with these it fits one screen
-	shown := status.Trouble[:min(len(status.Trouble), worst)]
+	shown := slices.Clone(status.Trouble[:min(len(status.Trouble), worst)])
+	if len(status.Trouble) > worst {
+		mostDead := slices.MaxFunc(status.Trouble, func(a, b wire.Trouble) int { return cmp.Compare(a.DeadLetters, b.DeadLetters) })
+		if mostDead.DeadLetters > 0 && !slices.Contains(shown, mostDead) {
+			shown[worst-1] = mostDead
+		}
+	}
 	for _, t := range shown {
 		s.line("")
 		s.line("%s  %s  %s", t.Tenant, t.EndpointID, brief(t.URL, 80))
@@ -78,7 +84,7 @@ func (s *session) showStatus(status wire.Status) {
 	}
 	if more := status.Troubled - len(shown); more > 0 {
 		s.line("")
-		s.line("And %s in less trouble; --json has the 20 worst.", counted(more, "endpoint", "endpoints"))
+		s.line("And %s in trouble; --json has the 20 worst.", counted(more, "more endpoint", "more endpoints"))
 	}
 }
 

@@ -23,7 +23,7 @@ type Token struct {
 }
 
 type tokenCreate struct {
-	Role        string        `env:"-" required:"" placeholder:"ROLE" help:"admin, publisher, tenant or poller. The last two need --tenant, which also confines a publisher."`
+	Role        string        `env:"-" required:"" placeholder:"ROLE" help:"admin, app, viewer, publisher, tenant or poller. The last two need --tenant, which also confines a viewer or a publisher."`
 	Endpoint    string        `env:"-" aliases:"endpoint-id" placeholder:"ID" help:"The one endpoint that a poller pulls from."`
 	Description string        `env:"-" placeholder:"TEXT" help:"Who or what uses it."`
 	ExpiresIn   time.Duration `env:"-" placeholder:"DURATION" help:"Its life. Default: no end."`
@@ -32,7 +32,7 @@ type tokenCreate struct {
 
 func (c *tokenCreate) Run(ctx context.Context, s *session) error {
 	in := wire.TokenInput{Role: wire.Role(c.Role), Tenant: s.Tenant, EndpointID: c.Endpoint, Description: c.Description, ExpiresIn: wire.Duration(c.ExpiresIn), RateLimit: c.RateLimit}
-	if strings.EqualFold(c.Role, string(wire.RoleAdmin)) && !slices.Contains(s.typed, "tenant") {
+	if (strings.EqualFold(c.Role, string(wire.RoleAdmin)) || strings.EqualFold(c.Role, string(wire.RoleApp))) && !slices.Contains(s.typed, "tenant") {
 		in.Tenant = "" // OUTRIDER_TENANT is there for the other commands
 	}
 	return show(ctx, s, client.JSON(http.MethodPost, client.Path("tokens"), in), func(t wire.Token) {
@@ -66,10 +66,16 @@ func (c *tokenRevoke) Run(ctx context.Context, s *session) error {
 
 type portalLink struct {
 	ExpiresIn time.Duration `env:"-" placeholder:"DURATION" help:"Its life, up to 7d. Default: 15m."`
+	Theme     string        `env:"-" placeholder:"light|dark" help:"Default: as the browser prefers."`
+	ReadOnly  bool          `env:"-" help:"It can look, and change nothing."`
+	ReturnURL string        `env:"-" name:"return-url" placeholder:"URL" help:"Where the portal leads back to."`
+	User      string        `env:"-" placeholder:"NAME" help:"Who it is for, as the audit log is to name them."`
 }
 
 func (c *portalLink) Run(ctx context.Context, s tenantSession) error {
-	r := client.JSON(http.MethodPost, s.path("portal-links"), wire.PortalLinkInput{ExpiresIn: wire.Duration(c.ExpiresIn)})
+	r := client.JSON(http.MethodPost, s.path("portal-links"), wire.PortalLinkInput{
+		ExpiresIn: wire.Duration(c.ExpiresIn), Theme: c.Theme, ReadOnly: c.ReadOnly, ReturnURL: c.ReturnURL, User: c.User,
+	})
 	return show(ctx, s.session, r, func(link wire.PortalLink) {
 		s.line("%s", link.URL)
 		s.note("It opens the tenant %s, and expires %s.", s.Tenant, whenExactly(link.ExpiresAt))

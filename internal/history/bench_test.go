@@ -123,6 +123,13 @@ func (l *load) benchmarkQueries(b *testing.B, r *rig) {
 	deliveries("none_pending", 0, DeliveryQuery{Tenant: "busy", Endpoint: e.Endpoints[0], Status: model.StatusPending})
 	deliveries("quiet_tenant", 1, DeliveryQuery{Tenant: "quiet"})
 	deliveries("quiet_delivered", 0, DeliveryQuery{Tenant: "quiet", Status: model.StatusDelivered})
+	events("rare_prefix", 1, EventQuery{Tenant: "busy", Type: e.Type + "*"})
+	events("any_tenant_id", 1, EventQuery{ID: e.ID})
+	deliveries("any_tenant", 50, DeliveryQuery{})
+	deliveries("any_tenant_event_id", l.fanOut, DeliveryQuery{EventID: e.ID})
+	deliveries("any_tenant_endpoint", 50, DeliveryQuery{Endpoint: e.Endpoints[0]})
+	deliveries("any_tenant_dead", 10, DeliveryQuery{Status: model.StatusDead})
+	deliveries("any_tenant_until", 50, DeliveryQuery{Until: epoch.Add(time.Second)})
 }
 
 // BenchmarkMillion builds the index of a million deliveries, and times the first page of each list.

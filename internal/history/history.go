@@ -69,6 +69,9 @@ type Config struct {
 	Dir string
 	// Retention counts from an event's acceptance. Default: broker.DefaultAttemptRetention.
 	Retention time.Duration
+	// DeletedThrough, if set, returns the sequence up to which a tenant's events belong to a deleted
+	// tenant of that name, or 0. Queries leave those out.
+	DeletedThrough func(tenant string) uint64
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 	// Metrics may be nil.
@@ -273,6 +276,9 @@ func (h *History) read(ctx context.Context, query func(*catalog) error) error {
 		h.poke()
 	}
 }
+
+// Retention is how long the index keeps an event.
+func (h *History) Retention() time.Duration { return h.cfg.Retention }
 
 // cutoff is the time, in microseconds, before which events have expired.
 func (h *History) cutoff() int64 { return h.now().Add(-h.cfg.Retention).UnixMicro() }

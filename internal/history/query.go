@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -67,14 +68,19 @@ func (h *History) Events(ctx context.Context, q EventQuery) (List[Event], error)
 		if q.Subject != "" {
 			s.terms = append(s.terms, bySubject.of(q.Subject).within(tenant))
 		}
-		if q.Type != "" {
+		if q.Type != "" && !strings.HasSuffix(q.Type, "*") {
 			s.terms = append(s.terms, byType.of(q.Type).within(tenant))
 		}
 		s.terms = append(s.terms, tenant)
 	}
+	var types []string
+	if q.Type != "" {
+		types = []string{q.Type}
+	}
+	s.withDeleted = q.WithDeleted
 	limit := pageSize(q.Limit)
 	items, err := collect(ctx, h, s, limit+1, func(items []Event, at *hit) []Event {
-		if d := at.detail(); at.named(q.ID) && (q.Type == "" || q.Type == d.typ) && (q.Subject == "" || q.Subject == d.subject) {
+		if d := at.detail(); at.named(q.ID) && model.TypeMatches(types, d.typ) && (q.Subject == "" || q.Subject == d.subject) {
 			return append(items, at.asEvent())
 		}
 		return items

@@ -18,6 +18,8 @@ type search struct {
 	// status, unless noRank, must be marked for all of owners.
 	status rank
 	owners []term
+	// withDeleted includes the events of deleted tenants.
+	withDeleted bool
 }
 
 // hit is the event being visited. It is valid until the visit returns.
@@ -75,6 +77,9 @@ func (at *hit) asDelivery(d *delivery) Delivery {
 // collect visits events, newest first, until visit has gathered limit items or more.
 func collect[T Event | Delivery | attemptPages](ctx context.Context, h *History, q search, limit int, visit func([]T, *hit) []T) ([]T, error) {
 	q.accepted.From = max(q.accepted.From, h.cutoff(), 1)
+	if deleted := h.cfg.DeletedThrough; deleted != nil && q.tenant != "" && !q.withDeleted {
+		q.first = max(q.first, deleted(q.tenant)+1)
+	}
 	var items []T
 	err := h.read(ctx, func(c *catalog) error {
 		items = []T{}
@@ -84,7 +89,9 @@ func collect[T Event | Delivery | attemptPages](ctx context.Context, h *History,
 			}
 			err := h.files.readSpan(c, info, func(s *spanTx) {
 				q.scan(ctx, &hit{span: s, gone: c.cancels}, func(at *hit) bool {
-					items = visit(items, at)
+					if deleted := h.cfg.DeletedThrough; deleted == nil || q.withDeleted || at.seq > deleted(at.tenant) {
+						items = visit(items, at)
+					}
 					return len(items) < limit
 				})
 			})

@@ -33,9 +33,12 @@ type Event = model.Route
 type EventQuery struct {
 	Tenant string
 	// ID is the CloudEvents id or the webhook id.
-	ID      string
+	ID string
+	// Type is a name, or a prefix such as "order.*".
 	Type    string
 	Subject string
+	// WithDeleted includes the events that Config.DeletedThrough hides.
+	WithDeleted bool
 	// Since (inclusive) and Until (exclusive) bound the time of acceptance.
 	Since, Until time.Time
 	// Limit is the size of the page. Default: 50. At most 1,000.

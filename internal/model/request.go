@@ -40,12 +40,12 @@ func (e *Endpoint) KeyScheme() signature.Scheme {
 
 // DeliveryHeaders are the names of the headers that describe a delivery.
 type DeliveryHeaders struct {
-	KeyIDs, EventType, Tenant, Attempt, AttemptID, Sequence string
+	KeyIDs, EventType, Tenant, Attempt, AttemptID, Sequence, Test string
 }
 
 // All lists the names.
 func (h DeliveryHeaders) All() []string {
-	return []string{h.KeyIDs, h.EventType, h.Tenant, h.Attempt, h.AttemptID, h.Sequence}
+	return []string{h.KeyIDs, h.EventType, h.Tenant, h.Attempt, h.AttemptID, h.Sequence, h.Test}
 }
 
 var defaultDeliveryHeaders = deliveryHeaders("")
@@ -62,6 +62,6 @@ func deliveryHeaders(prefix string) *DeliveryHeaders {
 	prefix = cmp.Or(prefix, "Outrider")
 	return &DeliveryHeaders{
 		KeyIDs: prefix + "-Key-Ids", EventType: prefix + "-Event-Type", Tenant: prefix + "-Tenant",
-		Attempt: prefix + "-Attempt", AttemptID: prefix + "-Attempt-Id", Sequence: prefix + "-Sequence",
+		Attempt: prefix + "-Attempt", AttemptID: prefix + "-Attempt-Id", Sequence: prefix + "-Sequence", Test: prefix + "-Test",
 	}
 }

@@ -14,11 +14,19 @@ const (
 	SvixExampleSource = SvixSource + "/example/"
 )
 
+// TestSource is followed by the id of the one endpoint that a test event is for.
+const TestSource = "/outrider/test/"
+
+// IsTest reports whether the event is an example that an endpoint's owner has asked for.
+func (e *Event) IsTest() bool { return strings.HasPrefix(e.Source, TestSource) }
+
 // Addressee is the endpoint that an example is for, whatever its event types and filter. It is ""
 // for any other event.
 func (e *Event) Addressee() string {
-	if endpoint, ok := strings.CutPrefix(e.Source, SvixExampleSource); ok {
-		return endpoint
+	for _, prefix := range [...]string{SvixExampleSource, TestSource} {
+		if endpoint, ok := strings.CutPrefix(e.Source, prefix); ok {
+			return endpoint
+		}
 	}
 	return ""
 }

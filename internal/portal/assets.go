@@ -11,7 +11,7 @@ import (
 	"strings"
 )
 
-//go:embed assets templates/*.html
+//go:embed assets templates/*.html snippets
 var files embed.FS
 
 const (
@@ -30,7 +30,11 @@ type assets struct {
 	version string
 }
 
-func loadAssets(logo []byte) (assets, error) {
+func loadAssets(logo []byte, accent string) (assets, error) {
+	style, err := accentStyle(accent)
+	if err != nil {
+		return assets{}, err
+	}
 	a := assets{byName: map[string]asset{}}
 	sum := sha256.New()
 	for _, file := range []struct{ name, path, contentType string }{
@@ -41,6 +45,9 @@ func loadAssets(logo []byte) (assets, error) {
 		body, err := files.ReadFile(file.path)
 		if err != nil {
 			return a, err
+		}
+		if file.name == "portal.css" {
+			body = append(body, style...)
 		}
 		a.byName[file.name] = asset{file.contentType, body}
 		sum.Write(body)

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 // badge is a word and the tone in which it is shown: good, warn, bad, busy or calm.
@@ -13,6 +14,9 @@ type badge struct{ Text, Tone string }
 
 func responseBadge(a wire.Attempt) badge {
 	b := badge{strings.TrimSpace(strconv.Itoa(a.StatusCode) + " " + http.StatusText(a.StatusCode)), "bad"}
+	if a.StatusCode == 0 && a.Error == "" {
+		return badge{"Queued", "busy"}
+	}
 	if a.StatusCode == 0 {
 		b.Text = "No answer"
 	} else if a.StatusCode/100 == 2 {
@@ -43,6 +47,8 @@ func deliveryReason(reason string) string {
 		return "The endpoint's queue was full."
 	case "endpoint_deleted":
 		return "Its endpoint was deleted."
+	case "skipped":
+		return "The endpoint's transform skipped it."
 	case "discarded":
 		return "It was discarded."
 	}
@@ -108,4 +114,57 @@ func endpointHealth(ep wire.Endpoint) health {
 	default:
 		return health{badge: b}
 	}
+}
+
+// attention is an endpoint's health as its badge shows it: what holds it, or else what needs a look.
+type attention struct {
+	badge
+	// Detail says more, and Cause is the delivery whose latest attempt shows why. Both may be empty.
+	Detail, Cause string
+}
+
+// poorSuccess is the share of attempts below which an endpoint does not count as healthy, given enoughAttempts.
+const (
+	poorSuccess    = 0.9
+	enoughAttempts = 10
+)
+
+func attentionOf(ep wire.Endpoint, f service.Failures, buckets []wire.Bucket) attention {
+	var attempts, successes int
+	for _, b := range buckets {
+		attempts += b.Attempts
+		successes += b.Successes
+	}
+	h := endpointHealth(ep)
+	a := attention{badge: h.badge, Cause: f.Latest.ID}
+	var details []string
+	if h.Tone == "bad" {
+		details = append(details, yours(ep.StateReason))
+	}
+	if f.Dead > 0 {
+		details = append(details, deadLetters(f)+" to replay or discard.")
+	}
+	switch {
+	case h.Headline != "":
+	case f.Dead > 0:
+		a.badge = badge{"Needs attention", "warn"}
+	case f.Retrying > 0:
+		a.badge = badge{"Retrying", "warn"}
+		details = append(details, deliveryReason(f.Latest.Reason))
+	case attempts >= enoughAttempts && float64(successes) < poorSuccess*float64(attempts):
+		a.badge = badge{"Unsteady", "warn"}
+		details = append(details, "Only "+percent(successes, attempts)+" of its attempts in this period succeeded.")
+	}
+	a.Detail = strings.Join(details, " ")
+	return a
+}
+
+func deadLetters(f service.Failures) string {
+	switch {
+	case f.MoreDead:
+		return "Over " + counted(f.Dead, "dead letter")
+	case f.Dead > 0:
+		return counted(f.Dead, "dead letter")
+	}
+	return ""
 }

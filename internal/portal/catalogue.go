@@ -21,9 +21,15 @@ func (v *visit) categories() ([]category, error) {
 		return v.p.service.EventTypes(v.ctx, "", page)
 	})
 	wanted, _, _ := language.ParseAcceptLanguage(v.r.Header.Get("Accept-Language")) // a bad header asks for nothing
+	// A translation that one type gives its category serves all of them, so that they stay together.
+	headings := map[string]string{}
+	for _, t := range types {
+		headings[t.Category] = cmp.Or(headings[t.Category], translated(t.CategoryTranslations, wanted))
+	}
 	for i, t := range types {
-		types[i].Category = cmp.Or(t.Category, "General")
-		types[i].Description = translated(t, wanted)
+		types[i].Category = cmp.Or(headings[t.Category], t.Category, "General")
+		types[i].DisplayName = cmp.Or(translated(t.DisplayNameTranslations, wanted), t.DisplayName)
+		types[i].Description = cmp.Or(translated(t.Translations, wanted), t.Description)
 	}
 	slices.SortFunc(types, func(a, b wire.EventType) int {
 		return cmp.Or(cmp.Compare(a.Category, b.Category), cmp.Compare(a.Name, b.Name))
@@ -39,14 +45,14 @@ func (v *visit) categories() ([]category, error) {
 	return groups, err
 }
 
-// translated tries only the browser's first language. The untranslated description may already be
-// in that language, so falling back to the second one could give a worse match.
-func translated(t wire.EventType, wanted []language.Tag) string {
+// translated tries only the browser's first language. The untranslated text may already be in that
+// language, so falling back to the second one could give a worse match.
+func translated(translations map[string]string, wanted []language.Tag) string {
 	if len(wanted) == 0 {
-		return t.Description
+		return ""
 	}
 	base, _ := wanted[0].Base()
-	return cmp.Or(t.Translations[wanted[0].String()], t.Translations[base.String()], t.Description)
+	return cmp.Or(translations[wanted[0].String()], translations[base.String()])
 }
 
 func listEventTypes(v *visit, _ service.Tenant) error {

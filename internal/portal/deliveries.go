@@ -16,8 +16,9 @@ const (
 )
 
 type deliveryTable struct {
-	Base  string
-	Items []wire.Delivery
+	// Base is that of one tenant's pages. If it is empty, Root leads to each delivery's own tenant.
+	Base, Root string
+	Items      []wire.Delivery
 	// Names are the endpoints' names by id. Without them the table has no such column.
 	Names map[string]string
 }
@@ -82,7 +83,7 @@ func listDeliveries(v *visit, tenant service.Tenant) error {
 		Event                  wire.Event
 		Pager                  pager
 	}{f, f.fill(append([]field{search, endpointField(eps)}, deliveryFilters...)...), filter, filter != wire.DeliveryFilter{}, len(eps) > 0,
-		deliveryTable{v.Base, list.Items, namesByID(eps)}, event, v.pager(list.NextCursor)})
+		deliveryTable{Base: v.Base, Items: list.Items, Names: namesByID(eps)}, event, v.pager(list.NextCursor)})
 }
 
 // searchedEvent returns the newest event with the id that a search names, with the reasons of the
@@ -134,17 +135,21 @@ func showDelivery(v *visit, tenant service.Tenant) error {
 	if err := g.Wait(); err != nil {
 		return err
 	}
+	shown, err := showAttempts(v, tenant, d, ep, attempts.Items)
+	if err != nil {
+		return err
+	}
 	v.Title = d.EventType
 	v.Tab = "deliveries"
 	v.Live = true
 	return render(v, "delivery", struct {
 		Delivery wire.Delivery
 		Endpoint wire.Endpoint
-		Attempts []wire.Attempt
+		Attempts []shownAttempt
 		Payload  []byte
 		Queued   bool
 		Pager    pager
-	}{d, ep, attempts.Items, payload, d.Status == "pending" || d.Status == "retrying", v.pager(attempts.NextCursor)})
+	}{d, ep, shown, payload, d.Status == "pending" || d.Status == "retrying", v.pager(attempts.NextCursor)})
 }
 
 // downloadPayload gives the exact bytes as a download, which no browser interprets.

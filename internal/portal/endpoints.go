@@ -7,14 +7,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
+	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
 const (
 	endpointsPerPage = 25
 	recentDeliveries = 8
-	// countedDead is the most dead letters that a page counts, since counting means listing them.
-	countedDead = 100
 )
 
 func (v *visit) endpointPath(id string) string { return v.Base + "/endpoints/" + url.PathEscape(id) }
@@ -27,8 +26,9 @@ func (v *visit) aboutEndpoint() string {
 }
 
 type endpointRow struct {
-	Endpoint wire.Endpoint
-	Success  chart
+	Endpoint  wire.Endpoint
+	Success   chart
+	Attention attention
 }
 
 func listEndpoints(v *visit, tenant service.Tenant) error {
@@ -49,11 +49,12 @@ func listEndpoints(v *visit, tenant service.Tenant) error {
 	for i, ep := range list.Items {
 		g.Go(func() error {
 			series, err := tenant.Series(v.ctx, period.query(ep.ID))
-			rows[i] = endpointRow{ep, successChart(period, series.Buckets)}
-			rows[i].Success.Width = len(series.Buckets)
-			if missing(err) { // it has just been deleted
-				return nil
+			if err != nil && !missing(err) { // or it has just been deleted
+				return err
 			}
+			failures, err := tenant.History().Failures(v.ctx, ep.ID)
+			rows[i] = endpointRow{ep, successChart(period, series.Buckets), attentionOf(ep, failures, series.Buckets)}
+			rows[i].Success.Width = len(series.Buckets)
 			return err
 		})
 	}
@@ -70,37 +71,38 @@ func listEndpoints(v *visit, tenant service.Tenant) error {
 	}{rows, v.activity(total, successChart, latencyChart), v.pager(list.NextCursor)})
 }
 
-// showEndpoint shows one endpoint, and the result of a ping if there is one.
-func showEndpoint(v *visit, tenant service.Tenant, ping *wire.Attempt) error {
-	id := v.r.PathValue("id")
-	ep, err := tenant.Endpoints().Get(v.ctx, id)
+// trial is the result of a ping or of a test event.
+type trial struct {
+	Noun    string
+	Attempt wire.Attempt
+}
+
+// showEndpoint shows one endpoint, and the result of a trial if there is one.
+func showEndpoint(v *visit, tenant service.Tenant, tried *trial) error {
+	ep, err := tenant.Endpoints().Get(v.ctx, v.r.PathValue("id"))
 	if err != nil {
 		return err
 	}
 	var (
-		series       wire.Series
-		keys         wire.List[wire.Key]
-		recent, dead wire.List[wire.Delivery]
-		g            errgroup.Group
+		series   wire.Series
+		keys     wire.List[wire.Key]
+		recent   wire.List[wire.Delivery]
+		failures service.Failures
+		groups   []category
+		g        errgroup.Group
 	)
-	g.Go(func() (err error) { series, err = tenant.Series(v.ctx, v.period().query(id)); return err })
-	g.Go(func() (err error) { keys, err = tenant.Endpoints().Keys(v.ctx, id, wire.Page{}); return err })
+	g.Go(func() (err error) { series, err = tenant.Series(v.ctx, v.period().query(ep.ID)); return err })
+	g.Go(func() (err error) { keys, err = tenant.Endpoints().Keys(v.ctx, ep.ID, wire.Page{}); return err })
+	g.Go(func() (err error) { groups, err = v.categories(); return err })
 	g.Go(func() (err error) {
-		recent, err = tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id}, wire.Page{Limit: recentDeliveries})
-		return err
-	})
-	g.Go(func() (err error) {
-		dead, err = tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: id, Status: "dead"}, wire.Page{Limit: countedDead})
+		recent, err = tenant.History().Deliveries(v.ctx, wire.DeliveryFilter{EndpointID: ep.ID}, wire.Page{Limit: recentDeliveries})
+		if err == nil {
+			failures, err = tenant.History().Failures(v.ctx, ep.ID)
+		}
 		return err
 	})
 	if err := g.Wait(); err != nil {
 		return err
-	}
-	var letters string
-	if dead.NextCursor != "" {
-		letters = "Over " + counted(countedDead, "dead letter")
-	} else if len(dead.Items) > 0 {
-		letters = counted(len(dead.Items), "dead letter")
 	}
 	v.Title = endpointName(ep)
 	v.Tab = "endpoints"
@@ -110,13 +112,30 @@ func showEndpoint(v *visit, tenant service.Tenant, ping *wire.Attempt) error {
 	}
 	return render(v, "endpoint", struct {
 		Endpoint         wire.Endpoint
+		Attention        attention
 		Path, Dead, Rate string
-		Ping             *wire.Attempt
+		Trial            *trial
+		TestTypes        []option
 		Keys             []wire.Key
 		Activity         activity
 		Recent           deliveryTable
-	}{ep, v.endpointPath(id), letters, strconv.FormatFloat(ep.RateLimit, 'f', -1, 64), ping, keys.Items,
-		v.activity(series, successChart, latencyChart), deliveryTable{Base: v.Base, Items: recent.Items}})
+	}{
+		Endpoint: ep, Attention: attentionOf(ep, failures, series.Buckets), Path: v.endpointPath(ep.ID), Dead: deadLetters(failures),
+		Rate: strconv.FormatFloat(ep.RateLimit, 'f', -1, 64), Trial: tried, TestTypes: testTypes(groups, ep, v.r.PostForm.Get("type")), Keys: keys.Items,
+		Activity: v.activity(series, successChart, latencyChart), Recent: deliveryTable{Base: v.Base, Items: recent.Items},
+	})
+}
+
+// testTypes offers the types that an endpoint takes and that have an example.
+func testTypes(groups []category, ep wire.Endpoint, chosen string) (options []option) {
+	for _, group := range groups {
+		for _, t := range group.Types {
+			if len(t.Example) > 0 && model.TypeMatches(ep.EventTypes, t.Name) {
+				options = append(options, option{Value: t.Name, Label: t.Name, Chosen: t.Name == chosen})
+			}
+		}
+	}
+	return options
 }
 
 func pingEndpoint(v *visit, tenant service.Tenant) error {
@@ -124,7 +143,23 @@ func pingEndpoint(v *visit, tenant service.Tenant) error {
 	if err != nil {
 		return err
 	}
-	return showEndpoint(v, tenant, &attempt)
+	return showEndpoint(v, tenant, &trial{"ping", attempt})
+}
+
+func testEndpoint(v *visit, tenant service.Tenant) error {
+	attempt, err := tenant.Endpoints().Test(v.ctx, v.aboutEndpoint(), wire.TestInput{Type: v.r.PostForm.Get("type")})
+	if err != nil {
+		return err
+	}
+	return showEndpoint(v, tenant, &trial{"test event", attempt})
+}
+
+func discardDeadLetters(v *visit, tenant service.Tenant) error {
+	done, err := tenant.Replays().Discard(v.ctx, v.aboutEndpoint(), wire.DiscardInput{Status: "dead"})
+	if done.NextCursor != "" {
+		return v.done("clearing", err)
+	}
+	return v.done("cleared", err)
 }
 
 func pauseEndpoint(v *visit, tenant service.Tenant) error {
@@ -144,30 +179,4 @@ func deleteEndpoint(v *visit, tenant service.Tenant) error {
 
 func retireKey(v *visit, tenant service.Tenant) error {
 	return v.done("retired", tenant.Endpoints().RetireKey(v.ctx, v.aboutEndpoint(), v.r.PathValue("key")))
-}
-
-func rotateKey(v *visit, tenant service.Tenant) error {
-	id := v.aboutEndpoint()
-	f := newForm(v.r.PostForm)
-	overlap := parsed(f, "overlap", parseDuration)
-	if v.unreadable(f) {
-		return v.say(v.status, "That did not work", message{f.errors["overlap"], v.back, "Go back"})
-	}
-	key, err := tenant.Endpoints().RotateKey(v.ctx, id, wire.KeyInput{Overlap: overlap})
-	if err != nil {
-		return err
-	}
-	v.Warnings = key.Warnings
-	return showSecret(v, "The endpoint has a new secret", secret{Secret: key.Secret, PublicKey: key.PublicKey})
-}
-
-type secret struct{ Secret, PublicKey string }
-
-// showSecret shows a new secret in the response to the request that made it, so that the secret is
-// never in a URL or a cookie. It reads nothing more, since a failure now would lose the secret.
-func showSecret(v *visit, title string, s secret) error {
-	v.Title = title
-	v.Tab = "endpoints"
-	v.Address = v.back
-	return render(v, "secret", s)
 }

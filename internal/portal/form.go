@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/web"
@@ -20,11 +21,13 @@ type field struct {
 	Options        []option
 	Required, Code bool
 	Value, Error   string
+	// When names another field and the values with which this one applies, as in "auth=basic". A script hides it otherwise.
+	When string
 }
 
 type option struct {
-	Value, Label, Hint string
-	Chosen             bool
+	Value, Label, Title, Hint string
+	Chosen                    bool
 }
 
 // form holds what was typed, and what was wrong with it.
@@ -78,6 +81,9 @@ func (v *visit) refuse(f *form, err error, names ...string) {
 	v.status = web.Status(refusal.Kind)
 	indexed, _, _ := strings.Cut(refusal.Field, "[")
 	name, member, _ := strings.Cut(indexed, ".")
+	if slices.Contains(names, indexed) {
+		name, member = indexed, ""
+	}
 	if !slices.Contains(names, name) {
 		f.General = sentence(refusal.Error())
 		return
@@ -93,8 +99,11 @@ func (v *visit) unreadable(f *form) bool {
 	return f.Failed()
 }
 
-// parsed reads a field. An empty one means the default.
+// parsed reads a field. An empty one means the default, and one that the form lacks no change.
 func parsed[T any](f *form, name string, parse func(string) (T, error)) wire.Opt[T] {
+	if !f.values.Has(name) {
+		return wire.Opt[T]{}
+	}
 	text := f.get(name)
 	if text == "" {
 		return wire.Null[T]()
@@ -111,6 +120,22 @@ func (f *form) text(name string) wire.Opt[string] {
 }
 
 func (f *form) ticked(name string) wire.Opt[bool] { return wire.Set(f.get(name) != "") }
+
+// minute is how a datetime-local input writes a time.
+const minute = "2006-01-02T15:04"
+
+// localMoment reads a datetime-local input, and leaves its value in UTC. The page's script shows that in
+// the viewer's time zone, and sends it with its offset. Without the script it is in UTC both ways.
+func (f *form) localMoment(name string) wire.Moment {
+	if at, err := time.Parse(minute, f.get(name)); err == nil {
+		return wire.Moment(at)
+	}
+	m := f.moment(name)
+	if !m.IsZero() {
+		f.values.Set(name, time.Time(m).UTC().Format(minute))
+	}
+	return m
+}
 
 func (f *form) moment(name string) (m wire.Moment) {
 	if text := f.get(name); text != "" {

@@ -4,7 +4,6 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/service"
 	"github.com/outrider-webhooks/outrider/internal/web"
 )
@@ -22,7 +21,7 @@ func home(v *visit) error {
 		return signedOut(v)
 	case !found:
 		return v.redirect(v.Root + "/login")
-	case v.session.Role == wire.RoleAdmin:
+	case v.session.Tenant == "":
 		return v.redirect(v.Root + "/operator")
 	}
 	return v.redirect(v.tenantBase(v.session.Tenant) + "/endpoints")
@@ -31,6 +30,10 @@ func home(v *visit) error {
 func enter(v *visit) error {
 	s, err := v.p.service.Auth.RedeemLink(v.ctx, v.query("link"))
 	if service.IsKind(err, service.Unauthenticated) {
+		v.present(v.p.service.Auth.ExpiredLink(v.query("link")))
+		if v.ReturnURL == "" {
+			v.recallPresentation()
+		}
 		return v.say(http.StatusUnauthorized, "This link has expired or is not valid",
 			message{Text: "Links to this portal work for a short time only. Go back to where you found it, and ask for a new one."})
 	}
@@ -38,11 +41,12 @@ func enter(v *visit) error {
 		v.Address = v.with("link", v.query("link")) // for trying again
 		return err
 	}
+	cookie := v.tenantCookie()
 	if v.Framed && v.p.ancestors != noFrames {
-		v.setSession(frameCookie, s)
-	} else {
-		v.setSession(v.tenantCookie(), s)
+		cookie = frameCookie
 	}
+	v.setSession(cookie, s)
+	v.keepPresentation(cookie, s.Presentation())
 	return v.redirect(v.tenantBase(s.Tenant) + "/endpoints")
 }
 
@@ -63,17 +67,29 @@ func login(v *visit) error {
 	refusal := v.p.service.Explain(err)
 	v.status = web.Status(refusal.Kind)
 	if refusal.Kind == service.Unauthenticated {
-		return showLogin(v, "This token is unknown, expired or revoked. Use the hub's --admin-token, or a token with the role admin.")
+		return showLogin(v, "This token is unknown, expired or revoked. Use the hub's --admin-token, or a token with the role admin or viewer.")
 	}
 	return showLogin(v, sentence(refusal.Error()))
 }
 
+// logout ends every session of the browser's that would open the same pages.
 func logout(v *visit) error {
-	if err := v.p.service.Auth.EndSession(v.ctx, v.session.Principal); err != nil {
-		return err
+	cookies := v.tenantCookies()
+	if v.Operator {
+		cookies = []http.Cookie{v.session.cookie}
 	}
-	v.session.cookie.MaxAge = -1
-	http.SetCookie(v.w, &v.session.cookie)
+	leaving := v.session.Tenant
+	for _, cookie := range cookies {
+		found, err := v.findSession(func(who service.Principal) bool { return who.Tenant == leaving }, cookie)
+		if err == nil && found {
+			err = v.p.service.Auth.EndSession(v.ctx, v.session.Principal)
+			cookie.MaxAge = -1
+			http.SetCookie(v.w, &cookie)
+		}
+		if err != nil {
+			return err
+		}
+	}
 	if v.Operator {
 		return v.redirect(v.Root + "/login")
 	}
@@ -81,5 +97,6 @@ func logout(v *visit) error {
 }
 
 func signedOut(v *visit) error {
+	v.recallPresentation()
 	return v.say(http.StatusOK, "You are signed out", message{Text: "To come back, open the portal again from where you found it."})
 }

@@ -1,6 +1,10 @@
 package portal
 
 import (
+	"cmp"
+	"maps"
+	"slices"
+
 	"golang.org/x/sync/errgroup"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
@@ -35,13 +39,7 @@ func showOverview(v *visit, operator service.Operator) error {
 	for _, region := range status.Regions {
 		page.Oldest = max(page.Oldest, region.OldestAge)
 	}
-	latest := map[string]wire.Outbox{} // the last report of a relay that has stopped stays for a while
-	for _, o := range status.Outboxes {
-		if o.Active && o.ReportedAt.After(latest[o.Outbox].ReportedAt) {
-			latest[o.Outbox] = o
-		}
-	}
-	for _, o := range latest {
+	for _, o := range activeOutboxes(status) {
 		page.OutboxLag = max(page.OutboxLag, o.OldestAge)
 		page.Waiting = page.Waiting + o.Waiting
 		page.Rejected = page.Rejected + o.Rejected
@@ -50,6 +48,17 @@ func showOverview(v *visit, operator service.Operator) error {
 	v.Tab = "overview"
 	v.Live = true
 	return render(v, "overview", page)
+}
+
+// activeOutboxes has one report for each outbox. That of a relay which has stopped stays in the status for a while.
+func activeOutboxes(status wire.Status) []wire.Outbox {
+	latest := map[string]wire.Outbox{}
+	for _, o := range status.Outboxes {
+		if o.Active && o.ReportedAt.After(latest[o.Outbox].ReportedAt) {
+			latest[o.Outbox] = o
+		}
+	}
+	return slices.SortedFunc(maps.Values(latest), func(a, b wire.Outbox) int { return cmp.Compare(a.Outbox, b.Outbox) })
 }
 
 func listTenants(v *visit, operator service.Operator) error {
@@ -79,10 +88,15 @@ func listRejected(v *visit, operator service.Operator) error {
 	if err != nil {
 		return err
 	}
+	status, err := operator.Status(v.ctx)
+	if err != nil {
+		return err
+	}
 	v.Title = "Rejected events"
 	v.Tab = "rejected"
 	return render(v, "rejected", struct {
-		Events []wire.RejectedEvent
-		Pager  pager
-	}{list.Items, v.pager(list.NextCursor)})
+		Outboxes []wire.Outbox
+		Events   []wire.RejectedEvent
+		Pager    pager
+	}{slices.DeleteFunc(activeOutboxes(status), func(o wire.Outbox) bool { return o.Rejected == 0 }), list.Items, v.pager(list.NextCursor)})
 }

@@ -23,6 +23,8 @@ type Config struct {
 	Name string
 	// Logo is an SVG, PNG, JPEG, GIF or WebP image. Default: Outrider's mark.
 	Logo []byte
+	// Accent is the colour of buttons and links, as #rrggbb. Default: a blue.
+	Accent string
 	// EmbedOrigins may show a tenant's pages in a frame. Default: none.
 	EmbedOrigins []string
 	Log          *slog.Logger
@@ -42,7 +44,8 @@ type Portal struct {
 func (c Config) Check() error {
 	_, originErr := ancestors(c.EmbedOrigins)
 	_, logoErr := logoType(c.Logo)
-	return errors.Join(originErr, logoErr)
+	_, accentErr := accentStyle(c.Accent)
+	return errors.Join(originErr, logoErr, accentErr)
 }
 
 // New validates cfg and builds the routes.
@@ -55,7 +58,7 @@ func New(svc *service.Service, cfg Config) (*Portal, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.assets, err = loadAssets(cfg.Logo)
+	p.assets, err = loadAssets(cfg.Logo, cfg.Accent)
 	if err != nil {
 		return nil, err
 	}
@@ -75,6 +78,8 @@ func (p *Portal) routes() {
 	p.open("GET /login", loginForm)
 	p.open("POST /login", login)
 	p.open("GET /signed-out", signedOut)
+	p.open("GET /contact", showContact)
+	p.open("POST /contact", answerContact)
 
 	p.forTenant("GET /{$}", func(v *visit, _ service.Tenant) error { return v.redirect(v.Base + "/endpoints") })
 	p.forTenant("GET /endpoints", listEndpoints)
@@ -84,24 +89,36 @@ func (p *Portal) routes() {
 	p.forTenant("GET /endpoints/{id}/edit", editEndpoint)
 	p.forTenant("POST /endpoints/{id}/edit", updateEndpoint)
 	p.forTenant("POST /endpoints/{id}/ping", pingEndpoint)
+	p.forTenant("POST /endpoints/{id}/test", testEndpoint)
+	p.forTenant("POST /endpoints/{id}/token", replacePollToken)
+	p.forTenant("POST /endpoints/{id}/discard", discardDeadLetters)
 	p.forTenant("POST /endpoints/{id}/pause", pauseEndpoint)
 	p.forTenant("POST /endpoints/{id}/resume", resumeEndpoint)
 	p.forTenant("POST /endpoints/{id}/rotate", rotateKey)
 	p.forTenant("POST /endpoints/{id}/keys/{key}/retire", retireKey)
 	p.forTenant("POST /endpoints/{id}/delete", deleteEndpoint)
+	p.forTenant("GET /events", listEvents)
+	p.forTenant("GET /events/{id}", showEvent)
 	p.forTenant("GET /deliveries", listDeliveries)
 	p.forTenant("GET /deliveries/{id}", showDelivery)
 	p.forTenant("GET /deliveries/{id}/payload", downloadPayload)
+	p.forTenant("GET /deliveries/{id}/body", downloadBody)
 	p.forTenant("POST /deliveries/{id}/resend", resendDelivery)
 	p.forTenant("POST /deliveries/{id}/discard", discardDelivery)
 	p.forTenant("GET /replays", func(v *visit, tenant service.Tenant) error { return listReplays(v, tenant, nil) })
 	p.forTenant("POST /replays", startReplay)
 	p.forTenant("POST /replays/{id}/cancel", cancelReplay)
 	p.forTenant("GET /event-types", listEventTypes)
+	p.forTenant("GET /audit", showTenantAudit)
+	p.forTenant("GET /notices", func(v *visit, tenant service.Tenant) error { return listContacts(v, tenant, newForm(nil)) })
+	p.forTenant("POST /notices", addContact)
+	p.forTenant("POST /notices/{id}/remove", removeContact)
 	p.forTenant("POST /logout", func(v *visit, _ service.Tenant) error { return logout(v) })
 
 	p.forOperator("GET /operator", showOverview)
 	p.forOperator("GET /operator/tenants", listTenants)
+	p.forOperator("GET /operator/search", search)
+	p.forOperator("GET /operator/audit", showAudit)
 	p.forOperator("GET /operator/rejected", listRejected)
 	p.forOperator("POST /operator/logout", func(v *visit, _ service.Operator) error { return logout(v) })
 }

@@ -23,7 +23,7 @@ func TestOnlyOriginsReachThePolicy(t *testing.T) {
 }
 
 func TestText(t *testing.T) {
-	greeting := wire.EventType{Description: "paid", Translations: map[string]string{"de": "bezahlt"}}
+	greeting := map[string]string{"de": "bezahlt"}
 	for _, c := range [][2]string{
 		{grouped(1234567), "1,234,567"},
 		{grouped(-123), "-123"},
@@ -35,7 +35,7 @@ func TestText(t *testing.T) {
 		{sentence("order.paid is deprecated"), "order.paid is deprecated."},
 		{indented([]byte(`{"n":1.10,"s":"\u00e9"}`)), "{\n  \"n\": 1.10,\n  \"s\": \"\\u00e9\"\n}"},
 		{translated(greeting, []language.Tag{language.MustParse("de-AT")}), "bezahlt"},
-		{translated(greeting, []language.Tag{language.English, language.German}), "paid"},
+		{translated(greeting, []language.Tag{language.English, language.German}), ""},
 	} {
 		if c[0] != c[1] {
 			t.Errorf("got %q, want %q", c[0], c[1])

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/service"
 )
 
@@ -35,6 +34,50 @@ func (v *visit) tenantCookie() http.Cookie   { return v.cookie("outrider_tenant"
 // frames in that same site send it. It can always be Secure, because browsers send Sec-Fetch-Dest,
 // by which a frame is recognised, only to origins from which they accept Secure cookies.
 var frameCookie = http.Cookie{Name: "__Host-outrider_frame", Path: "/", HttpOnly: true, Secure: true, SameSite: http.SameSiteNoneMode, Partitioned: true}
+
+// tenantCookies are those that may hold a tenant's session, the one for this window first. If the
+// page around a frame is on the same site, a tab and the frame send each other's.
+func (v *visit) tenantCookies() []http.Cookie {
+	if v.Framed {
+		return []http.Cookie{frameCookie, v.tenantCookie()}
+	}
+	return []http.Cookie{v.tenantCookie(), frameCookie}
+}
+
+// presentationCookie outlives the session in another cookie, so that the page which says that the
+// session has ended can keep its theme and lead back. It holds no secret.
+func presentationCookie(of http.Cookie) http.Cookie {
+	of.Name += "_look"
+	return of
+}
+
+func (v *visit) keepPresentation(beside http.Cookie, look service.Presentation) {
+	c := presentationCookie(beside)
+	c.Value = url.Values{"theme": {look.Theme}}.Encode() + "&back=" + base64.RawURLEncoding.EncodeToString([]byte(look.ReturnURL))
+	c.MaxAge = 30 * 24 * 3600
+	http.SetCookie(v.w, &c)
+}
+
+// recallPresentation applies that of the last link that this browser opened.
+func (v *visit) recallPresentation() {
+	for _, beside := range v.tenantCookies() {
+		if sent, err := v.r.Cookie(presentationCookie(beside).Name); err == nil {
+			values, _ := url.ParseQuery(sent.Value)                           // present ignores what is damaged
+			back, _ := base64.RawURLEncoding.DecodeString(values.Get("back")) // as above
+			v.present(service.Presentation{Theme: values.Get("theme"), ReturnURL: string(back)})
+			return
+		}
+	}
+}
+
+func (v *visit) present(look service.Presentation) {
+	if look.Theme == "light" || look.Theme == "dark" {
+		v.Theme = look.Theme
+	}
+	if service.IsPageURL(look.ReturnURL) {
+		v.ReturnURL = look.ReturnURL
+	}
+}
 
 func (v *visit) setSession(c http.Cookie, s service.Session) {
 	c.Value = s.Secret
@@ -68,12 +111,17 @@ func (v *visit) admit(base string) error {
 	mac.Write([]byte("csrf"))
 	v.Base = base
 	v.CSRF = base64.RawURLEncoding.EncodeToString(mac.Sum(nil))
-	v.Operator = v.session.Role == wire.RoleAdmin
+	v.Operator = v.session.Tenant == ""
+	v.ReadOnly = v.session.ReadOnly()
+	v.present(v.session.Presentation())
 	if v.Operator {
 		v.allowFrames(noFrames)
 	}
 	if v.r.Method == http.MethodPost && !hmac.Equal([]byte(v.r.PostForm.Get("csrf")), []byte(v.CSRF)) {
 		return service.Errorf(service.Forbidden, "", "the form belongs to an earlier session, so nothing was changed").WithHint("open the page again")
+	}
+	if v.r.Method == http.MethodPost && v.r.URL.Path != "/portal/operator/logout" && v.r.URL.Path != "/portal/t/"+v.Tenant+"/logout" {
+		return v.session.MayWrite()
 	}
 	return nil
 }
@@ -92,7 +140,7 @@ func (p *Portal) forTenant(pattern string, serve func(*visit, service.Tenant) er
 			tenant, refusal = p.service.Tenant(who, name)
 			foreign = foreign || refusal != nil
 			return refusal == nil
-		}, frameCookie, v.tenantCookie(), v.operatorCookie())
+		}, append(v.tenantCookies(), v.operatorCookie())...)
 		switch {
 		case err != nil:
 			return err
@@ -106,6 +154,7 @@ func (p *Portal) forTenant(pattern string, serve func(*visit, service.Tenant) er
 			return v.say(http.StatusForbidden, "This page belongs to another account",
 				message{"Your session does not reach it. To see it, open a link for that account.", v.Root + "/", "Go to your own pages"})
 		}
+		v.recallPresentation()
 		m := message{Text: "Open the portal again from where you found it, to get a new link."}
 		if v.Framed {
 			m.Text = "Reload the page to get a new one. If this keeps happening, your browser may be blocking cookies in embedded pages."

@@ -37,6 +37,9 @@ var functions = template.FuncMap{
 	"why":      deliveryReason,
 	"schedule": schedule[wire.Duration],
 	"path":     url.PathEscape,
+	"host":     host,
+	"who":      who,
+	"action":   action,
 }
 
 func grouped[N int | int64 | uint64](n N) string {
@@ -128,10 +131,10 @@ func schedule[D ~int64](waits []D) string {
 	return cmp.Or(strings.Join(words, " "), "none")
 }
 
-// endpointName is the first line of the description, or else the URL.
+// endpointName is the first line of the description, or else the URL, or what names an endpoint without one.
 func endpointName(ep wire.Endpoint) string {
 	line, _, _ := strings.Cut(strings.TrimSpace(ep.Description), "\n")
-	name := []rune(cmp.Or(line, ep.URL))
+	name := []rune(cmp.Or(line, ep.URL, ep.UID, "Polled endpoint "+ep.ID))
 	if len(name) > 120 {
 		return string(name[:119]) + "…"
 	}
@@ -143,4 +146,12 @@ func counted(n int, noun string) string {
 		noun += "s"
 	}
 	return grouped(n) + " " + noun
+}
+
+func host(address string) string {
+	u, err := url.Parse(address)
+	if err != nil {
+		return address
+	}
+	return u.Host
 }

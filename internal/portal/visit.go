@@ -25,6 +25,10 @@ type frame struct {
 	Operator   bool
 	Framed     bool
 	CSRF       string
+	// ReadOnly hides what would change anything. Mail is set if tenants can be sent email.
+	ReadOnly, Mail bool
+	// Theme is light, dark or empty. ReturnURL leads back to the application that made the link.
+	Theme, ReturnURL string
 
 	Title, Tab string
 	// Address is the URL that reloads this page. After a POST it is that of a related page.
@@ -69,7 +73,9 @@ func (p *Portal) newVisit(w http.ResponseWriter, r *http.Request) *visit {
 	if len(query) > 0 {
 		v.Address += "?" + query.Encode()
 	}
-	v.Framed = r.Header.Get("Sec-Fetch-Dest") == "iframe"
+	// The browser does not say that a script's request comes from a frame, so the script does.
+	v.Framed = r.Header.Get("Sec-Fetch-Dest") == "iframe" || r.Header.Get("X-Portal-Frame") != ""
+	v.Mail = p.service.SendsMail()
 	return v
 }
 
@@ -82,6 +88,10 @@ var notices = map[string]string{
 	"retired":   "The key is retired.",
 	"resent":    "The delivery is queued. Its next attempt will appear below.",
 	"discarded": "The delivery is discarded.",
+	"cleared":   "The dead letters are discarded.",
+	"clearing":  "Some of the dead letters are discarded. Discard again for the rest.",
+	"asked":     "An email is on its way. Notices begin when its link has been opened.",
+	"removed":   "The address is removed.",
 	"replaying": "The replay has started.",
 	"no-dead":   "There are no dead letters to replay.",
 	"cancelled": "The replay is cancelled. What it had queued stays queued.",

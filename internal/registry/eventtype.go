@@ -14,10 +14,13 @@ const typeKind = "type"
 // EventType is an entry of the catalogue. It must not be copied.
 type EventType struct {
 	Name        string `json:"name"`
+	DisplayName string `json:"display_name,omitempty"`
 	Category    string `json:"category,omitempty"`
 	Description string `json:"description,omitempty"`
-	// Translations holds the description by language tag.
-	Translations map[string]string `json:"translations,omitempty"`
+	// Translations holds the description by language tag. The other two hold what their names say.
+	Translations            map[string]string `json:"translations,omitempty"`
+	DisplayNameTranslations map[string]string `json:"display_name_translations,omitempty"`
+	CategoryTranslations    map[string]string `json:"category_translations,omitempty"`
 	// Example is JSON, as it was written.
 	Example     string `json:"example,omitempty"`
 	Deprecated  bool   `json:"deprecated,omitempty"`

@@ -31,12 +31,13 @@ type Config struct {
 // Registry is one hub's view of the table. Reads come from memory and may be a moment behind
 // another hub's write; Sync closes that gap. A write returns once this view shows it.
 type Registry struct {
-	b        *broker.Broker
-	table    stream.Table
-	cfg      Config
-	settings *Collection[Tenant]
-	regions  sync.Map       // regions that this process has set up
-	admit    [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
+	b         *broker.Broker
+	table     stream.Table
+	cfg       Config
+	settings  *Collection[Tenant]
+	deletions *Collection[Deletion]
+	regions   sync.Map       // regions that this process has set up
+	admit     [64]sync.Mutex // by tenant: held from counting a tenant's endpoints to adding one
 	// complete is set while Sync has nothing to ask: no other process can write, and each write of
 	// this one waits until the view shows it. failed ends that, since a write that failed may yet be stored.
 	complete, failed atomic.Bool
@@ -67,6 +68,7 @@ func New(b *broker.Broker, cfg Config) (*Registry, error) {
 		records: map[string]map[string]stream.Entry{},
 	}
 	r.settings = NewCollection[Tenant](r, "tenant")
+	r.deletions = NewCollection[Deletion](r, "deletion")
 	return r, nil
 }
 

@@ -35,6 +35,10 @@ type Token struct {
 	RateLimit float64 `json:"rate_limit,omitempty"`
 	// Parent is the Hash of the token that asked for a link. The link and its session end with it.
 	Parent string `json:"parent,omitempty"`
+	// Theme, ReturnURL and User are what a portal link was given. Its session has them too.
+	Theme     string `json:"theme,omitempty"`
+	ReturnURL string `json:"return_url,omitempty"`
+	User      string `json:"user,omitempty"`
 	// Salt makes a link's session impossible to work out from the link.
 	Salt      string    `json:"salt,omitempty"`
 	CreatedAt time.Time `json:"created_at"`

@@ -38,6 +38,8 @@ type Config struct {
 	Status func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error)
 	// CatchUp, if set, is called before Status, to make it current.
 	CatchUp func(context.Context) error
+	// Lead, if set, runs while this hub leads.
+	Lead func(context.Context)
 
 	// MaxBacklog is the most deliveries that wait for one endpoint; more become dead letters. Default: 10,000,000.
 	MaxBacklog uint64

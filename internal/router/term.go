@@ -66,6 +66,12 @@ func (t *term) start(ctx context.Context) error {
 	})
 	t.spawn(t.answerCollected)
 	t.spawn(t.watch)
+	if t.cfg.Lead != nil {
+		t.spawn(func(ctx context.Context) error {
+			t.cfg.Lead(ctx)
+			return ctx.Err()
+		})
+	}
 	return nil
 }
 

@@ -129,7 +129,7 @@ func (c AppCatalogue) Write(ctx context.Context, name string, mode WriteMode, in
 		t.UpdatedAt = now
 		return t, applyEventType(in, t)
 	})
-	if err != nil {
+	if err := (auditor{c.s, c.by, ""}).audit(ctx, "event_type.saved", name, "", err); err != nil {
 		return AppEventType{}, false, err
 	}
 	return appEventTypeOf(stored), created, nil

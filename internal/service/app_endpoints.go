@@ -134,7 +134,7 @@ func (e AppEndpoints) Update(ctx context.Context, id string, in AppEndpointInput
 		return AppEndpoint{}, err
 	}
 	reg := e.native.s.deps.Registry
-	ep, err := reg.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
+	ep, err := e.native.update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
 		settings, err := e.translate(in, ep)
 		if err != nil {
 			return err

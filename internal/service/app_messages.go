@@ -199,9 +199,9 @@ func (a AppMessages) List(ctx context.Context, f MessageFilter, w Window) (Slice
 }
 
 // Erase removes a message's content, and gives up its deliveries that wait. A request that is under
-// way is not stopped. Only an admin may erase.
+// way is not stopped. The application's own token may not erase.
 func (a AppMessages) Erase(ctx context.Context, id string) error {
-	if err := a.by.mayOperate(); err != nil {
+	if err := a.by.mayManageTenants(); err != nil {
 		return err
 	}
 	h := a.history
@@ -215,7 +215,7 @@ func (a AppMessages) Erase(ctx context.Context, id string) error {
 			return err
 		}
 	}
-	return h.events.Erase(ctx, m.Seq)
+	return a.replays.endpoints.audit(ctx, "event.erased", id, "", h.events.Erase(ctx, m.Seq))
 }
 
 // eraseCopy removes the copy of an event that is in an endpoint's queue or dead letters.

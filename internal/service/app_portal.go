@@ -2,7 +2,6 @@ package service
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
@@ -17,12 +16,12 @@ type PortalAccess struct {
 }
 
 // PortalAccess makes a link to the application's portal, and a token for its part of the API.
-func (a App) PortalAccess(ctx context.Context, life time.Duration) (PortalAccess, error) {
-	link, err := a.tenant.PortalLink(ctx, wire.PortalLinkInput{ExpiresIn: wire.Duration(life)})
+func (a App) PortalAccess(ctx context.Context, life time.Duration, readOnly bool) (PortalAccess, error) {
+	link, err := a.tenant.PortalLink(ctx, wire.PortalLinkInput{ExpiresIn: wire.Duration(life), ReadOnly: readOnly})
 	if err != nil {
 		return PortalAccess{}, err
 	}
-	session := &registry.Token{Kind: registry.TokenSession, Role: string(wire.RoleTenant), Tenant: a.Tenant, ExpiresAt: link.ExpiresAt}
+	session := &registry.Token{Kind: registry.TokenSession, Role: string(portalRole(readOnly)), Tenant: a.Tenant, ExpiresAt: link.ExpiresAt}
 	if maker := a.tenant.by.token; maker != nil {
 		session.Parent = maker.Hash
 		session.RateLimit = maker.RateLimit
@@ -31,25 +30,12 @@ func (a App) PortalAccess(ctx context.Context, life time.Duration) (PortalAccess
 	return access, a.tenant.s.Auth.storeToken(ctx, access.Token, session)
 }
 
-// EndPortalAccess ends every portal link and session of the application. Only an admin may.
+// EndPortalAccess ends every portal link and session of the application. Its own token may not.
 func (a App) EndPortalAccess(ctx context.Context) error {
-	if err := a.tenant.by.mayOperate(); err != nil {
+	if err := a.tenant.by.mayManageTenants(); err != nil {
 		return err
 	}
-	tokens := a.tenant.s.Auth.tokens
-	all, err := tokens.List()
-	if err != nil {
-		return err
-	}
-	for _, t := range all {
-		if t.Kind == registry.TokenAPI || t.Tenant != a.Tenant {
-			continue
-		}
-		if err := tokens.Delete(ctx, t.Hash); err != nil && !errors.Is(err, registry.ErrNotFound) {
-			return err
-		}
-	}
-	return nil
+	return a.tenant.s.Auth.revokeAll(ctx, func(t *registry.Token) bool { return t.Kind != registry.TokenAPI && t.Tenant == a.Tenant })
 }
 
 // Logout ends the token of a portal access or a portal session. It refuses any other, which would

@@ -29,6 +29,9 @@ func (e AppEndpoints) Secret(ctx context.Context, id string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if e.native.by.ReadOnly() {
+		return "", forbidden("this access is read-only, and reaches no secret")
+	}
 	if !ep.ReadableSecret || len(ep.Keys) == 0 {
 		return "", forbidden("this endpoint was not created through the Svix API, so its secret cannot be read").
 			WithHint("rotate it to a key of your own")
@@ -41,7 +44,7 @@ func (e AppEndpoints) Secret(ctx context.Context, id string) (string, error) {
 	by := e.native.by
 	s.cfg.Log.Info("audit: an endpoint's secret was read", "tenant", ep.Tenant, "endpoint", ep.ID, "key", ep.Keys[0].ID,
 		"role", string(by.Role), "token_id", by.tokenID())
-	return secrets.Keys[ep.Keys[0].ID], nil
+	return secrets.Keys[ep.Keys[0].ID], e.native.audit(ctx, "key.read", ep.ID, ep.Keys[0].ID, nil)
 }
 
 // tokenID names the principal's token without revealing it.
@@ -91,7 +94,7 @@ func (e AppEndpoints) Headers(ctx context.Context, id string) (shown map[string]
 	}
 	shown = map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(secrets.Headers)) {
-		if ep.ReadableSecret && !namesCredential(name) {
+		if ep.ReadableSecret && !namesCredential(name) && !e.native.by.ReadOnly() {
 			shown[name] = secrets.Headers[name]
 		} else {
 			withheld = append(withheld, name)
@@ -107,7 +110,7 @@ func (e AppEndpoints) PatchHeaders(ctx context.Context, id string, changes map[s
 	if err != nil {
 		return err
 	}
-	_, err = e.native.s.deps.Registry.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
+	_, err = e.native.update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) error {
 		headers := map[string]string{}
 		maps.Copy(headers, secrets.Headers)
 		for name := range changes {

@@ -123,7 +123,7 @@ func (a *Applications) Open(ctx context.Context, p Principal, idOrUID string) (A
 
 // List returns every application, in no order.
 func (a *Applications) List(ctx context.Context, p Principal) ([]Application, error) {
-	if err := p.mayOperate(); err != nil {
+	if err := p.mayManageTenants(); err != nil {
 		return nil, err
 	}
 	if err := a.s.deps.Registry.Sync(ctx); err != nil {
@@ -146,7 +146,7 @@ func uidTaken() *Error {
 // Create stores a new application. id is empty unless one from another server is to be kept; in that
 // case a tenant that has the uid as its name, and is no application yet, becomes this one.
 func (a *Applications) Create(ctx context.Context, p Principal, id string, in ApplicationInput) (Application, error) {
-	if err := p.mayOperate(); err != nil {
+	if err := p.mayManageTenants(); err != nil {
 		return Application{}, err
 	}
 	if id != "" && !isApplicationID(id) {
@@ -176,7 +176,7 @@ func (a *Applications) Create(ctx context.Context, p Principal, id string, in Ap
 		name = id
 		stored, err = a.store.Change(ctx, name, create)
 	}
-	return storedApplication(stored, err)
+	return storedApplication(stored, auditor{a.s, p, name}.audit(ctx, "tenant.saved", name, "", err))
 }
 
 var errNameTaken = errors.New("the tenant is another application")
@@ -220,7 +220,7 @@ func (a *Applications) apply(in ApplicationInput, t *registry.Tenant) error {
 
 // Update changes an application. Its tenant keeps its name when the uid changes.
 func (a *Applications) Update(ctx context.Context, p Principal, idOrUID string, in ApplicationInput) (Application, error) {
-	if err := p.mayOperate(); err != nil {
+	if err := p.mayManageTenants(); err != nil {
 		return Application{}, err
 	}
 	before, err := a.Open(ctx, p, idOrUID)
@@ -236,32 +236,22 @@ func (a *Applications) Update(ctx context.Context, p Principal, idOrUID string, 
 		}
 		return t, a.apply(in, t)
 	}))
-	if err != nil {
+	if err := before.tenant.auditor().audit(ctx, "tenant.saved", before.Tenant, "", err); err != nil {
 		return Application{}, err
 	}
 	return app, before.Endpoints().followRate(ctx, app.EndpointRate)
 }
 
-// Delete removes an application, with its endpoints and its portal links and sessions. The tenant's
-// history stays until its retention has passed.
+// Delete removes an application as [Operator.DeleteTenant] does.
 func (a *Applications) Delete(ctx context.Context, p Principal, idOrUID string) error {
-	if err := p.mayOperate(); err != nil {
-		return err
-	}
-	app, err := a.Open(ctx, p, idOrUID)
+	operator, err := a.s.Operator(p)
 	if err != nil {
 		return err
 	}
-	// The record goes last, so that a request which fails part of the way can be repeated.
-	if err := app.EndPortalAccess(ctx); err != nil {
-		return err
+	app, err := a.Open(ctx, p, idOrUID)
+	if err == nil {
+		_, err = operator.DeleteTenant(ctx, app.Tenant)
 	}
-	for _, ep := range a.s.deps.Registry.Endpoints(app.Tenant) {
-		if err := a.s.deps.Registry.Delete(ctx, ep.ID); err != nil && !errors.Is(err, registry.ErrNotFound) {
-			return err
-		}
-	}
-	_, err = a.store.Change(ctx, app.Tenant, func(*registry.Tenant) (*registry.Tenant, error) { return nil, nil })
 	return err
 }
 

@@ -109,5 +109,16 @@ func (a *Auth) Reaches(ctx context.Context, secret, tenant string) (bool, error)
 	if err != nil {
 		return false, err
 	}
-	return p.mayManage(tenant) == nil, nil
+	return p.mayReach(tenant) == nil && !p.ReadOnly(), nil
+}
+
+// Presentation is how the link of a portal session asked for the pages to look, and to lead back.
+type Presentation struct{ Theme, ReturnURL string }
+
+// Presentation is zero for anything but the session of a portal link.
+func (p Principal) Presentation() Presentation {
+	if p.token == nil {
+		return Presentation{}
+	}
+	return Presentation{Theme: p.token.Theme, ReturnURL: p.token.ReturnURL}
 }

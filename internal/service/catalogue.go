@@ -25,6 +25,7 @@ const (
 
 func typeView(t *registry.EventType) wire.EventType {
 	v := wire.EventType{Name: t.Name, Category: t.Category, Description: t.Description, Translations: maps.Clone(t.Translations),
+		DisplayName: t.DisplayName, DisplayNameTranslations: maps.Clone(t.DisplayNameTranslations), CategoryTranslations: maps.Clone(t.CategoryTranslations),
 		Example: json.RawMessage(t.Example), Deprecated: t.Deprecated, Deprecation: t.Deprecation, Validate: t.Validate,
 		Schemas: map[string]json.RawMessage{}, CreatedAt: t.CreatedAt, UpdatedAt: t.UpdatedAt}
 	for version, schema := range t.Schemas {
@@ -66,16 +67,21 @@ func (s *Service) EventType(ctx context.Context, name string) (wire.EventType, e
 	if !errors.Is(err, registry.ErrNotFound) {
 		return wire.EventType{}, err
 	}
-	if all, err := s.types.List(); err == nil && len(all) > 0 {
-		names := each(all, func(t *registry.EventType) string { return t.Name })
-		return wire.EventType{}, Errorf(NotFound, "", "there is no event type %.80q", name).WithHint("did you mean %q?", config.Nearest(name, names))
+	all, err := s.types.List()
+	if err != nil {
+		return wire.EventType{}, err
 	}
-	return wire.EventType{}, notFound("event type", name).see(EventTypeResource, "")
+	names := each(all, func(t *registry.EventType) string { return t.Name })
+	return wire.EventType{}, notFound("event type", name).WithHint("%s", config.DidYouMean(name, names)).see(EventTypeResource, "")
 }
 
 // PutEventType stores an entry of the catalogue in place of any of that name.
 func (o Operator) PutEventType(ctx context.Context, name string, in wire.EventType) (wire.EventType, error) {
+	if err := o.by.mayOperate(); err != nil {
+		return wire.EventType{}, err
+	}
 	t := &registry.EventType{Name: name, Category: in.Category, Description: in.Description, Translations: in.Translations,
+		DisplayName: in.DisplayName, DisplayNameTranslations: in.DisplayNameTranslations, CategoryTranslations: in.CategoryTranslations,
 		Example: string(in.Example), Deprecated: in.Deprecated || in.Deprecation != "", Deprecation: in.Deprecation,
 		Schemas: map[string]string{}, Validate: in.Validate}
 	for version, schema := range in.Schemas {
@@ -101,7 +107,7 @@ func (o Operator) PutEventType(ctx context.Context, name string, in wire.EventTy
 		}
 		return t, nil
 	})
-	return typeView(t), err
+	return typeView(t), o.audit(ctx, "event_type.saved", name, "", err)
 }
 
 func checkType(t *registry.EventType) error {
@@ -111,14 +117,10 @@ func checkType(t *registry.EventType) error {
 	case strings.HasPrefix(t.Name, "outrider."):
 		return invalid("name", "starts with outrider., which is kept for Outrider's own events").WithHint("choose another")
 	}
-	for tag, text := range t.Translations {
-		field := MemberPath("translations", tag)
-		if _, err := language.Parse(tag); err != nil {
-			return invalid(field, "is not a language tag").WithHint("write it like de or pt-BR")
-		}
-		if err := checkLength(field, text, maxTypeText); err != nil {
-			return err
-		}
+	err := firstError(checkTranslations("translations", t.Translations, maxTypeText), checkLine("display_name", t.DisplayName, maxName),
+		checkTranslations("display_name_translations", t.DisplayNameTranslations, maxName), checkTranslations("category_translations", t.CategoryTranslations, maxName))
+	if err != nil {
+		return err
 	}
 	if stored, err := json.Marshal(t); err != nil || len(stored) > maxTypeBytes {
 		return Errorf(TooLarge, "", "the entry is over the limit of %d bytes", maxTypeBytes).
@@ -126,6 +128,19 @@ func checkType(t *registry.EventType) error {
 	}
 	return firstError(checkLine("name", t.Name, registry.MaxTypeName), checkLine("category", t.Category, maxName),
 		checkLength("description", t.Description, maxTypeText), checkLength("deprecation", t.Deprecation, maxTypeText))
+}
+
+func checkTranslations(name string, translations map[string]string, limit int) error {
+	for tag, text := range translations {
+		field := MemberPath(name, tag)
+		if _, err := language.Parse(tag); err != nil {
+			return invalid(field, "is not a language tag").WithHint("write it like de or pt-BR")
+		}
+		if err := checkLength(field, text, limit); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // checkSchemas checks that each schema compiles, and that the example fits one of them, since
@@ -161,8 +176,11 @@ func checkSchemas(t *registry.EventType) error {
 
 // DeleteEventType removes an entry. Endpoints that name it go on getting such events.
 func (o Operator) DeleteEventType(ctx context.Context, name string) error {
+	if err := o.by.mayOperate(); err != nil {
+		return err
+	}
 	if _, err := o.s.EventType(ctx, name); err != nil {
 		return err
 	}
-	return o.s.types.Delete(ctx, name)
+	return o.audit(ctx, "event_type.deleted", name, "", o.s.types.Delete(ctx, name))
 }

@@ -20,9 +20,9 @@ const (
 	discardStep = 200
 )
 
-// DiscardWaiting cancels an endpoint's pending and retrying deliveries that match a filter. With a
-// long queue it stops after a while, and returns a cursor with which to go on.
-func (r Replays) DiscardWaiting(ctx context.Context, id string, in wire.DiscardInput) (wire.Discarded, error) {
+// Discard cancels an endpoint's waiting deliveries, or its dead letters, that match a filter. With
+// many it stops after a while, and returns a cursor with which to go on.
+func (r Replays) Discard(ctx context.Context, id string, in wire.DiscardInput) (wire.Discarded, error) {
 	ep, err := r.endpoints.find(ctx, id)
 	if err != nil {
 		return wire.Discarded{}, err
@@ -31,7 +31,11 @@ func (r Replays) DiscardWaiting(ctx context.Context, id string, in wire.DiscardI
 	if err != nil {
 		return wire.Discarded{}, err
 	}
-	if len(in.EventTypes) == 0 && since.IsZero() && until.IsZero() {
+	dead := keyword(in.Status) == string(model.StatusDead)
+	if in.Status != "" && !dead {
+		return wire.Discarded{}, invalid("status", `only "dead" can be discarded by status`).WithHint("leave it out for deliveries that wait")
+	}
+	if !dead && len(in.EventTypes) == 0 && since.IsZero() && until.IsZero() {
 		return wire.Discarded{}, invalid("event_types", "is required without since or until").WithHint(`to discard all that waits, send {"event_types": ["*"]}`)
 	}
 	from := uint64(1)
@@ -41,19 +45,30 @@ func (r Replays) DiscardWaiting(ctx context.Context, id string, in wire.DiscardI
 			return wire.Discarded{}, badCursor()
 		}
 	}
-	d, err := r.beginDiscard(ctx, ep)
-	if err != nil {
-		return wire.Discarded{}, err
+	matches := func(ev *model.Event) bool {
+		return model.TypeMatches(in.EventTypes, ev.Type) && !ev.At.Before(since) && (until.IsZero() || ev.At.Before(until))
 	}
-	next, err := d.scan(ctx, from, func(q *broker.Queued) (match, last bool) {
-		at := q.Event.At
-		return model.TypeMatches(in.EventTypes, q.Event.Type) && !at.Before(since) && (until.IsZero() || at.Before(until)), false
-	})
-	done := wire.Discarded{Discarded: d.discarded, Sending: d.sending}
+	discard, noun := r.discardWaiting, "waiting"
+	if dead {
+		discard, noun = r.discardDead, "dead"
+	}
+	done, next, err := discard(ctx, ep, from, matches)
 	if next != 0 {
 		done.NextCursor = strconv.FormatUint(next, 10)
 	}
+	if done.Discarded > 0 {
+		err = firstError(err, r.endpoints.audit(ctx, "deliveries.discarded", ep.ID, strconv.Itoa(done.Discarded)+" "+noun, nil))
+	}
 	return done, err
+}
+
+func (r Replays) discardWaiting(ctx context.Context, ep *model.Endpoint, from uint64, matches func(*model.Event) bool) (_ wire.Discarded, next uint64, _ error) {
+	d, err := r.beginDiscard(ctx, ep)
+	if err != nil {
+		return wire.Discarded{}, 0, err
+	}
+	next, err = d.scan(ctx, from, func(q *broker.Queued) (match, last bool) { return matches(q.Event), false })
+	return wire.Discarded{Discarded: d.discarded, Sending: d.sending}, next, err
 }
 
 // discardOne cancels the waiting delivery of one event.

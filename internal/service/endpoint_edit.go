@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"regexp"
@@ -212,7 +213,7 @@ func (ed *editor) checkRegion(ctx context.Context, name string) error {
 		ed.change.warnings.add("no dispatcher has served region %s yet; its deliveries wait until one starts with --region %[1]s", name)
 	default:
 		return invalid("region", "there is no region %q", name).
-			WithHint("did you mean %q?", config.Nearest(name, append(known, model.DefaultRegion)))
+			WithHint("%s", cmp.Or(config.DidYouMean(name, append(known, model.DefaultRegion)), "leave it out, or ask the operator for the regions"))
 	}
 	return nil
 }
@@ -246,7 +247,7 @@ func checkEventTypes(types *registry.Collection[registry.EventType], tenant stri
 				WithHint("only prefixes such as order.* can be matched, so use filter for more")
 		case len(catalogue) > 0 && !slices.ContainsFunc(known, takes):
 			return invalid(field, "%q matches nothing in the catalogue", pattern).
-				WithHint("did you mean %q?", config.Nearest(prefix, known)).see(EventTypeResource, "")
+				WithHint("%s", config.DidYouMean(prefix, known)).see(EventTypeResource, "")
 		case open && strings.HasPrefix(prefix, "outrider.") && tenant != model.SystemTenant:
 			warn.add("a tenant's endpoint gets Outrider's alerts only by their full names, such as %s", model.AlertSuspended)
 		case at >= 0 && at < len(catalogue) && catalogue[at].Deprecated:

@@ -11,11 +11,7 @@ import (
 
 // Endpoints manages one tenant's endpoints and their signing keys. Wherever an operation takes an
 // endpoint's id, it takes its uid too.
-type Endpoints struct {
-	s      *Service
-	by     Principal
-	tenant string
-}
+type Endpoints struct{ auditor }
 
 // find returns one of the tenant's endpoints by its id or uid, with every change that any hub has
 // stored so far. Another tenant's endpoint is reported as not found.
@@ -70,8 +66,11 @@ func (e Endpoints) create(ctx context.Context, draft model.Endpoint, in wire.End
 	if err != nil {
 		return wire.Endpoint{}, err
 	}
+	if err := e.s.checkNotBeingDeleted(e.tenant); err != nil {
+		return wire.Endpoint{}, err
+	}
 	ep, err := e.s.deps.Registry.Create(ctx, draft, secrets)
-	if err != nil {
+	if err := e.audit(ctx, "endpoint.created", draft.ID, "", err); err != nil {
 		return wire.Endpoint{}, err
 	}
 	return e.changed(ctx, ep, change), nil
@@ -85,7 +84,7 @@ func (e Endpoints) Update(ctx context.Context, id string, in wire.EndpointInput)
 		return wire.Endpoint{}, err
 	}
 	var change edited
-	ep, err := e.s.deps.Registry.Update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
+	ep, err := e.update(ctx, found.ID, func(ep *model.Endpoint, secrets *model.Secrets) (err error) {
 		change, err = e.edit(ctx, in, ep, secrets)
 		return err
 	})
@@ -143,7 +142,7 @@ func (e Endpoints) Delete(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	if err := e.s.deps.Registry.Delete(ctx, found.ID); err != nil || !found.Poll {
+	if err := e.audit(ctx, "endpoint.deleted", found.ID, "", e.s.deps.Registry.Delete(ctx, found.ID)); err != nil || !found.Poll {
 		return err
 	}
 	return e.s.Auth.revokeAll(ctx, func(t *registry.Token) bool { return t.Endpoint == found.ID })
@@ -156,7 +155,7 @@ func (e Endpoints) Pause(ctx context.Context, id string) (wire.Endpoint, error) 
 		return wire.Endpoint{}, err
 	}
 	ep, err := e.s.deps.Registry.Pause(ctx, found.ID)
-	if err != nil {
+	if err := e.audit(ctx, "endpoint.paused", found.ID, "", err); err != nil {
 		return wire.Endpoint{}, err
 	}
 	return e.s.view(ctx, ep)
@@ -169,7 +168,7 @@ func (e Endpoints) Resume(ctx context.Context, id string) (wire.Endpoint, error)
 		return wire.Endpoint{}, err
 	}
 	ep, err := e.s.deps.Registry.Resume(ctx, found.ID)
-	if err != nil {
+	if err := e.audit(ctx, "endpoint.resumed", found.ID, "", err); err != nil {
 		return wire.Endpoint{}, err
 	}
 	return e.changed(ctx, ep, edited{}), nil

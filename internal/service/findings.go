@@ -35,7 +35,7 @@ func Findings(s wire.Status) []Finding {
 		if o.Active && o.Rejected > 0 {
 			found = append(found, Finding{
 				Message: fmt.Sprintf("outbox %s has %s that the relay rejected", o.Outbox, count(o.Rejected, "row")),
-				Hint:    "mend or delete them",
+				Hint:    `list them with "outrider outbox rejected", and then mend or discard them`,
 			})
 		}
 	}
@@ -71,7 +71,11 @@ func Findings(s wire.Status) []Finding {
 		found = append(found, Finding{Message: count(s.Troubled, "endpoint") + " in trouble"})
 	}
 	if s.DeadLetters > 0 {
-		found = append(found, Finding{Message: count(s.DeadLetters, "dead letter") + " to replay or discard"})
+		f := Finding{Message: count(s.DeadLetters, "dead letter") + " to replay or discard"}
+		if most := mostDeadLetters(s.Trouble); len(most) > 0 {
+			f.Hint = fmt.Sprintf("%s of tenant %s has %d", most[0].EndpointID, most[0].Tenant, most[0].DeadLetters)
+		}
+		found = append(found, f)
 	}
 	if !s.History.CaughtUp {
 		found = append(found, Finding{

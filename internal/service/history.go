@@ -20,7 +20,7 @@ import (
 // index has so far.
 const freshWait = 500 * time.Millisecond
 
-// History reads one tenant's events, deliveries and attempts.
+// History reads one tenant's events, deliveries and attempts. With no tenant it lists and finds those of all.
 type History struct {
 	index    *history.History
 	events   *broker.Events
@@ -42,12 +42,12 @@ func checkSpan(span wire.Span) (since, until time.Time, err error) {
 }
 
 func eventView(e history.Event) wire.Event {
-	return wire.Event{WebhookID: e.WebhookID, ID: e.ID, Source: e.Source, Type: e.Type, Subject: e.Subject, Sequence: e.Seq,
+	return wire.Event{Tenant: e.Tenant, WebhookID: e.WebhookID, ID: e.ID, Source: e.Source, Type: e.Type, Subject: e.Subject, Sequence: e.Seq,
 		AcceptedAt: e.At.UTC(), Size: e.Size, PayloadSHA256: hex.EncodeToString(e.SHA256[:]), EndpointIDs: append([]string{}, e.Endpoints...)}
 }
 
 func deliveryView(d history.Delivery) wire.Delivery {
-	return wire.Delivery{ID: model.DeliveryID(d.Seq, d.Endpoint), EndpointID: d.Endpoint, EventID: d.EventID, WebhookID: d.WebhookID,
+	return wire.Delivery{ID: model.DeliveryID(d.Seq, d.Endpoint), Tenant: d.Tenant, EndpointID: d.Endpoint, EventID: d.EventID, WebhookID: d.WebhookID,
 		EventType: d.EventType, Status: string(d.Status), Reason: d.Reason, Attempts: d.Attempts, LastStatusCode: d.LastStatusCode,
 		NextAttemptAt: d.NextAttempt.UTC(), CreatedAt: d.CreatedAt.UTC(), UpdatedAt: d.UpdatedAt.UTC()}
 }
@@ -174,7 +174,7 @@ func (h History) findDelivery(ctx context.Context, id string) (history.Delivery,
 	if seq, endpoint, ok := model.ParseDeliveryID(id); ok {
 		h.freshen(ctx)
 		d, err := h.index.Delivery(ctx, seq, endpoint)
-		if err == nil && d.Tenant == h.tenant || err != nil && !errors.Is(err, history.ErrNotFound) {
+		if err == nil && (d.Tenant == h.tenant || h.tenant == "") || err != nil && !errors.Is(err, history.ErrNotFound) {
 			return d, err
 		}
 	}
@@ -217,4 +217,38 @@ func (h History) Attempts(ctx context.Context, id string, page wire.Page) (list 
 	attempts, list.NextCursor, err = paginate(attempts, page, func(a model.Attempt) string { return fmt.Sprintf("%010d%s", a.Number, a.ID) })
 	list.Items = each(attempts, func(a model.Attempt) wire.Attempt { return attemptView(id, a) })
 	return list, err
+}
+
+// countedFailures is the most dead letters, or retries, that [History.Failures] counts.
+const countedFailures = 100
+
+// Failures is what is amiss with an endpoint's deliveries.
+type Failures struct {
+	// Dead and Retrying count up to a hundred. MoreDead is set if there are more.
+	Dead, Retrying int
+	MoreDead       bool
+	// Latest is the one of them that failed last. It is zero if there is none.
+	Latest wire.Delivery
+}
+
+// Failures reads an endpoint's dead letters and retries, as far as the index has come.
+func (h History) Failures(ctx context.Context, endpoint string) (f Failures, err error) {
+	for _, status := range []model.Status{model.StatusDead, model.StatusRetrying} {
+		found, err := h.index.Deliveries(ctx, history.DeliveryQuery{Tenant: h.tenant, Endpoint: endpoint, Status: status, Limit: countedFailures})
+		if err != nil {
+			return Failures{}, err
+		}
+		if status == model.StatusDead {
+			f.Dead = len(found.Items)
+			f.MoreDead = found.Next != ""
+		} else {
+			f.Retrying = len(found.Items)
+		}
+		for _, d := range found.Items {
+			if d.UpdatedAt.After(f.Latest.UpdatedAt) {
+				f.Latest = deliveryView(d)
+			}
+		}
+	}
+	return f, nil
 }

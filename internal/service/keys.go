@@ -134,7 +134,7 @@ func (e Endpoints) RotateKey(ctx context.Context, id string, in wire.KeyInput) (
 	if ep.KeyScheme() == signature.GitHub && overlap > 0 {
 		key.Warnings = []string{"the " + ep.Signature + " scheme has room for one signature, so the new key replaces the old one at once"}
 	}
-	return key, nil
+	return key, e.audit(ctx, "key.rotated", ep.ID, key.ID, nil)
 }
 
 func keyView(ep *model.Endpoint, k model.Key) wire.Key {
@@ -177,5 +177,5 @@ func (e Endpoints) RetireKey(ctx context.Context, id, key string) error {
 		keepKeys(ep, secrets, func(k model.Key) bool { return k.ID != key })
 		return nil
 	})
-	return err
+	return e.audit(ctx, "key.retired", found.ID, key, err)
 }

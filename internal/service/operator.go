@@ -17,7 +17,10 @@ import (
 )
 
 // Config gives the hub's settings.
-func (o Operator) Config() wire.Config {
+func (o Operator) Config() (wire.Config, error) {
+	if err := o.by.mayInspect(); err != nil {
+		return wire.Config{}, err
+	}
 	cfg := o.s.cfg
 	ep := model.NewEndpoint("")
 	def := endpointView(&ep, model.Secrets{}, model.Health{}, model.Backlog{}, time.Time{})
@@ -26,7 +29,7 @@ func (o Operator) Config() wire.Config {
 		Limits: wire.Limits{EventBytes: cfg.Limits.MaxBytes, JSONDepth: cfg.Limits.MaxDepth,
 			BatchEvents: cfg.Limits.MaxBatchEvents, BatchBytes: cfg.Limits.MaxBatchBytes, TokenRateLimit: cfg.RateLimit},
 		Defaults: wire.Defaults{Timeout: def.Timeout, MaxConcurrency: def.MaxConcurrency, RetrySchedule: def.RetrySchedule, Breaker: def.Breaker},
-	}
+	}, nil
 }
 
 // Tenants lists the tenants that have endpoints. They are ordered by the creation of their oldest
@@ -38,6 +41,9 @@ func (o Operator) Tenants(ctx context.Context, page wire.Page) (list wire.List[w
 	counts := map[string]int{}
 	oldest := map[string]string{}
 	for _, ep := range o.s.deps.Registry.AllEndpoints() {
+		if o.by.mayReach(ep.Tenant) != nil {
+			continue
+		}
 		counts[ep.Tenant]++
 		if counts[ep.Tenant] == 1 || ep.ID < oldest[ep.Tenant] {
 			oldest[ep.Tenant] = ep.ID
@@ -53,7 +59,7 @@ const shownBody = 4 << 10
 // RejectedEvents lists what was published over NATS and was no valid event.
 func (o Operator) RejectedEvents(ctx context.Context, page wire.Page) (list wire.List[wire.RejectedEvent], err error) {
 	limit, err := pageLimit(page)
-	if err != nil {
+	if err := firstError(o.by.mayInspect(), err); err != nil {
 		return list, err
 	}
 	span, err := o.s.deps.Broker.Stream(broker.RejectedStream).Span(ctx)

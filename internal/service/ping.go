@@ -33,19 +33,45 @@ func (e Endpoints) call(ctx context.Context, ep *model.Endpoint, c model.Call, t
 	return response, err
 }
 
-// Ping sends one signed test event at once, outside the queue and the history. A subscriber's
+// findPingable is findEditable for an endpoint that may be sent to at once.
+func (e Endpoints) findPingable(ctx context.Context, id string) (*model.Endpoint, error) {
+	ep, err := e.findEditable(ctx, id)
+	if err == nil && ep.Verify && ep.Consent == nil {
+		return nil, conflict("nothing is sent before the subscriber consents to the handshake").
+			WithHint("have it answer the OPTIONS request, or set verify to false")
+	}
+	return ep, err
+}
+
+// Test is Ping with the catalogue's example of a type, whatever the endpoint's event types and
+// filter. For an endpoint that is polled the event is queued, and the attempt has only a note.
+//
+// A tenant's token may do this, although it may not publish, because the payload is the operator's.
+func (e Endpoints) Test(ctx context.Context, id string, in wire.TestInput) (wire.Attempt, error) {
+	ep, err := e.findPingable(ctx, id)
+	if err != nil {
+		return wire.Attempt{}, err
+	}
+	event, err := e.s.exampleEvent(ctx, in.Type, model.TestSource+ep.ID, envelope.Attribute{Name: "test", Value: "true"})
+	if err != nil {
+		return wire.Attempt{}, err
+	}
+	if !ep.Poll {
+		return e.sendNow(ctx, ep, event)
+	}
+	_, err = Publisher{intake: e.s.intake, limits: e.s.cfg.Limits, tenant: e.tenant}.Publish(ctx, event, "")
+	return wire.Attempt{At: time.Now().UTC(), Region: ep.Region, Note: "it is queued for the next pull"}, err
+}
+
+// Ping sends one signed event at once, outside the queue and the history. A subscriber's
 // failure is reported in the attempt, not as an error.
 func (e Endpoints) Ping(ctx context.Context, id string) (wire.Attempt, error) {
-	ep, err := e.findEditable(ctx, id)
+	ep, err := e.findPingable(ctx, id)
 	if err != nil {
 		return wire.Attempt{}, err
 	}
 	if ep.Poll {
 		return wire.Attempt{}, conflict("an endpoint that is polled has no URL to ping").WithHint("send it a test event")
-	}
-	if ep.Verify && ep.Consent == nil {
-		return wire.Attempt{}, conflict("nothing is sent before the subscriber consents to the handshake").
-			WithHint("have it answer the OPTIONS request, or set verify to false")
 	}
 	data, err := json.Marshal(model.AlertData{Tenant: e.tenant, Endpoint: ep.ID})
 	if err != nil {
@@ -59,9 +85,13 @@ func (e Endpoints) Ping(ctx context.Context, id string) (wire.Attempt, error) {
 	if err != nil {
 		return wire.Attempt{}, err
 	}
+	return e.sendNow(ctx, ep, event)
+}
+
+func (e Endpoints) sendNow(ctx context.Context, ep *model.Endpoint, event *envelope.Event) (wire.Attempt, error) {
 	response, err := e.call(ctx, ep, model.Call{Ping: &model.Event{
-		At: now, Tenant: e.tenant, WebhookID: envelope.WebhookID(e.tenant, event.Source(), event.ID()),
-		ID: event.ID(), Source: event.Source(), Type: event.Type(), Bytes: event.Bytes(),
+		At: time.Now().UTC(), Tenant: e.tenant, WebhookID: envelope.WebhookID(e.tenant, event.Source(), event.ID()),
+		ID: event.ID(), Source: event.Source(), Type: event.Type(), Bytes: event.Bytes(), Padded: event.Padded(),
 	}}, ep.Timeout+callMargin)
 	return attemptView("", response.Attempt), err
 }

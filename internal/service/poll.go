@@ -31,11 +31,11 @@ type Poller struct {
 // Poller opens an endpoint, by its id or uid, for whoever may manage its tenant, or for its own token.
 func (s *Service) Poller(p Principal, tenant, endpoint string) (Poller, error) {
 	if p.Role != wire.RolePoller || p.Tenant != tenant {
-		if err := p.mayManage(tenant); err != nil {
+		if err := p.mayReach(tenant); err != nil {
 			return Poller{}, err
 		}
 	}
-	return Poller{endpoints: Endpoints{s: s, by: p, tenant: tenant}, id: endpoint}, nil
+	return Poller{endpoints: Endpoints{auditor{s, p, tenant}}, id: endpoint}, nil
 }
 
 func (p Poller) find(ctx context.Context) (*model.Endpoint, error) {
@@ -103,7 +103,10 @@ func pulledView(d model.Pulled) wire.Pulled {
 
 // Ack marks pulled deliveries as delivered, and returns once that is stored.
 func (p Poller) Ack(ctx context.Context, in wire.AckInput) (wire.Acked, error) {
+	ep, err := p.find(ctx)
 	switch {
+	case err != nil:
+		return wire.Acked{}, err
 	case in.Receipts == nil:
 		return wire.Acked{}, invalid("receipts", "is required").WithHint("send the receipt of each item of a pull")
 	case len(in.Receipts) > maxPullLimit:
@@ -114,9 +117,8 @@ func (p Poller) Ack(ctx context.Context, in wire.AckInput) (wire.Acked, error) {
 			return wire.Acked{}, invalid(IndexPath("receipts", i), "%.64q is not a receipt", receipt).WithHint("send an item's receipt, not its webhook_id")
 		}
 	}
-	ep, err := p.find(ctx)
 	var response model.Response
-	if err == nil && len(in.Receipts) > 0 {
+	if len(in.Receipts) > 0 {
 		response, err = p.endpoints.call(ctx, ep, model.Call{Ack: in.Receipts}, callMargin)
 	}
 	return wire.Acked{Acknowledged: len(in.Receipts) - len(response.Unknown), Ignored: append([]string{}, response.Unknown...)}, err
@@ -136,5 +138,6 @@ func (e Endpoints) ReplacePollToken(ctx context.Context, id string) (wire.Token,
 	if err != nil {
 		return wire.Token{}, err
 	}
-	return view, e.s.Auth.revokeAll(ctx, func(old *registry.Token) bool { return old.Endpoint == ep.ID && old.ID != t.ID })
+	err = e.s.Auth.revokeAll(ctx, func(old *registry.Token) bool { return old.Endpoint == ep.ID && old.ID != t.ID })
+	return view, e.audit(ctx, "token.replaced", ep.ID, t.ID, err)
 }

@@ -73,7 +73,10 @@ func (r Replays) Start(ctx context.Context, id string, in wire.ReplayInput) (wir
 		return wire.Replay{}, conflict("the tenant has %d unfinished replays, which is the limit", maxReplays).
 			WithHint("wait for some, or cancel them")
 	}
-	return replayView(job), r.s.jobs.Put(ctx, job.ID, job)
+	if deleted := r.s.deletedAt(r.tenant); !job.Dead && job.Since.Before(deleted) { // earlier events may not be erased yet
+		job.Since = deleted
+	}
+	return replayView(job), r.endpoints.audit(ctx, "replay.started", ep.ID, job.ID, r.s.jobs.Put(ctx, job.ID, job))
 }
 
 // List lists the replays of the last week. endpoint may be empty, for all.
@@ -123,5 +126,5 @@ func (r Replays) Cancel(ctx context.Context, id string) (wire.Replay, error) {
 	if err != nil {
 		return wire.Replay{}, err
 	}
-	return replayView(job), nil
+	return replayView(job), r.endpoints.audit(ctx, "replay.cancelled", job.Endpoint, id, nil)
 }

@@ -16,6 +16,11 @@ import (
 // RetryDelivery sends a delivery now: one that is queued skips its wait, and any other is queued again.
 // It returns the delivery as it was.
 func (r Replays) RetryDelivery(ctx context.Context, id string) (wire.Delivery, error) {
+	d, err := r.retry(ctx, id)
+	return d, r.endpoints.audit(ctx, "delivery.retried", id, "", err)
+}
+
+func (r Replays) retry(ctx context.Context, id string) (wire.Delivery, error) {
 	d, err := r.history.findDelivery(ctx, id)
 	if err != nil {
 		return wire.Delivery{}, err
@@ -50,6 +55,11 @@ func (r Replays) RetryDelivery(ctx context.Context, id string) (wire.Delivery, e
 
 // DiscardDelivery gives up a delivery that waits or is dead, and so cancels it.
 func (r Replays) DiscardDelivery(ctx context.Context, id string) (wire.Delivery, error) {
+	d, err := r.discardDelivery(ctx, id)
+	return d, r.endpoints.audit(ctx, "delivery.discarded", id, "", err)
+}
+
+func (r Replays) discardDelivery(ctx context.Context, id string) (wire.Delivery, error) {
 	d, err := r.history.findDelivery(ctx, id)
 	if err != nil {
 		return wire.Delivery{}, err

@@ -22,6 +22,9 @@ func (t Tenant) Series(ctx context.Context, q wire.SeriesQuery) (wire.Series, er
 
 // Series gives the figures of all tenants together.
 func (o Operator) Series(ctx context.Context, q wire.SeriesQuery) (wire.Series, error) {
+	if err := o.by.mayInspect(); err != nil {
+		return wire.Series{}, err
+	}
 	return o.s.series(ctx, "", q)
 }
 
@@ -35,6 +38,13 @@ func (s *Service) series(ctx context.Context, tenant string, q wire.SeriesQuery)
 	}
 	s.deps.History.Freshen(ctx, freshWait)
 	buckets, err := s.deps.History.Series(ctx, history.SeriesQuery{Tenant: tenant, Endpoint: q.EndpointID, Since: since, Until: until, Step: time.Duration(q.Step.Duration)})
+	if deleted := s.deletedAt(tenant); !deleted.IsZero() { // the figures before that are another customer's
+		for i := range buckets {
+			if buckets[i].Start.Before(deleted) {
+				buckets[i] = history.Bucket{Start: buckets[i].Start}
+			}
+		}
+	}
 	ms := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 	return wire.Series{Buckets: each(buckets, func(b history.Bucket) wire.Bucket {
 		return wire.Bucket{Start: b.Start.UTC(), Events: b.Events, Attempts: b.Attempts, Successes: b.Successes, Failures: b.Failures,

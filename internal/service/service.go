@@ -40,6 +40,8 @@ type Deps struct {
 	// Verify, if set, is called when an endpoint with verify has been created, changed or resumed.
 	// The operation waits for it, and its result shows any consent that was stored meanwhile.
 	Verify func(context.Context, *model.Endpoint)
+	// Mail, if set, sends a message. It needs Config.PublicURL.
+	Mail func(context.Context, Mail) error
 }
 
 // Config holds the service's settings.
@@ -50,6 +52,8 @@ type Config struct {
 	// PublicURL is how browsers and subscribers reach the hub. It may be empty.
 	PublicURL string
 	Version   string
+	// Product is the name that email gives. Default: Outrider.
+	Product string
 	// RateLimit is the requests a second that each token may make of this hub. Default: no limit.
 	RateLimit float64
 	// EndpointDefaults fill in what the creation of an endpoint leaves out.
@@ -60,7 +64,7 @@ type Config struct {
 	Metrics  prometheus.Registerer
 }
 
-// Service is the entry to the rules. It is safe for concurrent use and has nothing to run.
+// Service is the entry to the rules. It is safe for concurrent use. The leading hub runs [Service.Lead].
 type Service struct {
 	Auth          *Auth
 	Subscriptions *Subscriptions
@@ -70,6 +74,7 @@ type Service struct {
 	types      *registry.Collection[registry.EventType]
 	jobs       *registry.Collection[registry.Job]
 	topics     *registry.Collection[registry.Topic]
+	contacts   *registry.Collection[registry.Contacts]
 	intake     *intake
 	queues     queueReader
 	transforms *expr.Budget
@@ -96,6 +101,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 	if err := checkDefaults(context.Background(), &editor{policy: deps.Policy, admin: true}, cfg.EndpointDefaults); err != nil {
 		return nil, fmt.Errorf("--endpoint-defaults: %w", err)
 	}
+	cfg.Product = cmp.Or(strings.TrimSpace(cfg.Product), "Outrider")
 	l := &cfg.Limits
 	l.MaxBytes = cmp.Or(max(l.MaxBytes, 0), envelope.DefaultMaxBytes)
 	l.MaxDepth = cmp.Or(max(l.MaxDepth, 0), envelope.DefaultMaxDepth)
@@ -111,6 +117,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 		types:         registry.EventTypes(deps.Registry),
 		jobs:          registry.Jobs(deps.Registry),
 		topics:        registry.Topics(deps.Registry),
+		contacts:      registry.AllContacts(deps.Registry),
 		intake:        newIntake(deps.Broker, deps.Registry, cfg.Metrics),
 		queues:        queueReader{deps.Broker},
 		transforms:    expr.NewBudget(),

@@ -21,18 +21,18 @@ type Session struct {
 	Principal
 }
 
-// SignIn exchanges an admin token for a session of twelve hours, so that no cookie holds the
+// SignIn exchanges an admin's or a viewer's token for a session of twelve hours, so that no cookie holds the
 // token. The session ends with the token.
 func (a *Auth) SignIn(ctx context.Context, token string) (Session, error) {
 	p, err := a.Authenticate(ctx, token)
 	if err != nil {
 		return Session{}, err
 	}
-	if err := p.mayOperate(); err != nil {
+	if err := p.mayInspect(); err != nil {
 		return Session{}, err
 	}
 	session := Session{Secret: newSecret()}
-	t := &registry.Token{Kind: registry.TokenSession, Role: string(wire.RoleAdmin), ExpiresAt: earlier(time.Now().UTC().Add(sessionTime), p.ExpiresAt)}
+	t := &registry.Token{Kind: registry.TokenSession, Role: string(p.Role), ExpiresAt: earlier(time.Now().UTC().Add(sessionTime), p.ExpiresAt)}
 	switch maker := p.token; {
 	case maker == nil:
 		t.Salt = a.adminProof(session.Secret)
@@ -81,7 +81,7 @@ func (a *Auth) RedeemLink(ctx context.Context, secret string) (Session, error) {
 	session := Session{Secret: secretPrefix + hex.EncodeToString(mac.Sum(nil))}
 	if t, err := a.tokens.Get(registry.HashToken(session.Secret)); err != nil || t.Expired(time.Now()) {
 		t = &registry.Token{Kind: registry.TokenSession, Role: link.Role, Tenant: link.Tenant, Parent: link.Parent,
-			RateLimit: link.RateLimit, ExpiresAt: time.Now().UTC().Add(sessionTime)}
+			Theme: link.Theme, ReturnURL: link.ReturnURL, User: link.User, RateLimit: link.RateLimit, ExpiresAt: time.Now().UTC().Add(sessionTime)}
 		if maker, err := a.tokens.Get(link.Parent); err == nil {
 			t.ExpiresAt = earlier(t.ExpiresAt, maker.ExpiresAt)
 		}

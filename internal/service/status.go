@@ -31,6 +31,9 @@ const (
 
 // Status says what is stuck, and why. It leaves Problems empty: each API words the [Findings] itself.
 func (o Operator) Status(ctx context.Context) (wire.Status, error) {
+	if err := o.by.mayInspect(); err != nil {
+		return wire.Status{}, err
+	}
 	s := o.s
 	status := wire.Status{Version: o.s.cfg.Version}
 	if err := s.deps.Registry.Sync(ctx); err != nil {
@@ -85,7 +88,8 @@ func (s *Service) readIntake(ctx context.Context, status *wire.Status) error {
 	})
 	status.Outboxes = each(reports, func(r model.OutboxReport) wire.Outbox {
 		return wire.Outbox{Outbox: r.Outbox, Relay: r.Relay, Mode: r.Mode, Active: r.Active, Waiting: r.Waiting,
-			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At}
+			OldestAge: wire.Duration(r.Oldest.Round(time.Millisecond)), Rejected: r.Rejected, SlotLagBytes: r.SlotLag, Error: r.Error, ReportedAt: r.At,
+			RejectedRows: each(r.RejectedRows, func(row model.RejectedRow) wire.RejectedRow { return wire.RejectedRow(row) })}
 	})
 	return nil
 }
@@ -167,8 +171,32 @@ func (s *Service) readTrouble(ctx context.Context, regions map[string]regionSurv
 		return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.DeadLetters, a.DeadLetters), cmp.Compare(a.EndpointID, b.EndpointID))
 	})
 	status.Troubled = len(found)
-	status.Trouble = each(found[:min(len(found), shownTrouble)], func(r ranked) wire.Trouble { return r.Trouble })
+	status.Trouble = worst(each(found, func(r ranked) wire.Trouble { return r.Trouble }))
 	return nil
+}
+
+// worst keeps the first of the ranked endpoints. Those with the most dead letters are among them,
+// whatever their rank, so that the status never counts dead letters and hides where most are.
+func worst(ranked []wire.Trouble) []wire.Trouble {
+	mostDead := mostDeadLetters(ranked)
+	kept := []wire.Trouble{}
+	others := 0
+	for _, t := range ranked {
+		if slices.Contains(mostDead, t) {
+			kept = append(kept, t)
+		} else if others < shownTrouble-len(mostDead) {
+			kept = append(kept, t)
+			others++
+		}
+	}
+	return kept
+}
+
+// mostDeadLetters returns up to three endpoints that have dead letters, the one with the most first.
+func mostDeadLetters(trouble []wire.Trouble) []wire.Trouble {
+	most := slices.DeleteFunc(slices.Clone(trouble), func(t wire.Trouble) bool { return t.DeadLetters == 0 })
+	slices.SortStableFunc(most, func(a, b wire.Trouble) int { return cmp.Compare(b.DeadLetters, a.DeadLetters) })
+	return most[:min(len(most), 3)]
 }
 
 // diagnose ranks an endpoint's trouble, from 0 for none, and says what it is.

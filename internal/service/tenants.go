@@ -6,7 +6,6 @@ import (
 	"maps"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
@@ -30,7 +29,7 @@ func (t Tenant) Settings(ctx context.Context) (wire.TenantSettings, error) {
 
 // PutTenant replaces a tenant's name, metadata and limits. It is the operator's, so that no tenant lifts its own limits.
 func (o Operator) PutTenant(ctx context.Context, id string, in wire.TenantInput) (wire.TenantSettings, error) {
-	if err := firstError(envelope.CheckTenant(id), checkTenantInput(in)); err != nil {
+	if err := firstError(o.by.mayReach(id), checkTenantInput(in)); err != nil {
 		return wire.TenantSettings{}, err
 	}
 	if id == model.SystemTenant && in.Limits != (wire.TenantLimits{}) {
@@ -47,7 +46,7 @@ func (o Operator) PutTenant(ctx context.Context, id string, in wire.TenantInput)
 		t.UpdatedAt = now
 		return t, nil
 	})
-	if err != nil {
+	if err := (auditor{o.s, o.by, id}).audit(ctx, "tenant.saved", id, "", err); err != nil {
 		return wire.TenantSettings{}, err
 	}
 	return o.s.tenantView(stored), nil

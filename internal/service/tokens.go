@@ -12,7 +12,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
-var roles = []wire.Role{wire.RoleAdmin, wire.RolePublisher, wire.RoleTenant, wire.RolePoller}
+var roles = []wire.Role{wire.RoleAdmin, wire.RoleApp, wire.RoleViewer, wire.RolePublisher, wire.RoleTenant, wire.RolePoller}
 
 func tokenView(t *registry.Token) wire.Token {
 	return wire.Token{ID: t.ID, Role: wire.Role(t.Role), Tenant: t.Tenant, EndpointID: t.Endpoint, Description: t.Description,
@@ -28,19 +28,22 @@ func (a *Auth) storeToken(ctx context.Context, secret string, t *registry.Token)
 
 // CreateToken makes an API token. The result holds its secret, which cannot be read again.
 func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Token, error) {
+	if err := o.by.mayOperate(); err != nil {
+		return wire.Token{}, err
+	}
 	role := wire.Role(keyword(string(in.Role)))
 	if role == wire.RoleTenant && in.EndpointID != "" {
 		role = wire.RolePoller
 	}
 	switch {
 	case !slices.Contains(roles, role):
-		return wire.Token{}, invalid("role", "%.32q is not a role", role).WithHint("use admin, publisher, tenant or poller")
+		return wire.Token{}, invalid("role", "%.32q is not a role", role).WithHint("use admin, app, viewer, publisher, tenant or poller")
 	case (role == wire.RolePoller) != (in.EndpointID != ""):
 		return wire.Token{}, invalid("endpoint_id", "is for the role poller, which needs it").WithHint("give both, or neither")
 	case (role == wire.RoleTenant || role == wire.RolePoller) && in.Tenant == "":
 		return wire.Token{}, invalid("tenant", "is required for the role %s", role).WithHint("name the tenant that the token is for")
-	case role == wire.RoleAdmin && in.Tenant != "":
-		return wire.Token{}, invalid("tenant", "an admin reaches every tenant").WithHint("leave this out, or use the role tenant")
+	case (role == wire.RoleAdmin || role == wire.RoleApp) && in.Tenant != "":
+		return wire.Token{}, invalid("tenant", "an %s reaches every tenant", role).WithHint("leave this out, or use the role tenant")
 	case in.Tenant == model.SystemTenant:
 		return wire.Token{}, invalid("tenant", "%s is for admins only", in.Tenant).WithHint("use the role admin")
 	case in.Tenant != "" && envelope.CheckTenant(in.Tenant) != nil:
@@ -52,13 +55,14 @@ func (o Operator) CreateToken(ctx context.Context, in wire.TokenInput) (wire.Tok
 	}
 	t := &registry.Token{Role: string(role), Tenant: in.Tenant, Description: in.Description, RateLimit: in.RateLimit, ExpiresAt: expires}
 	if role == wire.RolePoller {
-		ep, err := Poller{endpoints: Endpoints{s: o.s, tenant: in.Tenant}, id: in.EndpointID}.find(ctx)
+		ep, err := Poller{endpoints: Endpoints{auditor{o.s, o.by, in.Tenant}}, id: in.EndpointID}.find(ctx)
 		if err != nil {
 			return wire.Token{}, err
 		}
 		t.Endpoint = ep.ID
 	}
-	return o.s.Auth.issue(ctx, t)
+	view, err := o.s.Auth.issue(ctx, t)
+	return view, o.audit(ctx, "token.created", t.ID, describeToken(t), err)
 }
 
 // issue stores an API token under a new secret, which the result holds.
@@ -91,6 +95,9 @@ func (a *Auth) revokeAll(ctx context.Context, match func(*registry.Token) bool) 
 }
 
 func (o Operator) apiTokens(ctx context.Context) ([]*registry.Token, error) {
+	if err := o.by.mayOperate(); err != nil {
+		return nil, err
+	}
 	if err := o.s.deps.Registry.Sync(ctx); err != nil {
 		return nil, err
 	}
@@ -119,5 +126,12 @@ func (o Operator) RevokeToken(ctx context.Context, id string) error {
 		// The message leaves id out, because the caller may have passed the secret by mistake.
 		return Errorf(NotFound, "", "there is no token with that id").see(TokenResource, "")
 	}
-	return o.s.Auth.tokens.Delete(ctx, all[i].Hash)
+	return o.audit(ctx, "token.revoked", id, describeToken(all[i]), o.s.Auth.tokens.Delete(ctx, all[i].Hash))
+}
+
+func describeToken(t *registry.Token) string {
+	if t.Tenant == "" {
+		return "role " + t.Role
+	}
+	return "role " + t.Role + ", for " + t.Tenant
 }

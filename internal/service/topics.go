@@ -18,10 +18,7 @@ var topicName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.:@-]{0,127}$`)
 
 // List manages one tenant's WebSub topics. It leaves a topic's URL and Hub empty, for the API to
 // fill in.
-type Topics struct {
-	s      *Service
-	tenant string
-}
+type Topics struct{ auditor }
 
 func (t Topics) views(topics ...*registry.Topic) []wire.Topic {
 	subscriptions := map[string]int{}
@@ -108,7 +105,7 @@ func (t Topics) Put(ctx context.Context, name string, in wire.Topic) (wire.Topic
 	if err == nil {
 		err = t.s.Subscriptions.reconcileTenant(ctx, t.tenant)
 	}
-	if err != nil {
+	if err := t.audit(ctx, "topic.saved", name, "", err); err != nil {
 		return wire.Topic{}, err
 	}
 	view := t.views(topic)[0]
@@ -121,5 +118,5 @@ func (t Topics) Delete(ctx context.Context, name string) error {
 	if err := t.s.topics.Delete(ctx, registry.TopicName(t.tenant, name)); err != nil {
 		return t.noTopic(name, err)
 	}
-	return t.s.Subscriptions.reconcileTenant(ctx, t.tenant)
+	return t.audit(ctx, "topic.deleted", name, "", t.s.Subscriptions.reconcileTenant(ctx, t.tenant))
 }

@@ -100,12 +100,24 @@ func (b Bodies) stored(ctx context.Context, seq uint64, endpoints []string) (*en
 
 // exampleEvent makes a new event of the example that the catalogue has for a type.
 func (s *Service) exampleEvent(ctx context.Context, eventType, source string, more ...envelope.Attribute) (*envelope.Event, error) {
-	if _, err := s.EventType(ctx, eventType); err != nil {
-		return nil, err
+	if eventType == "" {
+		return nil, invalid("type", "is required").see(EventTypeResource, "")
 	}
-	data, err := AppCatalogue{s: s}.example(ctx, eventType, 0)
+	entry, err := s.EventType(ctx, eventType)
+	if refusal, ok := errors.AsType[*Error](err); ok && refusal.Kind == NotFound {
+		return nil, invalid("type", "%.80q is not in the catalogue", eventType).WithHint("%s", refusal.Hint).see(EventTypeResource, "")
+	}
 	if err != nil {
 		return nil, err
+	}
+	data := []byte(entry.Example)
+	if len(data) == 0 { // a schema may have one
+		if data, err = (AppCatalogue{s: s}).example(ctx, eventType, 0); err != nil {
+			return nil, err
+		}
+		if string(data) == "{}" {
+			return nil, invalid("type", "has no example in the catalogue").WithHint("choose another, or have the operator add one")
+		}
 	}
 	return s.cfg.Limits.Build(append([]envelope.Attribute{
 		{Name: "id", Value: model.NewID("test_")}, {Name: "source", Value: source}, {Name: "type", Value: eventType},

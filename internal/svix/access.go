@@ -32,8 +32,12 @@ func (s *Server) routeAccess() {
 	s.handleApp("POST /auth/app/{app}/expire-all", func(c call, app service.App) (response, error) {
 		return noContent, app.EndPortalAccess(c)
 	})
-	s.handle("POST /auth/logout", func(c call) (response, error) {
-		return noContent, s.service.Auth.Logout(c, c.by)
+	s.route("POST /auth/logout", func(_ http.ResponseWriter, r *http.Request) (response, error) {
+		by, err := web.Identify(r, s.service.Auth)
+		if err != nil {
+			return response{}, err
+		}
+		return noContent, s.service.Auth.Logout(r.Context(), by)
 	})
 	s.route("GET /health", func(_ http.ResponseWriter, r *http.Request) (response, error) {
 		return noContent, s.apps.Ready(r.Context())
@@ -44,7 +48,6 @@ func (s *Server) routeAccess() {
 }
 
 func (s *Server) grantPortalAccess(c call) (response, error) {
-	const fullAccess = "the portal gives full access to its application, so leave this out or do not share it"
 	in, err := decode[portalAccessIn](c.body)
 	expiry := maxExpiry
 	if in.Expiry != nil {
@@ -53,10 +56,8 @@ func (s *Server) grantPortalAccess(c call) (response, error) {
 	switch {
 	case err != nil:
 		return response{}, err
-	case in.ReadOnly:
-		return response{}, invalid("readOnly", "is not supported").WithHint(fullAccess)
 	case in.Capabilities != nil:
-		return response{}, invalid("capabilities", "is not supported").WithHint(fullAccess)
+		return response{}, invalid("capabilities", "is not supported").WithHint("the portal gives full access to its application, or with readOnly changes nothing")
 	case expiry < minExpiry || expiry > maxExpiry:
 		return response{}, invalid("expiry", "is out of range").WithHint("use %d to %d seconds", minExpiry, maxExpiry)
 	}
@@ -70,6 +71,6 @@ func (s *Server) grantPortalAccess(c call) (response, error) {
 	if err != nil {
 		return response{}, err
 	}
-	access, err := app.PortalAccess(c, time.Duration(expiry)*time.Second)
+	access, err := app.PortalAccess(c, time.Duration(expiry)*time.Second, in.ReadOnly)
 	return respond(http.StatusOK, portalAccessOut{URL: web.PortalURL(c.r, s.service.PublicURL(), access.Link), Token: access.Token}, err)
 }

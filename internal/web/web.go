@@ -57,8 +57,18 @@ func BearerToken(r *http.Request) (token string, ok bool) {
 	return token, strings.EqualFold(scheme, "Bearer") && token != ""
 }
 
-// Authenticate returns the principal of r's bearer token.
+// Authenticate returns the principal of r's bearer token. It refuses one that may only read, unless
+// the method does only that.
 func Authenticate(r *http.Request, auth *service.Auth) (service.Principal, error) {
+	p, err := Identify(r, auth)
+	if err == nil && r.Method != http.MethodGet && r.Method != http.MethodHead {
+		err = p.MayWrite()
+	}
+	return p, err
+}
+
+// Identify is Authenticate for a request that any principal may make, whatever its method.
+func Identify(r *http.Request, auth *service.Auth) (service.Principal, error) {
 	token, ok := BearerToken(r)
 	if !ok {
 		return service.Principal{}, service.Errorf(service.Unauthenticated, "", "there is no bearer token").

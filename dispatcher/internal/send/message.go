@@ -20,10 +20,11 @@ type Message struct {
 	event   *model.Event // nil for a batch
 	// stored says that the attempt goes into the history, as that of a ping does not.
 	stored bool
+	test   bool
 }
 
 func newMessage(ev *model.Event, body, content []byte) Message {
-	return Message{WebhookID: ev.WebhookID, Body: body, content: content, tenant: ev.Tenant, event: ev, stored: ev.Seq != 0}
+	return Message{WebhookID: ev.WebhookID, Body: body, content: content, tenant: ev.Tenant, event: ev, stored: ev.Seq != 0, test: ev.IsTest()}
 }
 
 func contentType(mediaType string) []byte { return appendHeader(nil, "Content-Type", mediaType) }
@@ -92,5 +93,8 @@ func (t *Target) Batch(members []*Message) Message {
 		mediaType = envelope.BatchMediaType
 	}
 	first := members[0]
-	return Message{WebhookID: envelope.BatchID(ids), Body: append(body, ']'), content: contentType(mediaType), tenant: first.tenant, stored: first.stored}
+	return Message{
+		WebhookID: envelope.BatchID(ids), Body: append(body, ']'), content: contentType(mediaType),
+		tenant: first.tenant, stored: first.stored, test: first.test && len(members) == 1,
+	}
 }

@@ -48,6 +48,9 @@ func (t *Target) appendHeaders(head []byte, m *Message, a *model.Attempt, tracep
 		head = appendHeader(head, t.names.EventType, m.event.Type)
 		head = appendNumber(head, t.names.Sequence, m.event.Seq)
 	}
+	if m.test {
+		head = appendHeader(head, t.names.Test, "true")
+	}
 	head = appendHeader(head, t.names.Tenant, m.tenant)
 	head = appendNumber(head, t.names.Attempt, uint64(a.Number))
 	head = appendHeader(head, t.names.AttemptID, a.ID)

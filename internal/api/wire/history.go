@@ -14,7 +14,7 @@ type Span struct {
 // EventFilter selects events.
 type EventFilter struct {
 	ID      string `query:"id" doc:"The CloudEvents id or the webhook id."`
-	Type    string `query:"type"`
+	Type    string `query:"type" doc:"A name, or a prefix such as order.*."`
 	Subject string `query:"subject"`
 	Span
 }
@@ -29,6 +29,7 @@ type DeliveryFilter struct {
 
 // Event is an accepted event.
 type Event struct {
+	Tenant           string      `json:"tenant"`
 	WebhookID        string      `json:"webhook_id"`
 	ID               string      `json:"id"`
 	Source           string      `json:"source"`
@@ -76,6 +77,7 @@ type ExportedEvent struct {
 // Delivery is one event to one endpoint.
 type Delivery struct {
 	ID             string    `json:"id"`
+	Tenant         string    `json:"tenant"`
 	EndpointID     string    `json:"endpoint_id"`
 	EventID        string    `json:"event_id"`
 	WebhookID      string    `json:"webhook_id"`
@@ -147,8 +149,14 @@ type ReplayInput struct {
 	At     time.Time `json:"at,omitzero" doc:"When to start. Default: now."`
 }
 
-// DiscardInput chooses among an endpoint's pending and retrying deliveries.
+// TestInput asks for a test event.
+type TestInput struct {
+	Type string `json:"type" doc:"A type that has an example in the catalogue."`
+}
+
+// DiscardInput chooses among an endpoint's waiting deliveries, or among its dead letters.
 type DiscardInput struct {
+	Status     string   `json:"status,omitempty" enum:"dead" doc:"Dead letters: all of them, unless a filter is given. Without it, deliveries that are pending or retrying."`
 	EventTypes []string `json:"event_types,omitempty" doc:"Names, or prefixes such as order.*. Default: all, if since or until is given."`
 	Since      Moment   `json:"since,omitzero" doc:"Of the event's acceptance, inclusive: RFC 3339, a date, or a duration before now."`
 	Until      Moment   `json:"until,omitzero" doc:"Exclusive."`

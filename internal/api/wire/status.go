@@ -13,7 +13,7 @@ type Status struct {
 	Regions        []Region    `json:"regions" nullable:"false"`
 	Endpoints      int         `json:"endpoints"`
 	Troubled       int         `json:"troubled" doc:"Endpoints that are held, behind or have dead letters."`
-	Trouble        []Trouble   `json:"trouble" nullable:"false" doc:"The 20 worst of them."`
+	Trouble        []Trouble   `json:"trouble" nullable:"false" doc:"The 20 worst of them, with the three that have the most dead letters."`
 	Backlog        uint64      `json:"backlog"`
 	DeadLetters    uint64      `json:"dead_letters"`
 	Outboxes       []Outbox    `json:"outboxes" nullable:"false"`
@@ -78,16 +78,26 @@ type Trouble struct {
 
 // Outbox is what one relay says of one outbox.
 type Outbox struct {
-	Outbox       string    `json:"outbox"`
-	Relay        string    `json:"relay"`
-	Mode         string    `json:"mode"`
-	Active       bool      `json:"active" doc:"False for a relay that stands by."`
-	Waiting      int64     `json:"waiting"`
-	OldestAge    Duration  `json:"oldest_age"`
-	Rejected     int64     `json:"rejected"`
-	SlotLagBytes int64     `json:"slot_lag_bytes,omitempty"`
-	Error        string    `json:"error,omitempty"`
-	ReportedAt   time.Time `json:"reported_at"`
+	Outbox       string        `json:"outbox"`
+	Relay        string        `json:"relay"`
+	Mode         string        `json:"mode"`
+	Active       bool          `json:"active" doc:"False for a relay that stands by."`
+	Waiting      int64         `json:"waiting"`
+	OldestAge    Duration      `json:"oldest_age"`
+	Rejected     int64         `json:"rejected"`
+	RejectedRows []RejectedRow `json:"rejected_rows,omitempty" doc:"The 20 oldest."`
+	SlotLagBytes int64         `json:"slot_lag_bytes,omitempty"`
+	Error        string        `json:"error,omitempty"`
+	ReportedAt   time.Time     `json:"reported_at"`
+}
+
+// RejectedRow is an outbox row that the relay has set aside.
+type RejectedRow struct {
+	ID     string    `json:"id" doc:"As the outbox commands take it."`
+	Tenant string    `json:"tenant"`
+	Type   string    `json:"type"`
+	Reason string    `json:"reason"`
+	At     time.Time `json:"at"`
 }
 
 // RejectedEvent is a message that was published over NATS and was no valid event.

@@ -26,3 +26,25 @@ type TenantSettings struct {
 	CreatedAt time.Time         `json:"created_at,omitzero" doc:"Absent until the settings are first stored."`
 	UpdatedAt time.Time         `json:"updated_at,omitzero"`
 }
+
+// Deletion is the progress of a tenant's deletion.
+type Deletion struct {
+	Tenant     string    `json:"tenant"`
+	State      string    `json:"state" enum:"running,done"`
+	Erased     uint64    `json:"erased" doc:"Events whose payloads have been erased so far."`
+	CreatedAt  time.Time `json:"created_at"`
+	FinishedAt time.Time `json:"finished_at,omitzero"`
+}
+
+// ContactInput asks an address to confirm that it wants a tenant's notices.
+type ContactInput struct {
+	Email string `json:"email"`
+}
+
+// Contact is an address that is told when a tenant's endpoints fail.
+type Contact struct {
+	ID        string    `json:"id"`
+	Email     string    `json:"email"`
+	Confirmed bool      `json:"confirmed" doc:"Until it is, the address gets nothing more."`
+	CreatedAt time.Time `json:"created_at"`
+}

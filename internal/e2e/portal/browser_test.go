@@ -126,3 +126,12 @@ func (b browser) clickInFrame(selector string) {
 		return clicked
 	})
 }
+
+// set gives a field of the page's form a value, whether or not its section is unfolded.
+func (b browser) set(name, value string) {
+	b.t.Helper()
+	script := `{ const f = document.querySelector("main [name='%s']"); f.value = %q; f.dispatchEvent(new Event("change", {bubbles: true})); true }`
+	if !eval[bool](b, fmt.Sprintf(script, name, value)) {
+		b.t.Fatalf("the page has no field %s", name)
+	}
+}

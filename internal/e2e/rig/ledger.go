@@ -64,6 +64,13 @@ func (h *Hub) Expect(tenant string, ids ...string) {
 	}
 }
 
+// Forget takes the events so far of a tenant that the test deletes out of the closing check.
+func (h *Hub) Forget(tenant string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	maps.DeleteFunc(h.events, func(ref eventRef, _ bool) bool { return ref.tenant == tenant })
+}
+
 // Stop checks that every event so far is accounted for, and then stops the process. To stop a hub
 // while it is busy, use Restart or Kill.
 func (h *Hub) Stop() {

@@ -270,5 +270,8 @@ func portalAccess(s scene) {
 	s.equal("extending itself", statusOf(own.Authentication.AppPortalAccess(s.ctx, s.app, &sdk.AppPortalAccessIn{})), 403)
 	check(own.Authentication.Logout(s.ctx))
 	s.equal("after the logout", statusOf(own.Endpoint.List(s.ctx, s.app, nil)), 401)
-	s.equal("read-only", statusOf(s.sdk.Authentication.AppPortalAccess(s.ctx, s.app, &sdk.AppPortalAccessIn{ReadOnly: new(true)})), 422)
+
+	reader := client(s.hub, must(s.sdk.Authentication.AppPortalAccess(s.ctx, s.app, &sdk.AppPortalAccessIn{ReadOnly: new(true)})).Token)
+	s.equal("endpoints that a reader sees", len(must(reader.Endpoint.List(s.ctx, s.app, nil)).Data), 1)
+	s.equal("a reader's change", statusOf(reader.Endpoint.Create(s.ctx, s.app, &sdk.EndpointIn{Url: unusedURL})), 403)
 }

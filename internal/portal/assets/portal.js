@@ -1,4 +1,4 @@
-// Live updates and copy buttons. Every page works without this file.
+// Live updates, copy buttons, local times and folding fields. Every page works without this file.
 "use strict";
 
 const address = document.body.dataset.address;
@@ -11,17 +11,59 @@ document.addEventListener("click", async (event) => {
   const button = event.target.closest("[data-copy]");
   if (!button) return;
   const source = document.getElementById(button.dataset.copy);
+  const label = (button.dataset.label ??= button.textContent);
   let outcome = "Copied";
   try {
     await navigator.clipboard.writeText(source.textContent);
   } catch {
     // Plain http, or a frame that may not use the clipboard.
+    source.closest("details")?.setAttribute("open", "");
     getSelection().selectAllChildren(source);
     if (!document.execCommand("copy")) outcome = "Selected";
   }
   button.textContent = document.getElementById("announce").textContent = outcome;
-  setTimeout(() => (button.textContent = "Copy"), 2000);
+  setTimeout(() => (button.textContent = label), 2000);
 });
+
+// The server writes times in UTC.
+const localTime = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short", year: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", timeZoneName: "short" });
+
+function localise(root) {
+  for (const time of root.querySelectorAll("time[datetime]")) {
+    time["local" in time.dataset ? "textContent" : "title"] = localTime.format(new Date(time.dateTime));
+  }
+  for (const zone of root.querySelectorAll("[data-zone]")) zone.textContent = localTime.resolvedOptions().timeZone;
+}
+localise(document);
+
+for (const input of document.querySelectorAll('input[type="datetime-local"]')) {
+  if (input.defaultValue) {
+    const at = new Date(input.defaultValue + "Z");
+    if (!isNaN(at)) input.value = new Date(at - at.getTimezoneOffset() * 60000).toISOString().slice(0, 16);
+  }
+  input.form.addEventListener("formdata", ({ formData }) => {
+    if (input.value) formData.set(input.name, new Date(input.value).toISOString());
+  });
+}
+
+// A field with data-when="name=a b" applies only while that other field is a or b.
+for (const field of document.querySelectorAll("[data-when]")) {
+  const [name, values] = field.dataset.when.split("=");
+  const other = document.getElementById("f-" + name);
+  const follow = () => (field.hidden = !values.split(" ").includes(other.value) && !field.querySelector("[aria-invalid]"));
+  other.addEventListener("change", follow);
+  follow();
+}
+
+// The language that was last unfolded is the reader's. A frame may have no storage.
+for (const sample of document.querySelectorAll("[data-language]")) {
+  try {
+    if (localStorage.getItem("language") === sample.dataset.language) sample.open = true;
+    sample.querySelector("summary").addEventListener("click", () => localStorage.setItem("language", sample.dataset.language));
+  } catch {
+    break;
+  }
+}
 
 // morph makes a node like another and keeps the nodes that are alike already, so that focus,
 // scrolling and unfolded details survive an update.
@@ -65,18 +107,20 @@ function key(node) {
 
 function keepLive(toggle) {
   const interval = 2000;
+  const headers = "framed" in document.body.dataset ? { "X-Portal-Frame": "1" } : {};
   let paused = false;
   const show = (state) => (toggle.textContent = toggle.dataset.state = state);
   toggle.hidden = false;
   toggle.addEventListener("click", () => show((paused = !paused) ? "Paused" : "Live"));
 
   async function update() {
-    const response = await fetch(address, { signal: AbortSignal.timeout(30000) });
+    const response = await fetch(address, { headers, signal: AbortSignal.timeout(30000) });
     // The session has ended, or what the page shows has gone: the server's page says which.
     if (response.redirected || [401, 403, 404].includes(response.status)) return location.replace(address);
     if (!response.ok) throw new Error(response.statusText);
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
     if (paused) return;
+    localise(page);
     const selection = getSelection();
     for (const region of document.querySelectorAll("[data-live]")) {
       const fresh = page.getElementById(region.id);
