@@ -1,5 +1,5 @@
 #!/bin/sh
-# Writes the keys, passwords, certificates and NATS permissions of a deployment to DIR, one
+# Writes the keys, passwords, certificates and NATS accounts of a deployment to DIR, one
 # directory for each part. Running it again keeps what exists, adds new regions, and brings the
 # permissions up to date with the installed release.
 #
@@ -7,6 +7,8 @@
 #   OUTRIDER    how to run outrider. Default: outrider
 #   NATS_HOSTS  the names by which the NATS servers are reached. Default: those of the last run,
 #               or nats-1 nats-2 nats-3
+#   REGION_QUOTA  the storage of each new region, summed over its three replicas. Default: 100GB.
+#               To change a region's, edit DIR/admin/quota-REGION and run this again.
 set -euf
 [ $# -ge 2 ] || { echo "usage: setup.sh DIR REGION..." >&2; exit 2; }
 outrider=${OUTRIDER:-outrider}
@@ -45,24 +47,46 @@ leaf_credentials() {
   echo "]"
 }
 
-# user NAME DIRECTORY [ARGUMENTS OF outrider permissions]
-users=
+permissions() {
+  file=$dir/nats/$1.conf
+  shift
+  text=$($outrider permissions --nats-domain hub "$@")
+  printf '%s\n' "$text" > "$file"
+}
+
+# user NAME PASSWORD-FILE [ARGUMENTS OF outrider permissions] prints a user's block.
 user() {
-  name=$1 part=$2 include=
+  name=$1 secret=$2
   shift 2
-  keep "$part/nats-password" password
-  keep "$part/ca.crt" cat "$dir/admin/ca.crt"
+  keep "$secret" password
+  keep "${secret%/*}/ca.crt" cat "$dir/admin/ca.crt"
+  printf '      {\n        user: "%s"\n        password: "%s"\n' "$name" "$(cat "$dir/$secret")"
   if [ $# -gt 0 ]; then
-    permissions=$($outrider permissions --nats-domain hub "$@")
-    printf '%s\n' "$permissions" > "$dir/nats/user-$name.conf"
-    include="include user-$name.conf"
+    permissions "user-$name" "$@"
+    echo "        include user-$name.conf"
   fi
-  users="$users
-      {
-        user: \"$name\"
-        password: \"$(cat "$dir/$part/nats-password")\"
-        $include
-      }"
+  echo "      }"
+}
+
+# submitters ACCOUNT KIND prints an account that has no streams, and imports what it may send to.
+submitters() {
+  permissions "imports-$2" imports "$2"
+  printf '  %s {\n    include imports-%s.conf\n    users: [\n' "$1" "$2"
+  user "$2" "$2/nats-password" "$2"
+  printf '    ]\n  }\n'
+}
+
+# region_account REGION prints the account that holds a region's streams.
+region_account() {
+  keep "admin/quota-$1" echo "${REGION_QUOTA:-100GB}"
+  cat <<END
+  "REGION-$1" {
+    jetstream { max_file: $(cat "$dir/admin/quota-$1"), max_mem: 1MB, max_streams: 8, max_consumers: 100000 }
+    users: [
+END
+  user "region-$1" "dispatcher-$1/nats-password" region "$1"
+  user "hub.region-$1" "hub/nats-password.region-$1"
+  printf '    ]\n  }\n'
 }
 
 keep admin/ca.key key
@@ -73,9 +97,6 @@ keep nats/server.key key
 keep nats/server.crt certificate
 keep hub/admin-token password
 keep hub/master-key openssl rand -base64 32
-user hub hub
-user relay relay relay
-user producer producer producer
 
 OUTRIDER_MASTER_KEY=$(cat "$dir/hub/master-key")
 export OUTRIDER_MASTER_KEY
@@ -87,23 +108,21 @@ for region in "$@"; do
   keep "dispatcher-$region/leaf-password" password
   keep "leaf-$region/ca.crt" cat "$dir/admin/ca.crt"
 done
-# The regions of earlier runs keep their users.
-for part in $(cd "$dir" && set +f && echo dispatcher-*); do
-  region=${part#dispatcher-}
-  user "region-$region" "$part" region "$region"
-  keep "leaf-$region/credentials.conf" leaf_credentials "$region"
-done
 
-cat > "$dir/nats/accounts.conf" <<END
-accounts {
-  OUTRIDER {
-    jetstream: enabled
-    users: [$users
-    ]
-  }
-  SYS {
-    users: [{user: system, password: "$(cat "$dir/admin/system-password")"}]
-  }
-}
-END
+permissions exports exports
+{
+  printf 'accounts {\n  OUTRIDER {\n    jetstream: enabled\n    include exports.conf\n    users: [\n'
+  user hub hub/nats-password
+  printf '    ]\n  }\n'
+  submitters RELAY relay
+  submitters PRODUCER producer
+  # The regions of earlier runs keep their accounts.
+  for part in $(cd "$dir" && set +f && echo dispatcher-*); do
+    region=${part#dispatcher-}
+    region_account "$region"
+    leaf_credentials "$region" > "$dir/leaf-$region/credentials.conf"
+  done
+  printf '  SYS {\n    users: [{user: system, password: "%s"}]\n  }\n}\n' "$(cat "$dir/admin/system-password")"
+} > "$dir/nats/accounts.conf.new"
+mv "$dir/nats/accounts.conf.new" "$dir/nats/accounts.conf"
 echo "Wrote $dir. Keep a copy of hub/master-key somewhere safe: no backup can be used without it."

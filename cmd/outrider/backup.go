@@ -55,6 +55,12 @@ func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, us
 			return b.Connected()
 		}
 	}
+	if f.NATSURL != "" {
+		b.Accounts.Use(f.regionLogins)
+		if err := b.Accounts.Refresh(ctx); err != nil {
+			return err
+		}
+	}
 	// The error does not wrap context.Canceled, which main would report as a clean exit.
 	if err = use(b); err != nil && ctx.Err() != nil {
 		return fmt.Errorf("interrupted: %s", err.Error())

@@ -42,7 +42,7 @@ func (c hubCmd) Run(ctx context.Context, log *slog.Logger) error {
 	return runProcess(ctx, log, c.TelemetryFlags, "hub", func(p *process) error {
 		h, err := openHub(p, c.HubFlags, c.PolicyFlags)
 		if err == nil {
-			err = h.start(nats)
+			err = h.start(nats, c.NATSFlags)
 		}
 		if err == nil {
 			h.open()
@@ -110,7 +110,7 @@ func (h *hub) open() {
 	h.p.log.Info("ready", "url", h.url, "version", buildVersion())
 }
 
-func (h *hub) start(nats broker.Config) (err error) {
+func (h *hub) start(nats broker.Config, flags NATSFlags) (err error) {
 	p := h.p
 	if h.keys, err = keyring("master-key", h.MasterKey, h.SpareMasterKey); err != nil {
 		return err
@@ -118,6 +118,10 @@ func (h *hub) start(nats broker.Config) (err error) {
 	nats.Replicas = h.Replicas
 	if h.broker, err = p.connect(nats); err != nil {
 		return err
+	}
+	if flags.NATSURL != "" {
+		h.broker.Accounts.Use(flags.regionLogins)
+		p.run("accounts", h.broker.Accounts.Run)
 	}
 	p.ops.AddCheck("nats", h.broker.Events.Ready)
 	if err := p.retry("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
@@ -152,7 +156,7 @@ func (h *hub) start(nats broker.Config) (err error) {
 		return config.Usagef("%w", err)
 	}
 	p.run("router", router.New(h.broker, h.registry, router.Config{
-		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync,
+		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync, Route: routeOf(index),
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Lead: h.service.Lead, Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 
@@ -205,5 +209,21 @@ func deliveryStatus(index *history.History) func(context.Context, uint64, string
 			err = nil
 		}
 		return d.Status, d.Attempts, err
+	}
+}
+
+// routeOf tells a router what an event was, from the history.
+func routeOf(index *history.History) func(context.Context, uint64) (model.Route, error) {
+	return func(ctx context.Context, seq uint64) (model.Route, error) {
+		e, err := index.EventAt(ctx, seq)
+		if errors.Is(err, history.ErrNotFound) {
+			if err = index.Sync(ctx); err == nil {
+				e, err = index.EventAt(ctx, seq)
+			}
+		}
+		if errors.Is(err, history.ErrNotFound) {
+			err = nil
+		}
+		return model.Route{Tenant: e.Tenant, SHA256: e.SHA256}, err
 	}
 }

@@ -33,6 +33,7 @@ type root struct {
 	Outbox     outbox.Command `cmd:"" help:"Create the outbox table, and tend its rejected rows."`
 
 	Permissions permissionsCmd `cmd:"" help:"Write the NATS permissions for a region, a relay or a producer."`
+	Region      regionCmd      `cmd:"" help:"Move a region to a NATS account of its own, or empty it."`
 	Backup      backupCmd      `cmd:"" help:"Copy every stream to a directory."`
 	Restore     restoreCmd     `cmd:"" help:"Fill an empty NATS server or data directory from a backup."`
 

@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"log/slog"
 
+	"github.com/alecthomas/kong"
 	"github.com/nats-io/nats.go"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
@@ -20,6 +21,14 @@ type NATSFlags struct {
 	NATSCert     string `name:"nats-cert" group:"NATS" placeholder:"FILE" help:"Client certificate (PEM). A renewed file is picked up."`
 	NATSKey      string `name:"nats-key" group:"NATS" placeholder:"FILE" help:"Private key (PEM) of --nats-cert."`
 	NATSDomain   string `name:"nats-domain" group:"NATS" placeholder:"NAME" help:"The hub's JetStream domain, when connecting through a leaf node."`
+
+	passwordFile string
+}
+
+// AfterApply notes the file that the password came from, since those of the regions' accounts are beside it.
+func (f *NATSFlags) AfterApply(ctx *kong.Context) error {
+	f.passwordFile = config.SecretFile(ctx, "nats-password")
+	return nil
 }
 
 const defaultNATSUser = "outrider"

@@ -18,11 +18,13 @@ import (
 
 type permissionsCmd struct {
 	NATSDomain string `name:"nats-domain" placeholder:"NAME" help:"The hub's JetStream domain. Needed for the user of a leaf node, and harmless for a direct one."`
-	JSON       bool   `name:"json" help:"Write the two lists as JSON, for tools that issue JWTs."`
+	JSON       bool   `name:"json" help:"Write the lists as JSON, for tools that issue JWTs."`
 
 	Region   regionPermissionsCmd   `cmd:"" help:"For the dispatchers of one region, or their leaf node."`
 	Relay    relayPermissionsCmd    `cmd:"" help:"For relays, or their leaf node."`
 	Producer producerPermissionsCmd `cmd:"" help:"For a service that publishes events over NATS, or its leaf node."`
+	Exports  exportsCmd             `cmd:"" help:"For the hub's account: what it lets the accounts of relays and producers send to."`
+	Imports  importsCmd             `cmd:"" help:"For the account of relays, or of producers: what it takes from the hub's."`
 }
 
 var (
@@ -87,10 +89,7 @@ func (r producerPermissionsCmd) Run(c *permissionsCmd, stdout io.Writer) error {
 
 func (c *permissionsCmd) write(w io.Writer, whom string, p stream.Permissions) error {
 	if c.JSON {
-		out := json.NewEncoder(w)
-		out.SetEscapeHTML(false)
-		out.SetIndent("", "  ")
-		return out.Encode(struct {
+		return jsonEncoder(w).Encode(struct {
 			Publish   []string `json:"publish"`
 			Subscribe []string `json:"subscribe"`
 		}{p.Publish, p.Subscribe})
@@ -108,4 +107,11 @@ func (c *permissionsCmd) write(w io.Writer, whom string, p stream.Permissions) e
 	list("subscribe", p.Subscribe)
 	_, err := fmt.Fprintln(w, text.String()+"}")
 	return err
+}
+
+func jsonEncoder(w io.Writer) *json.Encoder {
+	out := json.NewEncoder(w)
+	out.SetEscapeHTML(false)
+	out.SetIndent("", "  ")
+	return out
 }

@@ -71,7 +71,7 @@ func (c serveCmd) Run(ctx context.Context, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
-		if err := h.start(nats); err != nil {
+		if err := h.start(nats, c.NATSFlags); err != nil {
 			return err
 		}
 		if model.CheckRegion(c.Region) == nil { // the dispatcher reports a bad name

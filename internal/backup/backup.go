@@ -170,6 +170,11 @@ func (t *taker) copyWorkOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	for _, region := range slices.Compact(slices.Sorted(maps.Values(before.regions))) {
+		if !slices.Contains(regions, region) && t.b.Accounts.Gone(region) {
+			return t.b.Accounts.CheckRoom(ctx, region) // which says that its credentials are missing
+		}
+	}
 	for _, region := range regions {
 		if err := t.copyRegion(ctx, region); err != nil {
 			return err
@@ -203,7 +208,7 @@ func (t *taker) copyRouting(ctx context.Context) error {
 	if routing.Revision == 0 { // format 1 has no position but its last route
 		return t.copy(ctx, broker.RoutesStream)
 	}
-	return t.copy(ctx, broker.RoutingStream, broker.RoutesStream)
+	return t.copy(ctx, broker.RoutingStream, broker.RoutesStream, broker.SpoolStream)
 }
 
 // checkBehind fails if events that were waiting to be routed have been routed and pruned since,

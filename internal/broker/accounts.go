@@ -17,39 +17,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-// Account names a NATS account other than the hub's: "region-NAME", "relay" or "producer". There
-// may be more for relays and producers, such as "producer-shop". The empty name is the hub's own.
-type Account string
-
-const regionAccountPrefix = "region-"
-
-// RegionAccount names a region's account.
-func RegionAccount(region string) Account { return Account(regionAccountPrefix + region) }
-
-// Region returns the region whose account this is.
-func (a Account) Region() (region string, ok bool) {
-	region, ok = strings.CutPrefix(string(a), regionAccountPrefix)
-	return region, ok && model.CheckRegion(region) == nil
-}
-
-// ForRelays reports whether relays submit to the account.
-func (a Account) ForRelays() bool { return a.isOfKind("relay") }
-
-// ForProducers reports whether producers submit to the account.
-func (a Account) ForProducers() bool { return a.isOfKind("producer") }
-
-func (a Account) isOfKind(kind string) bool {
-	name, named := strings.CutPrefix(string(a), kind+"-")
-	return string(a) == kind || named && model.CheckRegion(name) == nil
-}
-
-// Valid reports whether the name is that of a region's, relays' or producers' account.
-func (a Account) Valid() bool {
-	_, isRegion := a.Region()
-	return isRegion || a.ForRelays() || a.ForProducers()
-}
-
-// Login is how a hub connects to one account.
+// Login is how a hub connects to one region's account.
 type Login struct {
 	Config Config
 	// Version changes whenever the credentials do.
@@ -59,19 +27,19 @@ type Login struct {
 // refreshEvery is how often a hub looks for new credentials, and for regions that have changed accounts.
 const refreshEvery = time.Second
 
-// Accounts holds a hub's connections to the accounts of regions, relays and producers, and leads
-// each region's streams to the account that has them. In a process that never calls Use, every
-// stream is in the account of the Broker's own connection.
+// Accounts holds a hub's connections to the regions' own NATS accounts, and leads each region's
+// streams to the account that has them. In a process that never calls Use, every stream is in the
+// account of the Broker's own connection.
 type Accounts struct {
 	hub      *stream.Conn
-	switches sync.Map // a *stream.Switch for each Account that has been asked for
+	switches sync.Map // a *stream.Switch for each region that has been asked for
 
 	refreshing sync.Mutex // held through a refresh
 
 	mu     sync.Mutex // guards the rest
-	logins func() (map[Account]Login, error)
+	logins func() (map[string]Login, error)
 	closed bool
-	links  map[Account]link
+	links  map[string]link
 	placed map[string]placement // by region
 	shared []string             // the regions whose streams are in the hub's account
 }
@@ -89,15 +57,14 @@ type link struct {
 type placement string
 
 const (
-	placedApart   placement = "apart"
-	placedMoving  placement = "moving"
-	placedRemoved placement = "removed"
+	placedApart  placement = "apart"
+	placedMoving placement = "moving"
 
 	placementPrefix = "account."
 )
 
-// Use names the source of the credentials, which is asked again at each refresh.
-func (as *Accounts) Use(logins func() (map[Account]Login, error)) {
+// Use names the source of the credentials, by region, which is asked again at each refresh.
+func (as *Accounts) Use(logins func() (map[string]Login, error)) {
 	as.mu.Lock()
 	defer as.mu.Unlock()
 	as.logins = logins
@@ -141,11 +108,11 @@ func (as *Accounts) Refresh(ctx context.Context) error {
 	defer as.mu.Unlock()
 	old := as.links
 	as.links, as.placed, as.shared = links, placed, shared
-	for account, w := range as.switches.Range {
-		w.(*stream.Switch).Set(as.target(account.(Account)))
+	for region, w := range as.switches.Range {
+		w.(*stream.Switch).Set(as.target(region.(string)))
 	}
-	for account, l := range old {
-		if links[account].conn != l.conn {
+	for region, l := range old {
+		if links[region].conn != l.conn {
 			l.close()
 		}
 	}
@@ -156,7 +123,7 @@ func (as *Accounts) Refresh(ctx context.Context) error {
 }
 
 // dial returns a link for each login, new where the credentials are. If they cannot be read, the links stay.
-func (as *Accounts) dial() (map[Account]link, error) {
+func (as *Accounts) dial() (map[string]link, error) {
 	as.mu.Lock()
 	read, old := as.logins, as.links
 	as.mu.Unlock()
@@ -164,18 +131,18 @@ func (as *Accounts) dial() (map[Account]link, error) {
 	if err != nil {
 		return old, err
 	}
-	links := make(map[Account]link, len(logins))
-	for account, login := range logins {
-		l, known := old[account]
+	links := make(map[string]link, len(logins))
+	for region, login := range logins {
+		l, known := old[region]
 		if !known || l.version != login.Version {
 			cfg := login.Config
 			cfg.Inbox = hubInbox
 			cfg.Replicas = as.hub.Replicas()
-			cfg.Log = as.hub.Log().With("account", account)
+			cfg.Log = as.hub.Log().With("region", region)
 			l = link{version: login.Version}
 			l.conn, l.err = stream.Connect(cfg)
 		}
-		links[account] = l
+		links[region] = l
 	}
 	return links, nil
 }
@@ -237,43 +204,32 @@ func sharedRegions(ctx context.Context, conn *stream.Conn) ([]string, error) {
 	return regions, err
 }
 
-// target says where an account's streams are. It is called with as.mu held.
-func (as *Accounts) target(account Account) (*stream.Conn, error) {
-	if account == "" {
+// target says where a region's streams are. It is called with as.mu held.
+func (as *Accounts) target(region string) (*stream.Conn, error) {
+	l, linked := as.links[region]
+	switch p := as.placed[region]; {
+	case p == placedMoving:
+		return nil, fmt.Errorf("region %s is moving to its own NATS account; if that was interrupted, finish it with: outrider region move %[1]s", region)
+	case p == "" && (!linked || slices.Contains(as.shared, region)):
 		return as.hub, nil
-	}
-	l, linked := as.links[account]
-	if region, ok := account.Region(); ok {
-		switch p := as.placed[region]; {
-		case p == placedMoving:
-			return nil, fmt.Errorf("region %s is moving to its own NATS account; if that was interrupted, finish it with: outrider accounts move %[1]s", region)
-		case p == placedRemoved:
-			return nil, fmt.Errorf("region %s has been removed; to use it again, run: outrider accounts add %[1]s", region)
-		case p == "" && (!linked || slices.Contains(as.shared, region)):
-			return as.hub, nil
-		}
-	}
-	if !linked {
-		return nil, fmt.Errorf("there are no credentials for the NATS account %s; put them beside the hub's own, in a file whose name adds .%[1]s", account)
+	case !linked:
+		return nil, fmt.Errorf("there are no credentials for the NATS account of region %s; put them beside the hub's own, in a file whose name adds .region-%[1]s", region)
 	}
 	return l.conn, l.err
 }
 
-// of returns the way to an account.
-func (as *Accounts) of(account Account) *stream.Switch {
-	if w, ok := as.switches.Load(account); ok {
+// region returns the way to a region's streams, wherever they are.
+func (as *Accounts) region(name string) *stream.Switch {
+	if w, ok := as.switches.Load(name); ok {
 		return w.(*stream.Switch)
 	}
 	as.mu.Lock()
 	defer as.mu.Unlock()
 	w := as.hub.NewSwitch()
-	w.Set(as.target(account))
-	stored, _ := as.switches.LoadOrStore(account, w)
+	w.Set(as.target(name))
+	stored, _ := as.switches.LoadOrStore(name, w)
 	return stored.(*stream.Switch)
 }
-
-// region returns the way to a region's streams, wherever they are.
-func (as *Accounts) region(name string) *stream.Switch { return as.of(RegionAccount(name)) }
 
 // Apart reports whether a region's streams are outside the hub's account.
 func (as *Accounts) Apart(region string) bool {
@@ -281,26 +237,36 @@ func (as *Accounts) Apart(region string) bool {
 	return conn != as.hub
 }
 
-// Names lists, in order, the accounts for which there are credentials.
-func (as *Accounts) Names() []Account {
+// Gone reports whether a region has its own account, and this process no credentials for it.
+func (as *Accounts) Gone(region string) bool {
 	as.mu.Lock()
 	defer as.mu.Unlock()
-	return slices.Sorted(maps.Keys(as.links))
+	_, linked := as.links[region]
+	return !linked && as.placed[region] != ""
 }
 
-// withApart adds the regions that have accounts to those that are in the hub's.
+// regionReserve is the percentage of a region's quota above which hubs add no deliveries to it.
+// Its dispatchers need the rest, to record results and to renew their leases.
+const regionReserve = 75
+
+// CheckRoom returns an error if a region's own account is out of reach, or too full for new deliveries.
+func (as *Accounts) CheckRoom(ctx context.Context, region string) error {
+	conn, err := as.region(region).Conn()
+	if err != nil || conn == as.hub {
+		return err
+	}
+	account, err := conn.Account(ctx)
+	if err == nil && account.Above(regionReserve) {
+		err = fmt.Errorf("the NATS account of region %s uses %d of its %d MiB; raise its quota, or discard a backlog", region, account.Bytes>>20, account.MaxBytes>>20)
+	}
+	return err
+}
+
+// withApart adds the regions whose accounts this process has credentials for to those that are in the hub's.
 func (as *Accounts) withApart(regions []string) []string {
 	as.mu.Lock()
 	defer as.mu.Unlock()
-	for account := range as.links {
-		if region, ok := account.Region(); ok {
-			regions = append(regions, region)
-		}
-	}
-	regions = slices.AppendSeq(regions, maps.Keys(as.placed))
-	regions = slices.DeleteFunc(regions, func(region string) bool { return as.placed[region] == placedRemoved })
-	slices.Sort(regions)
-	return slices.Compact(regions)
+	return slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(regions, maps.Keys(as.links)))))
 }
 
 // prepare returns the connection on which to create a region's streams. If that is not the hub's,
@@ -313,7 +279,7 @@ func (as *Accounts) prepare(ctx context.Context, region string) (*stream.Conn, e
 	if err != nil || conn == as.hub {
 		return conn, err
 	}
-	if err := checkApart(ctx, RegionAccount(region), conn); err != nil {
+	if err := checkApart(ctx, region, conn); err != nil {
 		return nil, err
 	}
 	as.mu.Lock()
@@ -325,13 +291,13 @@ func (as *Accounts) prepare(ctx context.Context, region string) (*stream.Conn, e
 	return conn, as.place(ctx, region, placedApart)
 }
 
-// checkApart fails if the credentials for an account lead to the hub's own, as they do when a
+// checkApart fails if the credentials for a region lead to the hub's own, as they do when a
 // client certificate decides the user.
-func checkApart(ctx context.Context, account Account, conn *stream.Conn) error {
+func checkApart(ctx context.Context, region string, conn *stream.Conn) error {
 	_, err := conn.Stream(RoutesStream).Span(ctx)
 	switch {
 	case err == nil:
-		return fmt.Errorf("the credentials for %s lead to the hub's own NATS account; give it an account of its own", account)
+		return fmt.Errorf("the credentials for region %s lead to the hub's own NATS account; give it an account of its own", region)
 	case errors.Is(err, stream.ErrNoStream):
 		return nil
 	}

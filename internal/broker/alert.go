@@ -10,10 +10,16 @@ import (
 
 // Raise stores alerts for the router to turn into events.
 func (in Inbox) Raise(ctx context.Context, alerts ...model.Alert) error {
-	return in.raise(ctx, alertSubject, alerts)
+	// A relay's batch would not do: it is named in its reply subjects, which an import replaces.
+	for _, a := range alerts {
+		if err := in.raise(ctx, alertSubject, []model.Alert{a}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-// RaiseFrom is Raise for an edge, which may publish only in its region's namespace.
+// RaiseFrom is Raise for a hub, and for the alerts of one region.
 func (in Inbox) RaiseFrom(ctx context.Context, region string, alerts ...model.Alert) error {
 	return in.raise(ctx, regionSubject(region, "alerts"), alerts)
 }

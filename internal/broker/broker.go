@@ -26,6 +26,7 @@ type Broker struct {
 	Routing   Routing
 	Dead      Dead
 	Lanes     Lanes
+	Spool     Spool
 	Queues    Queues
 	Results   Results
 	Progress  Progress
@@ -61,6 +62,7 @@ func Connect(cfg Config) (*Broker, error) {
 		Routing:     Routing{conn},
 		Dead:        Dead{conn.Stream(DeadStream)},
 		Lanes:       Lanes(at),
+		Spool:       Spool{conn.Stream(SpoolStream)},
 		Queues:      Queues(at),
 		Results:     Results(at),
 		Progress:    Progress(at),

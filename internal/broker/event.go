@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
@@ -27,19 +28,24 @@ func newEvents(conn *stream.Conn) *Events {
 // Span says which events are kept.
 func (e *Events) Span(ctx context.Context) (stream.Span, error) { return e.stream.Span(ctx) }
 
-func decodeEvents(msgs []stream.Message) ([]*model.Event, error) {
+// decodeEvent fails on whatever a hub or a relay would not have stored.
+func decodeEvent(m stream.Message) (*model.Event, error) {
+	e, err := model.DecodeEvent(m.Seq, m.Time, m.Data)
+	if err == nil && e.Tenant != model.SystemTenant {
+		err = envelope.CheckTenant(e.Tenant)
+	}
+	return e, err
+}
+
+// decodeEvents leaves out what is no event. Follow reports that.
+func decodeEvents(msgs []stream.Message) []*model.Event {
 	events := make([]*model.Event, 0, len(msgs))
 	for _, m := range msgs {
-		if isGap(m) {
-			continue
+		if e, err := decodeEvent(m); err == nil {
+			events = append(events, e)
 		}
-		e, err := model.DecodeEvent(m.Seq, m.Time, m.Data)
-		if err != nil {
-			return nil, err
-		}
-		events = append(events, e)
 	}
-	return events, nil
+	return events
 }
 
 // Get reads one event. It returns ErrNotFound once the payload's retention has passed.
@@ -51,10 +57,11 @@ func (e *Events) Get(ctx context.Context, seq uint64) (*model.Event, error) {
 	if err != nil {
 		return nil, err
 	}
-	if isGap(m) {
+	event, err := decodeEvent(m)
+	if err != nil {
 		return nil, stream.ErrNotFound
 	}
-	return model.DecodeEvent(m.Seq, m.Time, m.Data)
+	return event, nil
 }
 
 // From reads up to limit events from sequence from on. It returns none at the end, which
@@ -65,8 +72,8 @@ func (e *Events) From(ctx context.Context, from uint64, limit int) ([]*model.Eve
 		if err != nil || len(msgs) == 0 {
 			return nil, err
 		}
-		if events, err := decodeEvents(msgs); err != nil || len(events) > 0 {
-			return events, err
+		if events := decodeEvents(msgs); len(events) > 0 {
+			return events, nil
 		}
 		from = msgs[len(msgs)-1].Seq + 1
 	}
@@ -86,8 +93,7 @@ func (e *Events) Between(ctx context.Context, first, last uint64, limit int) (ev
 		return nil, last + 1, nil
 	}
 	next = msgs[len(msgs)-1].Seq + 1
-	events, err = decodeEvents(slices.DeleteFunc(msgs, func(m stream.Message) bool { return m.Seq > last }))
-	return events, next, err
+	return decodeEvents(slices.DeleteFunc(msgs, func(m stream.Message) bool { return m.Seq > last })), next, nil
 }
 
 // FirstSince returns the sequence of the first event accepted at or after t, or of the
@@ -110,14 +116,23 @@ func (e *Events) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
 	return m.Seq, err
 }
 
-// Follow hands over the events from sequence from on, in order, until ctx ends or handle fails.
-func (e *Events) Follow(ctx context.Context, from uint64, handle func([]*model.Event) error) error {
+// Follow hands over the events from sequence from on, in order, until ctx ends or handle fails. For a
+// message that is no event it gives one without a tenant, and the message among the junk.
+func (e *Events) Follow(ctx context.Context, from uint64, handle func(events []*model.Event, junk []Rejection) error) error {
 	return e.stream.Follow(ctx, stream.FollowConfig{From: from}, func(msgs []stream.Message) error {
-		events, err := decodeEvents(msgs)
-		if err != nil || len(events) == 0 {
-			return err
+		events := make([]*model.Event, len(msgs))
+		var unreadable []Rejection
+		for i, m := range msgs {
+			event, err := decodeEvent(m)
+			if err != nil {
+				event = &model.Event{Seq: m.Seq}
+				if !isGap(m) {
+					unreadable = append(unreadable, junk(m, err))
+				}
+			}
+			events[i] = event
 		}
-		return handle(events)
+		return handle(events, unreadable)
 	})
 }
 

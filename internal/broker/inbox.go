@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -71,8 +72,20 @@ func (in Inbox) Reject(ctx context.Context, r Rejection) error {
 		return err
 	}
 	return in.conn.Stream(RejectedStream).Append(ctx, stream.Outgoing{
-		Subject: rejectedSubject, ID: strconv.FormatUint(r.Position, 10), Head: append(head, '\n'), Body: r.Body,
+		Subject: rejectedSubject, ID: r.Subject + " " + strconv.FormatUint(r.Position, 10), Head: append(head, '\n'), Body: r.Body,
 	})
+}
+
+// junkSample is how much of a record that cannot be used is kept.
+const junkSample = 4 << 10
+
+// junk describes a stored message that cannot be used.
+func junk(m stream.Message, cause error) Rejection {
+	body := m.Data[:min(len(m.Data), junkSample)]
+	return Rejection{
+		Arrival: Arrival{Position: m.Seq, At: m.Time.UTC(), Subject: fmt.Sprintf("%.200s", m.Subject), Body: body},
+		Reason:  fmt.Sprintf("%.300s", cause), Cut: len(body) < len(m.Data),
+	}
 }
 
 // Rejection reads the rejection at a position of its stream, or returns ErrNotFound.

@@ -85,12 +85,8 @@ func (ls Lanes) ReportRead(region string, read model.LaneRead) {
 }
 
 // OnRead calls handle with each report of a region's dispatchers, until stop is called.
-func (ls Lanes) OnRead(region string, handle func(model.LaneRead)) (stop func(), err error) {
-	conn, err := ls.accounts.region(region).Conn()
-	if err != nil {
-		return nil, err
-	}
-	return conn.Subscribe(readSubject(region), func(m stream.Signal) {
+func (ls Lanes) OnRead(region string, handle func(model.LaneRead)) (stop func()) {
+	return ls.accounts.region(region).Subscribe(readSubject(region), func(m stream.Signal) {
 		if read, _, err := model.Decode[model.LaneRead](m.Data); err == nil && 0 <= read.Lane && read.Lane < model.Lanes {
 			handle(read)
 		}

@@ -50,6 +50,31 @@ func RelayPermissions(domain string) stream.Permissions {
 	}
 }
 
+// Service is a subject of the hub's account that another account may send to. NATS gives each
+// request a reply subject of its own in the hub's account, so the sender's can reach no stream there.
+type Service struct {
+	Subject string `json:"subject"`
+	// To is what the importing account calls it, if that differs.
+	To string `json:"to,omitempty"`
+}
+
+// ProducerServices is what the producers' account imports.
+func ProducerServices() []Service { return []Service{{Subject: eventsPrefix + ">"}} }
+
+// RelayServices is what the relays' account imports.
+func RelayServices(domain string) []Service {
+	services := []Service{{Subject: acceptedSubject}, {Subject: alertSubject}, {Subject: hubPrefix + "outbox.*"}}
+	// Unless an account imports INFO, the server answers its every JetStream request with "not enabled".
+	for _, op := range []string{"INFO", "STREAM.INFO." + string(EventsStream), peekOp("type.*")} {
+		spellings := apiSubjects(domain, op)
+		services = append(services, Service{Subject: spellings[0]})
+		if domain != "" {
+			services = append(services, Service{Subject: spellings[0], To: spellings[1]})
+		}
+	}
+	return services
+}
+
 // RegionPermissions lets a dispatcher work on its region's streams only.
 func RegionPermissions(region, domain string) stream.Permissions {
 	var p stream.Permissions

@@ -10,6 +10,11 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
+const (
+	maxReports     = 1000
+	maxReportBytes = 128 << 10
+)
+
 // Reports holds what the relays say of their outboxes.
 type Reports struct{ table stream.Table }
 
@@ -30,10 +35,11 @@ func (rs Reports) OutboxReports(ctx context.Context) ([]model.OutboxReport, erro
 	if err != nil {
 		return nil, err
 	}
-	reports := make([]model.OutboxReport, len(entries))
-	for i, e := range entries {
-		if reports[i], err = model.Unmarshal[model.OutboxReport](e.Value); err != nil {
-			return nil, err
+	var reports []model.OutboxReport
+	for _, e := range entries {
+		// A relay writes here, and must not be able to break the status.
+		if r, err := model.Unmarshal[model.OutboxReport](e.Value); err == nil && len(e.Value) <= maxReportBytes && len(reports) < maxReports {
+			reports = append(reports, r)
 		}
 	}
 	return reports, nil

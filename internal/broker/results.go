@@ -20,7 +20,20 @@ type ResultBatch struct {
 	Dead     []model.Delivery
 	Alerts   []model.Alert
 	Outcomes []model.Outcome
+
+	// Junk is the messages that could not be read, and Bytes the size of all. Only Follow sets them.
+	Junk  []Rejection
+	Bytes int
 }
+
+const (
+	maxAlertBytes = 16 << 10
+	// A page of outcomes is closed at 64 KiB, and each of them names an endpoint.
+	maxOutcomePageBytes = 256 << 10
+	minOutcomeBytes     = 24
+)
+
+var errOversized = errors.New("it is larger than any that a dispatcher writes")
 
 func resultSubject(region, rest string) string { return regionSubject(region, "results."+rest) }
 
@@ -71,12 +84,13 @@ func (rs Results) Follow(ctx context.Context, region string, after model.Mark, h
 			if after.Covers(m.Mark()) {
 				continue
 			}
+			batch.Bytes += len(m.Data)
 			err := batch.add(region, m)
 			if errors.Is(err, model.ErrNewerFormat) {
 				return err
 			}
 			if err != nil { // an edge writes here, and must not be able to stop the hub
-				rs.conn.Log().Error("skipped a result that cannot be read", "region", region, "sequence", m.Seq, "error", err)
+				batch.Junk = append(batch.Junk, junk(m, err))
 			}
 		}
 		if last := msgs[len(msgs)-1].Mark(); !after.Covers(last) {
@@ -89,6 +103,8 @@ func (rs Results) Follow(ctx context.Context, region string, after model.Mark, h
 func (b *ResultBatch) add(region string, m stream.Message) error {
 	data := m.Data
 	switch kind := strings.TrimPrefix(m.Subject, resultSubject(region, "")); {
+	case kind == "notes.alert" && len(data) > maxAlertBytes:
+		return errOversized
 	case kind == "notes.alert":
 		alert, err := model.Unmarshal[model.Alert](data)
 		if err == nil {
@@ -109,6 +125,9 @@ func (b *ResultBatch) add(region string, m stream.Message) error {
 		if _, data, err = model.Decode[model.Progress](data); err != nil {
 			return err
 		}
+	}
+	if len(data) > maxOutcomePageBytes || model.CountRecords(data) > len(data)/minOutcomeBytes+1 {
+		return errOversized
 	}
 	outcomes, err := model.DecodePage[model.Outcome](data)
 	b.Outcomes = append(b.Outcomes, outcomes...)

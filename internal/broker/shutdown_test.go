@@ -40,7 +40,7 @@ func TestFollowResumesWhenAMessageFollowsTheShutdownStatus(t *testing.T) {
 	handled := make(chan uint64, 10)
 	resume := make(chan struct{})
 	following.Go(func() {
-		err := reader.Events.Follow(ctx, 1, func(events []*model.Event) error {
+		err := reader.Events.Follow(ctx, 1, func(events []*model.Event, _ []broker.Rejection) error {
 			for _, event := range events {
 				handled <- event.Seq
 			}
@@ -74,7 +74,7 @@ func TestFollowResumesWhenAMessageFollowsTheShutdownStatus(t *testing.T) {
 
 	// Event 3 reaches a second follower behind them on the same connection, so by then the client has read both.
 	errSeen := errors.New("seen")
-	err = reader.Events.Follow(ctx, 3, func([]*model.Event) error { return errSeen })
+	err = reader.Events.Follow(ctx, 3, func([]*model.Event, []broker.Rejection) error { return errSeen })
 	if !errors.Is(err, errSeen) {
 		t.Fatalf("the second follower returned: %v", err)
 	}

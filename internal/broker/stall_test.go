@@ -45,7 +45,7 @@ func TestFollowerThatStandsStillSaysSoAndStartsAgain(t *testing.T) {
 	defer cancel()
 	var got []uint64
 	errBoth := errors.New("both were read")
-	err = reader.Events.Follow(ctx, 1, func(events []*model.Event) error {
+	err = reader.Events.Follow(ctx, 1, func(events []*model.Event, _ []broker.Rejection) error {
 		for _, event := range events {
 			got = append(got, event.Seq)
 		}

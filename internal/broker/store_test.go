@@ -264,7 +264,7 @@ func TestFollowMissesAndRepeatsNothingAcrossRestarts(t *testing.T) {
 	var got []int
 	done := make(chan error, 1)
 	go func() {
-		done <- b.Events.Follow(ctx, 1, func(events []*model.Event) error {
+		done <- b.Events.Follow(ctx, 1, func(events []*model.Event, _ []broker.Rejection) error {
 			for _, ev := range events {
 				got = append(got, int(ev.Seq))
 			}

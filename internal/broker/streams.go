@@ -3,7 +3,9 @@ package broker
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -59,9 +61,12 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 	dead := b.conn.Defaults(DeadStream, regionSubject("*", "dead.>"))
 	dead.MaxMsgsPerSubject = 1
 
+	spool := b.conn.Defaults(SpoolStream, spoolPrefix+">")
+	spool.AllowDirect = true
+
 	for _, cfg := range []jetstream.StreamConfig{
 		b.Registry.Config(), hubTable(b.conn).Config(), b.Idempotency.config(),
-		b.Routing.table().Config(), b.Audit.config(attempts.MaxAge),
+		b.Routing.table().Config(), b.Audit.config(attempts.MaxAge), spool,
 		routes, attempts, dead, rejected, inbox, events,
 	} {
 		if err := b.conn.Ensure(ctx, cfg, true); err != nil {
@@ -90,14 +95,40 @@ func (b *Broker) updateRegions(ctx context.Context) error {
 	return err
 }
 
-// Streams lists every stream of Outrider's.
+// Streams lists every stream of Outrider's, in all the accounts that there are credentials for.
 func (b *Broker) Streams(ctx context.Context) ([]stream.Name, error) {
-	return b.conn.Names(ctx, "outrider.>")
+	names, err := b.conn.Names(ctx, "outrider.>")
+	if err != nil {
+		return nil, err
+	}
+	for _, region := range b.Accounts.withApart(nil) {
+		conn, err := b.Accounts.region(region).Conn()
+		if err != nil {
+			return nil, err
+		}
+		for _, cfg := range b.allRegionStreams(region) {
+			_, err := conn.Stream(stream.Name(cfg.Name)).Span(ctx)
+			if err == nil {
+				names = append(names, stream.Name(cfg.Name))
+			} else if !errors.Is(err, stream.ErrNoStream) {
+				return nil, err
+			}
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names), nil
 }
 
-// Restore creates a stream from a snapshot. If r is nil the stream is empty.
-func (b *Broker) Restore(ctx context.Context, shape stream.Shape, r io.Reader) error {
-	return b.conn.Restore(ctx, shape, r)
+// Restore creates a stream from a snapshot. If r is nil the stream is empty. A region's stream goes
+// to its own account if there are credentials for one.
+func (b *Broker) Restore(ctx context.Context, shape stream.Shape, r io.Reader) (err error) {
+	conn := b.conn
+	if region, ok := RegionOf(stream.Name(shape.Config.Name)); ok {
+		if conn, err = b.Accounts.region(region).Conn(); err != nil {
+			return err
+		}
+	}
+	return conn.Restore(ctx, shape, r)
 }
 
 // ForgetOwners clears a restored stream of the leases of processes that are gone.
@@ -106,7 +137,8 @@ func (b *Broker) ForgetOwners(ctx context.Context, s stream.Name) error {
 		return b.Dispatchers(region, "").Forget(ctx)
 	}
 	if s == hubStream {
-		return cmp.Or(b.Routers("").Forget(ctx), b.Shares("").Forget(ctx))
+		// The regions may have been restored to other accounts than they were in.
+		return cmp.Or(b.Routers("").Forget(ctx), b.Shares("").Forget(ctx), hubTable(b.conn).Purge(ctx, placementPrefix+"*"))
 	}
 	return nil
 }
@@ -119,15 +151,19 @@ func (b *Broker) EnsureRegion(ctx context.Context, region string) error {
 		if err != nil {
 			return nil, err
 		}
+		ensure := conn.EnsureOnce
+		if conn != b.conn { // an edge may have found a way to delete a stream
+			ensure = func(ctx context.Context, cfg jetstream.StreamConfig) error { return conn.Ensure(ctx, cfg, false) }
+		}
 		var g errgroup.Group
 		for _, cfg := range b.regionStreams(region) {
-			g.Go(func() error { return conn.EnsureOnce(ctx, cfg) })
+			g.Go(func() error { return ensure(ctx, cfg) })
 		}
 		if err := g.Wait(); err != nil {
 			return nil, err
 		}
 		// Regions lists a region by this stream, so it comes last.
-		return nil, conn.EnsureOnce(ctx, stateTable(b.Accounts, region).Config())
+		return nil, ensure(ctx, stateTable(b.Accounts, region).Config())
 	})
 	return err
 }

@@ -18,12 +18,16 @@ import (
 type ReplayFlags struct {
 	Status string `env:"-" placeholder:"dead" help:"Only dead letters, which is the default without --since. With --since alone, delivered events are sent again too."`
 	SpanFlags
-	At     futureMoment `env:"-" placeholder:"TIME" help:"Start later: at a time, or after a duration."`
-	NoWait bool         `env:"-" help:"Return once the replay is stored, without following it."`
+	Pending bool         `env:"-" help:"With --since, also queue deliveries that show as waiting. For a queue that has been lost."`
+	At      futureMoment `env:"-" placeholder:"TIME" help:"Start later: at a time, or after a duration."`
+	NoWait  bool         `env:"-" help:"Return once the replay is stored, without following it."`
 }
 
 func (f ReplayFlags) input() wire.ReplayInput {
-	return wire.ReplayInput{Status: cmp.Or(f.Status, only(f.Since.IsZero(), "dead")), Since: wire.Moment(f.Since.Time), Until: wire.Moment(f.Until.Time), At: f.At.Time}
+	return wire.ReplayInput{
+		Status: cmp.Or(f.Status, only(f.Since.IsZero(), "dead")), Since: wire.Moment(f.Since.Time), Until: wire.Moment(f.Until.Time),
+		Pending: f.Pending, At: f.At.Time,
+	}
 }
 
 type endpointReplay struct {

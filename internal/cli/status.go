@@ -63,6 +63,9 @@ func (s *session) showStatus(status wire.Status) {
 	for _, problem := range status.Problems {
 		s.line("! %s", inCommands(problem))
 	}
+	for _, advice := range status.Advice {
+		s.line("- %s", advice)
+	}
 
 	const worst = 4 // with these it fits one screen
 	shown := slices.Clone(status.Trouble[:min(len(status.Trouble), worst)])

@@ -112,6 +112,14 @@ func twinOf(secret *kong.Flag) *kong.Flag {
 	return twin
 }
 
+// SecretFile returns the path of the file from which a secret flag was read, or "".
+func SecretFile(ctx *kong.Context, flag string) string {
+	if twin := findFlag(ctx.Flags(), flag+twinSuffix); twin != nil {
+		return twin.Target.String()
+	}
+	return ""
+}
+
 func findFlag(flags []*kong.Flag, name string) *kong.Flag {
 	for _, flag := range flags {
 		if flag.Name == name {

@@ -67,10 +67,12 @@ func (s *sources) find(ctx *kong.Context, flag *kong.Flag) (*setting, error) {
 	for _, lookup := range s.ranked {
 		found := lookup(flag)
 		if flag.Tag.Has("secret") {
-			if path := lookup(findFlag(ctx.Flags(), flag.Name+twinSuffix)); path != nil {
+			twin := findFlag(ctx.Flags(), flag.Name+twinSuffix)
+			if path := lookup(twin); path != nil {
 				if found != nil {
 					return nil, fmt.Errorf("both %s and %s are set; keep one", found.origin, path.origin)
 				}
+				twin.Target.SetString(path.values[0])
 				return readSecret(path.values[0], flag)
 			}
 		}

@@ -32,6 +32,8 @@ type delivery struct {
 	endpoint string
 	// routed is false if only a replay sent the event here.
 	routed bool
+	// unvouched is set while only a dispatcher has spoken of the delivery. Queries then leave it out.
+	unvouched bool
 	deliveryState
 	// mostAttempts is the highest count that any outcome gave.
 	mostAttempts int
@@ -107,10 +109,11 @@ func (d *delivery) merge(u *update) (attempt, death bool) {
 // These flags are stored in one byte with a delivery's rank. They say which optional fields follow, so
 // that the fields that most deliveries lack take no space.
 const (
-	rankMask   = 7
-	flagRouted = 1 << 3
-	flagTried  = 1 << 4
-	flagRare   = 1 << 5
+	rankMask      = 7
+	flagRouted    = 1 << 3
+	flagTried     = 1 << 4
+	flagRare      = 1 << 5
+	flagUnvouched = 1 << 6
 )
 
 func (b *block) encode(out *encoder) {
@@ -135,6 +138,9 @@ func (d *delivery) encode(out *encoder, accepted int64) {
 	flags := uint64(d.rank)
 	if d.routed {
 		flags |= flagRouted
+	}
+	if d.unvouched {
+		flags |= flagUnvouched
 	}
 	if d.facts != "" {
 		flags |= flagTried
@@ -179,7 +185,7 @@ func (b *block) decode(value []byte) {
 
 func (d *delivery) decode(in *decoder, accepted int64) {
 	flags := in.uint()
-	*d = delivery{endpoint: in.word(), routed: flags&flagRouted != 0}
+	*d = delivery{endpoint: in.word(), routed: flags&flagRouted != 0, unvouched: flags&flagUnvouched != 0}
 	d.rank, d.at, d.attempts = rank(flags&rankMask), accepted+in.int(), int(in.int())
 	d.mostAttempts = d.attempts
 	if flags&flagTried != 0 {

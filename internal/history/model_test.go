@@ -38,6 +38,8 @@ type modelDelivery struct {
 	Delivery
 	attempts []model.Attempt
 	deaths   map[uint64]time.Time
+	// unvouched is set if no hub has routed or replayed it. It is then counted, and not listed.
+	unvouched bool
 }
 
 var precedence = []model.Status{model.StatusPending, model.StatusRetrying, model.StatusDead, model.StatusCancelled, model.StatusDelivered}
@@ -62,6 +64,7 @@ func (m *oracle) deliveries() (all []modelDelivery) {
 
 func (m *oracle) delivery(e Event, endpoint string, outcomes []model.Outcome) modelDelivery {
 	d := modelDelivery{attempts: []model.Attempt{}, deaths: map[uint64]time.Time{}}
+	d.unvouched = !slices.Contains(e.Endpoints, endpoint) && !slices.ContainsFunc(outcomes, func(o model.Outcome) bool { return o.Status == model.StatusPending })
 	weight := func(o model.Outcome) []int {
 		w := []int{int(o.Round), slices.Index(precedence, o.Status), 0}
 		if o.Status == model.StatusRetrying {
@@ -256,7 +259,8 @@ func everyPage[T Event | Delivery](s *simulation, limit int, list func(cursor st
 
 func (s *simulation) compare() {
 	s.sync()
-	ctx, events, deliveries := s.t.Context(), s.events(), s.deliveries()
+	ctx, events, counted := s.t.Context(), s.events(), s.deliveries()
+	deliveries := slices.DeleteFunc(slices.Clone(counted), func(d modelDelivery) bool { return d.unvouched })
 	for range 25 {
 		e, never := pick(s, s.planned...), time.Time{}
 		tenant, endpoint, id := pick(s, "", e.Tenant, s.tenant()), pick(s, "", s.endpoint()), pick(s, "", "", "", "", e.ID, e.WebhookID)
@@ -284,7 +288,7 @@ func (s *simulation) compare() {
 		sq := SeriesQuery{Tenant: tenant, Endpoint: endpoint, Since: e.At, Until: e.At.Add(70 * time.Minute), Step: pick(s, 7*time.Minute, time.Hour)}
 		for _, b := range must(s.Series(ctx, sq)) {
 			b.P50, b.P95 = 0, 0
-			s.same(sq, b, modelBucket(sq, b.Start, events, deliveries))
+			s.same(sq, b, modelBucket(sq, b.Start, events, counted))
 		}
 
 		got, err := s.eventBySeq(ctx, e.Seq)

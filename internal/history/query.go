@@ -144,7 +144,7 @@ func (h *History) Deliveries(ctx context.Context, q DeliveryQuery) (List[Deliver
 		}
 		for i := end - 1; i >= 0 && len(items) <= limit; i-- {
 			d := &at.deliveries[i]
-			if (q.Endpoint == "" || q.Endpoint == d.endpoint) &&
+			if !d.unvouched && (q.Endpoint == "" || q.Endpoint == d.endpoint) &&
 				(s.status == noRank || s.status == at.gone.apply(at.tenant, d).rank) && at.named(q.EventID) {
 				items = append(items, at.asDelivery(d))
 			}
@@ -161,10 +161,15 @@ func (h *History) Deliveries(ctx context.Context, q DeliveryQuery) (List[Deliver
 	return List[Delivery]{Items: items[:limit], Next: cursor{deliveryCursor, last.Seq, last.Endpoint}.String()}, nil
 }
 
+// EventAt finds an event by its sequence, whichever tenant it belongs to.
+func (h *History) EventAt(ctx context.Context, seq uint64) (Event, error) {
+	return only(collect(ctx, h, searchSeq(seq), 1, func(items []Event, at *hit) []Event { return append(items, at.asEvent()) }))
+}
+
 // Delivery finds a delivery, whichever tenant it belongs to.
 func (h *History) Delivery(ctx context.Context, seq uint64, endpoint string) (Delivery, error) {
 	return only(collect(ctx, h, searchSeq(seq), 1, func(items []Delivery, at *hit) []Delivery {
-		if i, found := at.find(endpoint); found {
+		if i, found := at.find(endpoint); found && !at.deliveries[i].unvouched {
 			return append(items, at.asDelivery(&at.deliveries[i]))
 		}
 		return items
@@ -194,7 +199,7 @@ func (h *History) Attempts(ctx context.Context, seq uint64, endpoint string) ([]
 // AttemptOutcomes is Attempts with the outcome of each, which also gives its round.
 func (h *History) AttemptOutcomes(ctx context.Context, seq uint64, endpoint string) ([]model.Outcome, error) {
 	where, err := only(collect(ctx, h, searchSeq(seq), 1, func(items []attemptPages, at *hit) []attemptPages {
-		if i, found := at.find(endpoint); found {
+		if i, found := at.find(endpoint); found && !at.deliveries[i].unvouched {
 			return append(items, attemptPages{own(at.tenant), at.deliveries[i].pages()})
 		}
 		return items

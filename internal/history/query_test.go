@@ -80,6 +80,8 @@ func TestOddOutcomes(t *testing.T) {
 		model.Outcome{Tenant: "acme", Seq: 1, Status: model.StatusDead},
 		model.Outcome{Tenant: "acme", Endpoint: "ep_a", Seq: math.MaxUint64, Status: model.StatusDead},
 		model.Outcome{Tenant: "other", Endpoint: "ep_a", Status: model.StatusCancelled},
+		model.Outcome{Tenant: "acme", Endpoint: "ep_never_routed", Seq: 1, Status: model.StatusDelivered},
+		model.Outcome{Tenant: "acme", Endpoint: "ep_b", Seq: 1, Round: 1, Status: model.StatusPending},
 		model.Outcome{Tenant: "acme", Endpoint: "ep_b", Seq: 1, Round: math.MaxUint64, Status: model.StatusDead, Attempts: -1,
 			At: time.UnixMicro(math.MaxInt64), Attempt: model.Attempt{ID: "x", At: time.UnixMicro(-5), Duration: -1, StatusCode: -1}},
 	)

@@ -85,6 +85,7 @@ func (w *writer) route(s *spanTx, number int, r *model.Route) {
 	for _, name := range r.Endpoints {
 		if d, endpoint := w.delivery(number, e, tenant, name); !d.routed {
 			d.routed = true
+			d.unvouched = false
 			w.tallies.of(endpoint, tenant, e.at).counts[countEvents]++
 		}
 	}
@@ -94,6 +95,7 @@ func (w *writer) delivery(number int, e *event, tenant term, name string) (*deli
 	endpoint := byEndpoint.of(name)
 	d, added := e.delivery(name)
 	if added {
+		d.unvouched = true
 		for _, t := range [...]term{endpoint, endpoint.within(tenant), byDelivery.within(tenant)} {
 			w.postings.add(t, number)
 		}
@@ -112,6 +114,7 @@ func (w *writer) outcome(number int, u *update) {
 	}
 	tenant := byTenant.of(e.tenant)
 	d, endpoint := w.delivery(number, e, tenant, u.endpoint)
+	d.unvouched = d.unvouched && u.rank != pending // only a hub records a replay
 	attempt, death := d.merge(u)
 	for _, who := range [...][2]term{{everything, everything}, {tenant, tenant}, {endpoint, tenant}} {
 		if attempt {

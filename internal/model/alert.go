@@ -15,13 +15,14 @@ const (
 	AlertKeyExpiring    = "outrider.key.expiring"
 	AlertOutboxRejected = "outrider.outbox.rejected"
 	AlertRegionUnserved = "outrider.region.unserved"
+	AlertDamaged        = "outrider.storage.damaged"
 	// PingType is the type of a test event. It is sent on request only, and is no alert.
 	PingType = "outrider.ping"
 )
 
 // AlertTypes lists the types that an alert can have.
 var AlertTypes = []string{AlertSuspended, AlertDisabled, AlertResumed, AlertBreakerOpened, AlertDead,
-	AlertKeyExpiring, AlertOutboxRejected, AlertRegionUnserved}
+	AlertKeyExpiring, AlertOutboxRejected, AlertRegionUnserved, AlertDamaged}
 
 // Alert becomes an event of the system tenant.
 type Alert struct {

@@ -152,8 +152,8 @@ func appendRecord(buf []byte, r record) []byte {
 	return c.buf
 }
 
-// countRecords returns the number of whole records at the start of buf.
-func countRecords(buf []byte) (n int) {
+// CountRecords returns the number of whole records at the start of buf.
+func CountRecords(buf []byte) (n int) {
 	for ; len(buf) >= recordHeader && buf[0] == binaryFormat; n++ {
 		size := recordHeader + uint64(binary.BigEndian.Uint32(buf[1:]))
 		if size > uint64(len(buf)) {

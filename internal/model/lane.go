@@ -104,7 +104,7 @@ func EncodeLanePage(entries []LaneEntry) (page []byte, n int) {
 // DecodeLanePage reads a page of a region's lane. The entries share no memory with data, so one
 // that waits does not keep the whole page alive.
 func DecodeLanePage(region string, lane int, data []byte) ([]LaneEntry, error) {
-	entries := make([]LaneEntry, 0, countRecords(data))
+	entries := make([]LaneEntry, 0, CountRecords(data))
 	for len(data) > 0 {
 		r := laneRecord{event: new(Event)}
 		rest, err := readRecord(data, &r)

@@ -35,7 +35,7 @@ func EncodePages[T any, P Record[T]](records []T) [][]byte {
 
 // DecodePage reads the records of one page.
 func DecodePage[T any, P Record[T]](data []byte) ([]T, error) {
-	records := make([]T, 0, countRecords(data))
+	records := make([]T, 0, CountRecords(data))
 	for len(data) > 0 {
 		records = append(records, *new(T))
 		rest, err := readRecord(data, P(&records[len(records)-1]))

@@ -35,6 +35,8 @@ type Job struct {
 	Dead  bool      `json:"dead,omitempty"`
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until,omitzero"`
+	// Pending also takes the deliveries that the history calls queued.
+	Pending bool `json:"pending,omitempty"`
 	// At is when to start. Zero means now.
 	At time.Time `json:"at,omitzero"`
 

@@ -87,3 +87,6 @@ func (r *Registry) SetUpRegion(ctx context.Context, region string) error {
 	r.regions.Store(region, struct{}{})
 	return nil
 }
+
+// ForgetRegion has the next SetUpRegion do its work again.
+func (r *Registry) ForgetRegion(region string) { r.regions.Delete(region) }

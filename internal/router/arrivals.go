@@ -2,9 +2,11 @@ package router
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -59,7 +61,12 @@ func (a *arrivals) take(accept func(*model.Event) bool) (left bool) {
 // follow reads every accepted event, of any share, for the loop.
 func (p *pipeline) follow(ctx context.Context) error {
 	var rate stream.Busy
-	return p.b.Events.Follow(ctx, p.claimed.Through(p.shares)+1, func(events []*model.Event) error {
+	return p.b.Events.Follow(ctx, p.claimed.Through(p.shares)+1, func(events []*model.Event, junk []broker.Rejection) error {
+		if p.shares.Has(0) { // every hub reads them, and one reports them
+			if err := p.setAside(ctx, junk); err != nil {
+				return err
+			}
+		}
 		space := p.arrivals.add(events)
 		nudge(p.wake)
 		for !space {
@@ -74,6 +81,25 @@ func (p *pipeline) follow(ctx context.Context) error {
 			retry.Sleep(ctx, linger)
 		}
 		return ctx.Err()
+	})
+}
+
+// setAside keeps a sample of the messages among the events that cannot be read, and raises an alert.
+func (p *pipeline) setAside(ctx context.Context, junk []broker.Rejection) error {
+	if len(junk) == 0 {
+		return nil
+	}
+	p.metrics.rejected.Add(float64(len(junk)))
+	first := junk[0]
+	reason := fmt.Sprintf("%d stored events from sequence %d on cannot be read, and are not delivered: %s", len(junk), first.Position, first.Reason)
+	p.cfg.Log.Error("set aside what is no event", "reason", reason)
+	return p.retry(ctx, "set aside what is no event", func() error {
+		for _, r := range junk[:min(len(junk), junkSamples)] {
+			if err := p.b.Inbox.Reject(ctx, r); err != nil {
+				return err
+			}
+		}
+		return p.b.Inbox.Raise(ctx, model.Alert{ID: fmt.Sprint("events/unreadable/", first.Position), Type: model.AlertDamaged, Data: model.AlertData{Reason: reason}})
 	})
 }
 

@@ -31,6 +31,11 @@ type collector struct {
 	term   *term
 	region *region
 	taken  atomic.Pointer[model.Mark] // the last result that has been taken
+	vetter *vetter
+}
+
+func newCollector(t *term, r *region) *collector {
+	return &collector{term: t, region: r, vetter: newVetter(t, r.name)}
 }
 
 func (c *collector) run(ctx context.Context) error {
@@ -74,8 +79,13 @@ func (c *collector) run(ctx context.Context) error {
 // there to be replayed.
 func (c *collector) take(ctx context.Context, batch broker.ResultBatch, through uint64) error {
 	t, region := c.term, c.region.name
+	hasNotes := len(batch.Dead)+len(batch.Alerts)+len(batch.Junk) > 0
+	batch, err := c.vetter.vet(ctx, batch, through)
+	if err != nil {
+		return err
+	}
 	var steps []func() error
-	if len(batch.Dead)+len(batch.Alerts) > 0 {
+	if hasNotes {
 		steps = append(steps,
 			func() error { return t.b.Dead.Add(ctx, batch.Dead) },
 			func() error { return t.b.Inbox.RaiseFrom(ctx, region, batch.Alerts...) },

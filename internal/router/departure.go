@@ -74,6 +74,9 @@ func (c *chores) park(ctx context.Context, ep *model.Endpoint, d *departure) (bo
 // emptyLane reports whether a parked endpoint has nothing left in its lane. It gives the
 // dispatcher a moment to move what is there, or does that itself if there is none.
 func (c *chores) emptyLane(ctx context.Context, q model.Queue) (bool, error) {
+	if spooled, err := c.b.Spool.Pages(ctx, q.Region, c.shares); err != nil || spooled > 0 {
+		return false, err
+	}
 	for deadline := time.Now().Add(laneWait); ; {
 		left, err := c.b.Backlogs.InLane(ctx, q)
 		if err != nil || left.Count == 0 {
@@ -133,6 +136,9 @@ func (c *chores) cancel(ctx context.Context, ep *model.Endpoint, d *departure) e
 		if err := c.b.Queues.Drop(ctx, q); err != nil {
 			return err
 		}
+	}
+	if err := c.collectLast(ctx, ep.Region); err != nil {
+		return err
 	}
 	if err := c.b.Dead.RemoveAll(ctx, ep.ID, 0); err != nil {
 		return err
@@ -197,6 +203,9 @@ func (c *chores) finishMove(ctx context.Context, from, to model.Queue, revision 
 	if err := c.b.State.Change(ctx, to.Region, changes); err != nil {
 		return err
 	}
+	if err := c.collectLast(ctx, from.Region); err != nil {
+		return err
+	}
 	// The notice comes before any new delivery in the lane, and names the revision that is yet to
 	// be written. So the dispatcher waits for the endpoint, and then starts with its backlog.
 	if err := c.announce(ctx, to, revision+1); err != nil {
@@ -213,5 +222,20 @@ func (c *chores) finishMove(ctx context.Context, from, to model.Queue, revision 
 	if err != nil {
 		return err
 	}
-	return c.retry(ctx, "clear a moved queue", func() error { return c.b.Queues.Drop(ctx, from) })
+	return c.inRegion(ctx, from.Region, "clear a moved queue", func(ctx context.Context) error { return c.b.Queues.Drop(ctx, from) })
+}
+
+// collectLast waits for a region's results to be collected. Those from an account of its own no
+// longer count once their endpoint has left it.
+func (c *chores) collectLast(ctx context.Context, region string) error {
+	if !c.b.Accounts.Apart(region) {
+		return nil
+	}
+	span, err := c.b.Results.Span(ctx, region)
+	if err != nil || span.Messages == 0 {
+		return err
+	}
+	waiting, cancel := context.WithTimeout(ctx, collectWait)
+	defer cancel()
+	return c.b.Routing.AwaitCollected(waiting, region, span.Last)
 }

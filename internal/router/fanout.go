@@ -121,6 +121,8 @@ func (p *pipeline) advanceFanOut(ctx context.Context, r *round, t *tenant, until
 func (p *pipeline) chooseWay(t *tenant, o *outlet, ep *model.Endpoint, now time.Time) (direct, wait bool) {
 	held := !ep.PausedAt.IsZero() || ep.MoveTo != "" || ep.Verify && ep.Consent == nil
 	switch {
+	case o.spooling:
+		return false, false
 	case !ep.Ordered && (held || p.censuses.backlog(ep.Region, ep.ID) >= farBehind):
 		return true, false
 	case t.usage.weight < lightWeight || !o.window.full(now):
@@ -133,7 +135,7 @@ func (p *pipeline) chooseWay(t *tenant, o *outlet, ep *model.Endpoint, now time.
 
 // place adds a delivery to a round.
 func (p *pipeline) place(ctx context.Context, r *round, t *tenant, o *outlet, d model.Delivery, direct bool) error {
-	if o.writer.Has(&d) || len(p.finishedEarly) > 0 && p.finishedEarly[d.ID()] {
+	if o.open && o.writer.Has(&d) || len(p.finishedEarly) > 0 && p.finishedEarly[d.ID()] {
 		return nil
 	}
 	full, err := p.overflows(ctx, r, o, d.Queue)
@@ -154,7 +156,9 @@ func (p *pipeline) place(ctx context.Context, r *round, t *tenant, o *outlet, d 
 	}
 	entry := model.LaneEntry{Delivery: d}
 	o.entries = append(o.entries, entry)
-	o.window.add(d.Queue.Lane(), entry.Weight())
+	if o.open {
+		o.window.add(d.Queue.Lane(), entry.Weight())
+	}
 	t.usage.weight += entry.Weight()
 	// A page holds the event's bytes once, and at least 16 entries for it.
 	if t.fanOut.lastLane == d.Queue.Lane()+1 {

@@ -15,6 +15,8 @@ type metrics struct {
 
 	active, shares, unrouted, dead                                      prometheus.Gauge
 	behind, backlog, backlogAge, dispatchers, open, suspended, disabled *prometheus.GaugeVec
+	spooled                                                             *prometheus.GaugeVec
+	junk                                                                *prometheus.CounterVec
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
@@ -42,6 +44,8 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		backlog:      byRegion("outrider_backlog", "Queued deliveries, retries included."),
 		backlogAge:   byRegion("outrider_backlog_age_seconds", "Age of the oldest queued delivery."),
 		dispatchers:  byRegion("outrider_dispatchers", "Dispatchers that are renewing their leases."),
+		spooled:      byRegion("outrider_spooled_pages", "Pages of deliveries that wait in the hub's account, because their region takes none."),
+		junk:         f.NewCounterVec(prometheus.CounterOpts{Name: "outrider_region_junk_total", Help: "Records from a region that were unreadable, or not its to write."}, []string{"region"}),
 		open:         byRegion("outrider_breakers_open", "Endpoints whose breaker is open."),
 		suspended:    byRegion("outrider_endpoints_suspended", "Endpoints that are suspended."),
 		disabled:     byRegion("outrider_endpoints_disabled", "Endpoints that are disabled."),
@@ -68,7 +72,17 @@ func (m *metrics) standBy() {
 	for _, g := range []prometheus.Gauge{m.active, m.unrouted, m.dead} {
 		g.Set(0)
 	}
-	for _, v := range []*prometheus.GaugeVec{m.behind, m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled} {
+	for _, v := range append(m.ofRegions(), m.behind) {
 		v.Reset()
+	}
+}
+
+func (m *metrics) ofRegions() []*prometheus.GaugeVec {
+	return []*prometheus.GaugeVec{m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled, m.spooled}
+}
+
+func (m *metrics) forgetRegion(name string) {
+	for _, v := range m.ofRegions() {
+		v.DeleteLabelValues(name)
 	}
 }

@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"errors"
 	"math"
 	"time"
 
@@ -51,10 +52,17 @@ func (l *load) recount(endpoint string) { *l.of(endpoint) = bound{count: math.Ma
 
 // overflows reports whether a queue is at the backlog limit. If not, it counts one more delivery.
 func (p *pipeline) overflows(ctx context.Context, r *round, o *outlet, q model.Queue) (bool, error) {
+	if !o.open {
+		return false, nil
+	}
 	b := o.load.of(q.Endpoint)
 	if b.count >= p.cfg.MaxBacklog && b.round != r.number {
 		began := time.Now()
 		count, err := p.countBacklog(ctx, o, q)
+		if errors.Is(err, errRegion) {
+			o.close(err, time.Since(began))
+			return false, nil
+		}
 		if err != nil {
 			return false, err
 		}
@@ -71,7 +79,7 @@ func (p *pipeline) overflows(ctx context.Context, r *round, o *outlet, q model.Q
 // countBacklog counts what an endpoint has stored, and what it has in the round under way.
 func (p *pipeline) countBacklog(ctx context.Context, o *outlet, q model.Queue) (uint64, error) {
 	var backlog model.Backlog
-	err := p.retry(ctx, "count a backlog", func() (err error) {
+	err := p.inRegion(ctx, q.Region, "count a backlog", func(ctx context.Context) (err error) {
 		backlog, err = p.b.Backlogs.OfEndpoint(ctx, q)
 		return err
 	})
@@ -93,12 +101,12 @@ func (p *pipeline) deadLetter(ctx context.Context, over []model.Delivery) error 
 	if len(over) == 0 {
 		return nil
 	}
-	var alerts []model.Alert
+	alerts := map[string][]model.Alert{}
 	now, outcomes := time.Now(), map[string][]model.Outcome{}
 	for _, d := range over {
 		outcomes[d.Queue.Region] = append(outcomes[d.Queue.Region], d.Outcome(model.StatusDead, model.ReasonOverflow, now))
 		if !d.Event.Alert {
-			alerts = append(alerts, d.DeadAlert(model.ReasonOverflow, now))
+			alerts[d.Queue.Region] = append(alerts[d.Queue.Region], d.DeadAlert(model.ReasonOverflow, now))
 		}
 	}
 	p.metrics.overflow.Add(float64(len(over)))
@@ -110,7 +118,10 @@ func (p *pipeline) deadLetter(ctx context.Context, over []model.Delivery) error 
 			if err := p.b.Log.RecordOutcomes(ctx, region, list); err != nil {
 				return err
 			}
+			if err := p.b.Inbox.RaiseFrom(ctx, region, alerts[region]...); err != nil {
+				return err
+			}
 		}
-		return p.b.Inbox.Raise(ctx, alerts...)
+		return nil
 	})
 }

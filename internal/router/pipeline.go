@@ -93,6 +93,9 @@ func (p *pipeline) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := p.forgetRemovedRegions(ctx); err != nil {
+		return err
+	}
 	p.tenants = resumeTenants(&p.claimed, p.shares)
 	for _, earlier := range p.claimed.Writers {
 		if earlier.Shares&p.shares != 0 {

@@ -2,23 +2,31 @@ package router
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+
+	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 // region is what the leading hub keeps of one region. While it exists, the region's endpoints are
 // copied to it and its results are collected.
 type region struct {
 	name string
+	// opened is closed once the region has been set up.
+	opened chan struct{}
 	// collected is the last of its results that the hub has taken.
 	collected watermark
 }
 
-// regions holds the regions that a term has opened.
+// regions holds the regions that a term tends.
 type regions struct {
-	opening sync.Mutex // held while one is opened, so that looking up the others does not wait
-	mu      sync.Mutex // guards open
-	open    map[string]*region
+	upgrading sync.Mutex // held while a region in the hub's account is opened
+	mu        sync.Mutex // guards open
+	open      map[string]*region
 }
 
 func (rs *regions) get(name string) *region {
@@ -27,35 +35,90 @@ func (rs *regions) get(name string) *region {
 	return rs.open[name]
 }
 
-// region returns a region, and opens it the first time. It fails only when ctx ends.
-func (t *term) region(ctx context.Context, name string) (*region, error) {
-	if r := t.regions.get(name); r != nil {
-		return r, nil
+// openRegion starts tending a region, unless that has begun. It waits until one in the hub's account
+// is open, and fails only when ctx ends.
+func (t *term) openRegion(ctx context.Context, name string) error {
+	t.regions.mu.Lock()
+	r := t.regions.open[name]
+	if r == nil {
+		r = &region{name: name, opened: make(chan struct{})}
+		t.regions.open[name] = r
+		t.spawn(func(ctx context.Context) error { return t.tend(ctx, r) })
 	}
-	t.regions.opening.Lock()
-	defer t.regions.opening.Unlock()
-	if r := t.regions.get(name); r != nil {
-		return r, nil
+	t.regions.mu.Unlock()
+	if t.b.Accounts.Apart(name) {
+		return nil
 	}
-	r := &region{name: name}
-	err := t.retry(ctx, "open region "+name, func() error {
-		if err := t.reg.SetUpRegion(ctx, name); err != nil {
+	select {
+	case <-r.opened:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// tend runs a region's jobs. Nothing that happens in an account of its own ends the term: the jobs start again.
+func (t *term) tend(ctx context.Context, r *region) error {
+	opened := sync.OnceFunc(func() { close(r.opened) })
+	warn := rate.Sometimes{Interval: time.Minute}
+	for {
+		err := t.runRegion(ctx, r, opened)
+		if ctx.Err() != nil || !t.b.Accounts.Apart(r.name) {
 			return err
 		}
-		return t.upgrade(ctx, name)
-	})
-	if err != nil {
-		return nil, err
+		if t.b.Accounts.Gone(r.name) {
+			t.regions.mu.Lock()
+			defer t.regions.mu.Unlock()
+			delete(t.regions.open, r.name)
+			t.metrics.forgetRegion(r.name)
+			return nil
+		}
+		warn.Do(func() { t.cfg.Log.Warn("setting a region up again", "region", r.name, "cause", err) })
+		t.reg.ForgetRegion(r.name)
+		retry.Sleep(ctx, time.Second)
 	}
-	t.spawn(func(ctx context.Context) error {
-		try := func(op func() error) error { return t.retry(ctx, "copy endpoints to region "+name, op) }
-		return t.b.Endpoints.Copy(ctx, name, try)
+}
+
+func (t *term) runRegion(ctx context.Context, r *region, opened func()) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error {
+		if err := t.retry(ctx, "open region "+r.name, func() error { return t.setUp(ctx, r.name) }); err != nil {
+			return err
+		}
+		opened()
+		g.Go(func() error { return newCollector(t, r).run(ctx) })
+		g.Go(func() error { return t.awaitLoss(ctx, r.name, true) })
+		try := func(op func() error) error { return t.retry(ctx, "copy endpoints to region "+r.name, op) }
+		return t.b.Endpoints.Copy(ctx, r.name, try)
 	})
-	t.spawn((&collector{term: t, region: r}).run)
-	t.regions.mu.Lock()
-	defer t.regions.mu.Unlock()
-	t.regions.open[name] = r
-	return r, nil
+	g.Go(func() error { return t.awaitLoss(ctx, r.name, false) })
+	return g.Wait()
+}
+
+func (t *term) setUp(ctx context.Context, name string) error {
+	if !t.b.Accounts.Apart(name) {
+		t.regions.upgrading.Lock()
+		defer t.regions.upgrading.Unlock()
+	}
+	if err := t.reg.SetUpRegion(ctx, name); err != nil {
+		return err
+	}
+	return t.upgrade(ctx, name)
+}
+
+// awaitLoss returns once a region's own account has lost its credentials or, if it was open, its content.
+func (t *term) awaitLoss(ctx context.Context, name string, wasOpen bool) error {
+	for retry.Sleep(ctx, time.Second) {
+		if t.b.Accounts.Gone(name) {
+			return errors.New("its credentials are gone")
+		}
+		if wasOpen && t.b.Accounts.Apart(name) {
+			if open, err := t.b.State.IsOpen(ctx, name); err == nil && !open {
+				return errors.New("its streams have been cleared")
+			}
+		}
+	}
+	return ctx.Err()
 }
 
 // openRegions opens every region that exists.
@@ -67,7 +130,7 @@ func (t *term) openRegions(ctx context.Context) error {
 	})
 	for _, name := range names {
 		if err == nil {
-			_, err = t.region(ctx, name)
+			err = t.openRegion(ctx, name)
 		}
 	}
 	return err
@@ -89,7 +152,7 @@ func (t *term) greet(ctx context.Context) error {
 	for {
 		select {
 		case name := <-asked:
-			if _, err := t.region(ctx, name); err != nil {
+			if err := t.openRegion(ctx, name); err != nil {
 				return err
 			}
 		case <-ctx.Done():

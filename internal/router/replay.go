@@ -233,7 +233,7 @@ func (c *chores) replayEvents(ctx context.Context, job *registry.Job, ep *model.
 				return err
 			}
 		}
-		if status == model.StatusPending || status == model.StatusRetrying {
+		if !job.Pending && (status == model.StatusPending || status == model.StatusRetrying) {
 			continue
 		}
 		if status == model.StatusDead {
@@ -268,7 +268,7 @@ func (c *chores) requeue(ctx context.Context, job *registry.Job, ep *model.Endpo
 		deliveries, outcomes = append(deliveries, d), append(outcomes, d.Outcome(model.StatusPending, "", now))
 	}
 	for part := range slices.Chunk(deliveries, replayWrite) {
-		if err := c.enqueue(ctx, part); err != nil {
+		if _, err := c.enqueue(ctx, ep.Region, part); err != nil {
 			return err
 		}
 	}

@@ -38,6 +38,9 @@ type Config struct {
 	Status func(ctx context.Context, seq uint64, endpoint string) (model.Status, int, error)
 	// CatchUp, if set, is called before Status, to make it current.
 	CatchUp func(context.Context) error
+	// Route tells the tenant and the hash of an event whose bytes are no longer kept, or nothing if it
+	// is unknown. It is needed if a region has an account of its own.
+	Route func(ctx context.Context, seq uint64) (model.Route, error)
 	// Lead, if set, runs while this hub leads.
 	Lead func(context.Context)
 

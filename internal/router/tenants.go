@@ -93,7 +93,7 @@ func (ts *tenants) allowance() int {
 // add takes the next event of the stream, or reports that there is no space for its tenant.
 func (ts *tenants) add(ev *model.Event) bool {
 	share := model.ShareOf(ev.Tenant)
-	if ts.shares.Has(share) && ev.Seq > ts.start[share] {
+	if ev.Tenant != "" && ts.shares.Has(share) && ev.Seq > ts.start[share] {
 		t := ts.get(ev.Tenant)
 		if !t.waits() {
 			if ts.crowded(share) {

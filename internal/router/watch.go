@@ -19,6 +19,8 @@ const (
 	keyNotice = 14 * 24 * time.Hour
 	// unservedAfter lets a region's dispatchers restart without an alert.
 	unservedAfter = 10 * time.Second
+	// surveyPatience is how long a region in its own account may delay the rest of the housekeeping.
+	surveyPatience = 30 * time.Second
 )
 
 // watcher does the leading hub's periodic work.
@@ -88,8 +90,18 @@ func (w *watcher) survey(ctx context.Context) error {
 }
 
 func (w *watcher) surveyRegion(ctx context.Context, name string) error {
-	if _, err := w.region(ctx, name); err != nil {
+	if err := w.openRegion(ctx, name); err != nil {
 		return err
+	}
+	spooled, err := w.b.Spool.Pages(ctx, name, model.AllShares)
+	if err != nil {
+		return err
+	}
+	w.metrics.spooled.WithLabelValues(name).Set(float64(spooled))
+	if w.b.Accounts.Apart(name) {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, surveyPatience)
+		defer cancel()
 	}
 	backlog, err := w.takeCensus(ctx, name)
 	if err != nil {

@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
@@ -21,14 +22,28 @@ func (qr queueReader) backlog(ctx context.Context, q model.Queue) (model.Backlog
 type regionSurvey struct {
 	healths map[string]model.Health
 	backlog broker.RegionBacklog
+	// fault is why a region in its own account could not be read.
+	fault error
 }
 
-// survey reads the named regions, each once.
+// regionWait is how long a region in its own account may delay an answer.
+const regionWait = 5 * time.Second
+
+// survey reads the named regions, each once. It does not fail for one that has its own account.
 func (qr queueReader) survey(ctx context.Context, regions []string) (map[string]regionSurvey, error) {
 	regions = slices.Compact(slices.Sorted(slices.Values(regions)))
 	read, err := gather(ctx, regions, func(ctx context.Context, region string) (survey regionSurvey, err error) {
+		apart := qr.b.Accounts.Apart(region)
+		if apart {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, regionWait)
+			defer cancel()
+		}
 		if survey.healths, err = qr.b.State.Healths(ctx, region); err == nil {
 			survey.backlog, err = qr.b.Backlogs.OfRegion(ctx, region)
+		}
+		if apart {
+			survey.fault, err = err, nil
 		}
 		return survey, err
 	})

@@ -60,6 +60,9 @@ func Findings(s wire.Status) []Finding {
 		}
 	}
 	for _, r := range s.Regions {
+		if r.Error != "" {
+			found = append(found, Finding{Message: fmt.Sprintf("region %s: %s", r.Name, r.Error), Hint: "its new deliveries wait in the hub's spool"})
+		}
 		if r.Unserved {
 			found = append(found, Finding{
 				Message: fmt.Sprintf("region %s has %s, a backlog of %d and no dispatcher", r.Name, count(r.Endpoints, "endpoint"), r.Backlog),

@@ -52,6 +52,7 @@ func (r Replays) Start(ctx context.Context, id string, in wire.ReplayInput) (wir
 	}
 	job := registry.NewJob(ep)
 	job.Dead = keyword(in.Status) == string(model.StatusDead)
+	job.Pending = in.Pending
 	job.At = in.At.UTC()
 	job.Since, job.Until, err = checkSpan(wire.Span{Since: in.Since, Until: in.Until})
 	switch {
@@ -59,6 +60,8 @@ func (r Replays) Start(ctx context.Context, id string, in wire.ReplayInput) (wir
 		return wire.Replay{}, err
 	case in.Status != "" && !job.Dead:
 		return wire.Replay{}, invalid("status", `only "dead" can be replayed by status`).WithHint("for other events give since and until")
+	case job.Dead && job.Pending:
+		return wire.Replay{}, invalid("pending", "does not go with dead letters").WithHint("give since, and no status")
 	case !job.Dead && job.Since.IsZero():
 		return wire.Replay{}, invalid("since", "is required without status").
 			WithHint(`send {"status": "dead"} or {"since": "2026-01-31T09:30:00Z"}`)

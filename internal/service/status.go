@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -18,7 +19,8 @@ import (
 )
 
 const (
-	shownTrouble = 20
+	shownTrouble     = 20
+	shownDispatchers = 100
 	// agedQueues is how many of the longest queues have the age of their oldest delivery read.
 	agedQueues = 500
 	// countedLetters is the most dead letters to count by endpoint, which means listing them all.
@@ -48,7 +50,7 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 		if err != nil {
 			return err
 		}
-		regions, err := s.queues.survey(ctx, names)
+		regions, err := s.queues.survey(ctx, append(names, each(eps, func(ep *model.Endpoint) string { return ep.Region })...))
 		if err != nil {
 			return err
 		}
@@ -100,17 +102,33 @@ func (s *Service) readRegions(ctx context.Context, regions map[string]regionSurv
 		counts[ep.Region]++
 	}
 	status.Regions, err = gather(ctx, slices.Sorted(maps.Keys(regions)), func(ctx context.Context, name string) (wire.Region, error) {
-		roster, err := s.deps.Broker.Dispatchers(name, "").Roster(ctx)
-		if err != nil {
-			return wire.Region{}, err
+		b := s.deps.Broker
+		v := wire.Region{Name: name, Endpoints: counts[name], OwnAccount: b.Accounts.Apart(name)}
+		var roster lease.Roster
+		fault := regions[name].fault
+		if fault == nil {
+			roster, fault = b.Dispatchers(name, "").Roster(ctx)
 		}
-		v := wire.Region{Name: name, Endpoints: counts[name]}
+		if fault != nil && !v.OwnAccount {
+			return v, fault
+		}
+		if fault == nil {
+			fault = b.Accounts.CheckRoom(ctx, name)
+		}
+		if fault != nil {
+			v.Error = fmt.Sprintf("%.300s", fault)
+		}
+		var err error
+		if v.SpooledPages, err = b.Spool.Pages(ctx, name, model.AllShares); err != nil {
+			return v, err
+		}
+		roster.Members = roster.Members[:min(len(roster.Members), shownDispatchers)]
 		v.Dispatchers = each(roster.Live(time.Now()), func(m lease.Member) wire.Dispatcher {
 			owned := slices.DeleteFunc(slices.Clone(roster.Owners), func(owner string) bool { return owner != m.ID })
-			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned) * model.Shards / len(roster.Owners), Leaving: m.Leaving, SeenAt: m.Seen}
+			return wire.Dispatcher{ID: m.ID, Host: m.Host, Shards: len(owned) * model.Shards / max(len(roster.Owners), 1), Leaving: m.Leaving, SeenAt: m.Seen}
 		})
 		slices.SortFunc(v.Dispatchers, func(a, b wire.Dispatcher) int { return cmp.Compare(a.ID, b.ID) })
-		v.Unserved = len(v.Dispatchers) == 0 && v.Endpoints > 0
+		v.Unserved = v.Error == "" && len(v.Dispatchers) == 0 && v.Endpoints > 0
 		backlog := regions[name].backlog
 		v.Backlog = backlog.Count
 		v.OldestAge = age(backlog.Oldest, time.Now())
@@ -118,6 +136,10 @@ func (s *Service) readRegions(ctx context.Context, regions map[string]regionSurv
 	})
 	for _, region := range status.Regions {
 		status.Backlog += region.Backlog
+		if !region.OwnAccount && !s.deps.Broker.Exclusive() {
+			status.Advice = append(status.Advice, fmt.Sprintf(
+				"region %s shares the hub's NATS account, so its credentials can do what the admin token can; see \"outrider region move --help\"", region.Name))
+		}
 	}
 	return err
 }
@@ -143,7 +165,13 @@ func (s *Service) readTrouble(ctx context.Context, regions map[string]regionSurv
 	for queued < min(len(eps), agedQueues) && backlogs[eps[queued].ID] > 0 {
 		queued++
 	}
-	heads, err := gather(ctx, each(eps[:queued], (*model.Endpoint).Queue), s.queues.backlog)
+	heads, err := gather(ctx, each(eps[:queued], (*model.Endpoint).Queue), func(ctx context.Context, q model.Queue) (model.Backlog, error) {
+		backlog, err := s.queues.backlog(ctx, q)
+		if s.deps.Broker.Accounts.Apart(q.Region) { // the status then lacks one age
+			err = nil
+		}
+		return backlog, err
+	})
 	if err != nil {
 		return err
 	}

@@ -135,11 +135,14 @@ func (s Stream) AppendAtomic(ctx context.Context, msgs ...Outgoing) (uint64, err
 // overtaken stores nothing more. After an error a prefix may be stored.
 func (s Stream) AppendAfter(ctx context.Context, filter string, last uint64, msgs []Outgoing) ([]uint64, error) {
 	seqs := make([]uint64, 0, len(msgs))
+	s, err := s.bound()
+	if err != nil {
+		return nil, err
+	}
 	for len(msgs) > 0 {
 		n := FirstBatch(msgs)
 		msgs[0].After = new(last)
 		msgs[0].among = filter
-		var err error
 		last, err = s.c.appender.unbroken(ctx, msgs[:n])
 		if isConflict(err) {
 			err = ErrConflict

@@ -287,6 +287,10 @@ func (c *Consumer) Ack(r Receipt) { _ = c.s.c.Publish(string(r), nil) }
 
 // DeleteConsumer removes a consumer. It is no error if there is none.
 func (s Stream) DeleteConsumer(ctx context.Context, name string) error {
+	s, err := s.bound()
+	if err != nil {
+		return err
+	}
 	if _, err := s.c.askRaw(ctx, "CONSUMER.DELETE."+string(s.name)+"."+name, nil); !errors.Is(err, ErrNotFound) {
 		return err
 	}

@@ -19,6 +19,8 @@ const (
 	// Format is the version of the layout of streams and subjects, kept in their metadata.
 	Format    = 2
 	formatKey = "outrider.format"
+
+	errCodeMaxStreams jetstream.ErrorCode = 10027
 )
 
 func formatOf(cfg jetstream.StreamConfig) int {
@@ -63,8 +65,7 @@ func (c *Conn) Ensure(ctx context.Context, want jetstream.StreamConfig, retentio
 	defer cancel()
 	s, err := c.jetStream().Stream(ctx, want.Name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		_, err = c.jetStream().CreateStream(ctx, want)
-		if err == nil {
+		if err = c.create(ctx, want); err == nil {
 			return nil
 		}
 	}
@@ -96,6 +97,42 @@ func (c *Conn) Ensure(ctx context.Context, want jetstream.StreamConfig, retentio
 		return fmt.Errorf("update stream %s: %w", want.Name, err)
 	}
 	return nil
+}
+
+// fit lowers a stream's limits to the account's.
+func (c *Conn) fit(ctx context.Context, cfg *jetstream.StreamConfig) error {
+	account, err := c.Account(ctx)
+	if account.MaxBytesRequired {
+		return errors.New("the NATS account has max_bytes_required, and Outrider's streams share their storage; turn that off")
+	}
+	if account.MaxConsumers > 0 {
+		cfg.MaxConsumers = min(cfg.MaxConsumers, account.MaxConsumers)
+	}
+	return err
+}
+
+func (c *Conn) create(ctx context.Context, cfg jetstream.StreamConfig) error {
+	if err := c.fit(ctx, &cfg); err != nil {
+		return err
+	}
+	_, err := c.jetStream().CreateStream(ctx, cfg)
+	if hasCode(err, errCodeMaxStreams) {
+		return fmt.Errorf("%w; raise the NATS account's max_streams: the hub needs 12, and each region 8", err)
+	}
+	return err
+}
+
+// SetSubjects replaces the subjects that a stream takes.
+func (c *Conn) SetSubjects(ctx context.Context, name Name, subjects ...string) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
+	defer cancel()
+	s, err := c.jetStream().Stream(ctx, string(name))
+	if err == nil {
+		cfg := s.CachedInfo().Config
+		cfg.Subjects = subjects
+		_, err = c.jetStream().UpdateStream(ctx, cfg)
+	}
+	return c.explain(ctx, err)
 }
 
 // Names lists, in order, the streams that take any subject under a filter.

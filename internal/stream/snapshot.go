@@ -122,12 +122,20 @@ func (s Stream) Snapshot(ctx context.Context, w io.Writer) (Shape, error) {
 // Restore creates a stream, with this connection's replicas, from what Snapshot wrote. If r is
 // nil the stream is empty.
 func (c *Conn) Restore(ctx context.Context, shape Shape, r io.Reader) error {
+	return c.RestoreWith(ctx, shape, c.cfg.Replicas, r)
+}
+
+// RestoreWith is Restore with a given number of replicas.
+func (c *Conn) RestoreWith(ctx context.Context, shape Shape, replicas int, r io.Reader) error {
 	if formatOf(shape.Config) > Format {
 		return model.ErrNewerFormat
 	}
-	shape.Config.Replicas, shape.Config.Placement = c.cfg.Replicas, nil
+	shape.Config.Replicas, shape.Config.Placement = replicas, nil
 	if r == nil {
 		return c.Ensure(ctx, shape.Config, false)
+	}
+	if err := c.fit(ctx, &shape.Config); err != nil {
+		return err
 	}
 	body, err := json.Marshal(shape)
 	if err != nil {

@@ -1,12 +1,35 @@
 package stream
 
-import "sync/atomic"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // Switch leads to one connection at a time, and can be set to another while its streams are in
 // use. It serves streams that move to another NATS account, or whose credentials change.
 type Switch struct {
 	home   *Conn
 	target atomic.Pointer[target]
+
+	mu        sync.Mutex // guards listeners, and changes of target
+	listeners map[*listener]struct{}
+}
+
+// listener is a subscription that follows its switch.
+type listener struct {
+	subject string
+	handle  func(Signal)
+	stop    func()
+}
+
+func (l *listener) moveTo(conn *Conn) {
+	if l.stop != nil {
+		l.stop()
+		l.stop = nil
+	}
+	if conn != nil {
+		l.stop, _ = conn.Subscribe(l.subject, l.handle) // it fails only on a connection that has been closed
+	}
 }
 
 // target is a connection, or the reason why there is none.
@@ -17,13 +40,36 @@ type target struct {
 
 // NewSwitch returns a switch that leads to c.
 func (c *Conn) NewSwitch() *Switch {
-	w := &Switch{home: c}
+	w := &Switch{home: c, listeners: map[*listener]struct{}{}}
 	w.Set(c, nil)
 	return w
 }
 
 // Set leads later operations to conn. If err is not nil, they fail with it instead.
-func (w *Switch) Set(conn *Conn, err error) { w.target.Store(&target{conn, err}) }
+func (w *Switch) Set(conn *Conn, err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if old := w.target.Swap(&target{conn, err}); old != nil && old.conn != conn {
+		for l := range w.listeners {
+			l.moveTo(conn)
+		}
+	}
+}
+
+// Subscribe is Conn.Subscribe on whichever connection the switch leads to, now and later.
+func (w *Switch) Subscribe(subject string, handle func(Signal)) (stop func()) {
+	l := &listener{subject: subject, handle: handle}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.listeners[l] = struct{}{}
+	l.moveTo(w.target.Load().conn)
+	return func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		delete(w.listeners, l)
+		l.moveTo(nil)
+	}
+}
 
 // Conn returns the connection to use now. For any but the one that made the switch, it fails
 // while that connection is down, with the server's reason.

@@ -143,10 +143,11 @@ type Bucket struct {
 
 // ReplayInput says what to send again. It needs Status or Since.
 type ReplayInput struct {
-	Status string    `json:"status,omitempty" enum:"dead" doc:"Only dead letters. Without it, every event that the endpoint matches now."`
-	Since  Moment    `json:"since,omitzero" doc:"Inclusive: RFC 3339, a date, or a duration before now."`
-	Until  Moment    `json:"until,omitzero" doc:"Exclusive."`
-	At     time.Time `json:"at,omitzero" doc:"When to start. Default: now."`
+	Status  string    `json:"status,omitempty" enum:"dead" doc:"Only dead letters. Without it, every event that the endpoint matches now."`
+	Since   Moment    `json:"since,omitzero" doc:"Inclusive: RFC 3339, a date, or a duration before now."`
+	Until   Moment    `json:"until,omitzero" doc:"Exclusive."`
+	Pending bool      `json:"pending,omitempty" doc:"Also queue those that show as pending or retrying, for a queue that has been lost."`
+	At      time.Time `json:"at,omitzero" doc:"When to start. Default: now."`
 }
 
 // TestInput asks for a test event.

@@ -7,6 +7,7 @@ type Status struct {
 	Version string `json:"version"`
 	// Problems is empty when all is well.
 	Problems       []string    `json:"problems" nullable:"false" doc:"A sentence for each thing that needs attention."`
+	Advice         []string    `json:"advice,omitempty" doc:"What would make the installation safer. Nothing is stuck for lack of it."`
 	Events         EventFlow   `json:"events"`
 	TenantsBehind  int         `json:"tenants_behind" doc:"Tenants whose events wait to be routed while those of others pass."`
 	Behind         []TenantLag `json:"behind" nullable:"false" doc:"The 20 of them that have waited longest."`
@@ -46,12 +47,15 @@ type HistoryLag struct {
 
 // Region is a region's dispatchers and what waits for them.
 type Region struct {
-	Name        string       `json:"name"`
-	Dispatchers []Dispatcher `json:"dispatchers" nullable:"false"`
-	Endpoints   int          `json:"endpoints"`
-	Backlog     uint64       `json:"backlog"`
-	OldestAge   Duration     `json:"oldest_age"`
-	Unserved    bool         `json:"unserved" doc:"It has endpoints and no dispatcher."`
+	Name         string       `json:"name"`
+	Dispatchers  []Dispatcher `json:"dispatchers" nullable:"false"`
+	Endpoints    int          `json:"endpoints"`
+	Backlog      uint64       `json:"backlog"`
+	OldestAge    Duration     `json:"oldest_age"`
+	Unserved     bool         `json:"unserved" doc:"It has endpoints and no dispatcher."`
+	OwnAccount   bool         `json:"own_account" doc:"Its streams are in a NATS account of their own."`
+	SpooledPages uint64       `json:"spooled_pages,omitempty" doc:"Pages of deliveries that wait in the hub's account until the region takes them. They are not in backlog."`
+	Error        string       `json:"error,omitempty" doc:"Why its account cannot be read, or takes no deliveries."`
 }
 
 // Dispatcher is a live member of a region.

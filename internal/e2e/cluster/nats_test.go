@@ -103,15 +103,60 @@ type cluster struct {
 	refusalsWanted bool
 }
 
-func newCluster(t testing.TB) *cluster {
-	c := &cluster{t: t, dir: t.TempDir(), running: map[string]*server.Server{}}
-	users := fmt.Sprintf("{user: hub, password: %q}\n", password)
-	for user, args := range map[string][]string{
-		"eu": {"region", "eu"}, "us": {"region", "us"}, "relay": {"relay"}, "shop": {"producer", "acme"},
-	} {
-		c.write(user+".conf", output(t, append([]string{"permissions", "--nats-domain", domain}, args...)...))
-		users += fmt.Sprintf("{user: %s, password: %q\ninclude %[1]s.conf\n}\n", user, password)
+// newCluster has every user in one account.
+func newCluster(t testing.TB) *cluster { return startCluster(t, (*cluster).writeOneAccount) }
+
+// newClusterApart has an account for each region, one for relays and one for producers.
+func newClusterApart(t testing.TB) *cluster { return startCluster(t, (*cluster).writeAccounts) }
+
+func (c *cluster) user(name string, permissions ...string) string {
+	include := ""
+	if len(permissions) > 0 {
+		include = c.include(name, permissions...)
 	}
+	return fmt.Sprintf("{user: %q, password: %q\n%s}\n", name, password, include)
+}
+
+func (c *cluster) include(name string, permissions ...string) string {
+	c.write(name+".conf", output(c.t, append([]string{"permissions", "--nats-domain", domain}, permissions...)...))
+	return "include " + name + ".conf\n"
+}
+
+func (c *cluster) writeOneAccount() {
+	users := c.user("hub") + c.user("eu", "region", "eu") + c.user("us", "region", "us") + c.user("relay", "relay") + c.user("shop", "producer", "acme")
+	c.write("accounts.conf", "accounts { OUTRIDER { jetstream: enabled, users: ["+users+"] } }")
+}
+
+// regionQuota is in MiB, over the three replicas.
+const regionQuota = 96
+
+func (c *cluster) writeAccounts() {
+	text := "OUTRIDER { jetstream: enabled\n" + c.include("exports", "exports") + "users: [" + c.user("hub") + "] }\n" +
+		"RELAY {\n" + c.include("relay-imports", "imports", "relay") + "users: [" + c.user("relay", "relay") + "] }\n" +
+		"PRODUCER {\n" + c.include("shop-imports", "imports", "producer") + "users: [" + c.user("shop", "producer", "acme") + "] }\n"
+	for _, region := range []string{"eu", "us"} {
+		c.write("password.region-"+region, password+"\n")
+		text += fmt.Sprintf("%s { jetstream { max_file: %dMB, max_mem: 1MB, max_consumers: 100000 }, users: [%s] }\n",
+			strings.ToUpper(region), regionQuota, c.user(region, "region", region)+c.user("hub.region-"+region))
+	}
+	c.write("accounts.conf", "accounts {\n"+text+"}")
+}
+
+func (c *cluster) reload() {
+	for i := range c.servers {
+		check(c.t, c.running[fmt.Sprint("nats-", i)].Reload())
+	}
+}
+
+// hubFlags give the hub's password in a file, beside which those for the regions' accounts are.
+func (c *cluster) hubFlags() []string {
+	return []string{"--nats-url", c.direct("hub").url, "--nats-user", "hub", "--nats-password-file", filepath.Join(c.dir, "password")}
+}
+
+func startCluster(t testing.TB, writeAccounts func(*cluster)) *cluster {
+	c := &cluster{t: t, dir: t.TempDir(), running: map[string]*server.Server{}}
+	c.write("password", password)
+	writeAccounts(c)
 	t.Cleanup(func() {
 		if refusals := c.log.with("Violation"); len(refusals) > 0 && !c.refusalsWanted {
 			t.Errorf("the permissions refused something: %q", refusals[:min(len(refusals), 5)])
@@ -128,7 +173,7 @@ func newCluster(t testing.TB) *cluster {
 			jetstream { store_dir: %q, domain: %s, sync_interval: always }
 			cluster { name: outrider, listen: "127.0.0.1:%d", routes: [%s], no_advertise: true }
 			leafnodes { listen: "127.0.0.1:-1", no_advertise: true }
-			accounts { OUTRIDER { jetstream: enabled, users: [%s] } }`, filepath.Join(c.dir, name), domain, port, routes, users)))
+			include accounts.conf`, filepath.Join(c.dir, name), domain, port, routes)))
 	}
 	testenv.Eventually(t, "the cluster to form", func() bool {
 		return slices.ContainsFunc(c.servers, func(s *server.Server) bool { return len(s.JetStreamClusterPeers()) == len(c.servers) })
@@ -217,7 +262,7 @@ func (c *cluster) leaf(user string) access {
 
 func (c *cluster) hub(args ...string) *rig.Hub {
 	c.t.Helper()
-	return rig.StartHub(c.t, nil, "hub", slices.Concat([]string{"--replicas", "3"}, c.direct("hub").flags(), rig.Loopback, args)...)
+	return rig.StartHub(c.t, nil, "hub", slices.Concat([]string{"--replicas", "3"}, c.hubFlags(), rig.Loopback, args)...)
 }
 
 func (c *cluster) dispatcher(region string, via access, args ...string) *rig.Process {

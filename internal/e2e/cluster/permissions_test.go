@@ -155,7 +155,15 @@ func TestRegionCredentialsAreRefusedOnAnotherRegion(t *testing.T) {
 
 func TestEveryPartWorksWithinItsPermissions(t *testing.T) {
 	t.Parallel()
-	c := newCluster(t)
+	for name, start := range map[string]func(testing.TB) *cluster{"one account": newCluster, "accounts apart": newClusterApart} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			useEveryPart(t, start(t))
+		})
+	}
+}
+
+func useEveryPart(t *testing.T, c *cluster) {
 	hub := c.hub()
 	c.dispatcher("eu", c.leaf("eu"))
 	c.dispatcher("us", c.direct("us"))
@@ -221,6 +229,9 @@ func TestEveryPartWorksWithinItsPermissions(t *testing.T) {
 	}
 	for _, sub := range subs {
 		sub.Wait(6)
+	}
+	if junk := hub.Metric("outrider_region_junk_total"); junk > 0 {
+		t.Errorf("%v records of honest dispatchers were set aside", junk)
 	}
 	if subjects := overheard.with(""); len(subjects) > 0 {
 		t.Errorf("a producer heard what was meant for a hub, on %s", subjects[0])
