@@ -228,6 +228,12 @@ linters:
           deny:
             - { pkg: github.com/outrider-webhooks/outrider, desc: "the router imports only envelope, expr, registry and the broker with its layers" }
             - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
+        scrub:
+          list-mode: lax
+          files: ["${base-path}/internal/scrub/**", "${base-path}/internal/doctor/**", "!$test"]
+          deny:
+            - { pkg: github.com/outrider-webhooks/outrider/internal/service, desc: this package works below the service }
+            - { pkg: github.com/nats-io, desc: this package does not use the NATS client itself }
         service:
           list-mode: lax
           files: ["${base-path}/internal/service/**", "!$test"]

@@ -8,7 +8,7 @@ KUSTOMIZE := bin/kustomize-$(KUSTOMIZE_VERSION)
 # Everything is built as the static binary is, so each dependency is compiled once. The race detector needs cgo.
 export CGO_ENABLED := $(if $(RACE),1,0)
 
-.PHONY: build demo test race lint bench dist docs chaos chaos-short upgrade kustomize
+.PHONY: build demo test race lint bench dist docs chaos chaos-short upgrade kustomize old-servers
 
 build:
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -65,6 +65,14 @@ $(FORMAT_1):
 	@source=$$(mktemp -d); \
 	git archive $(FORMAT_1_COMMIT) | tar -x -C $$source && go build -C $$source -o $(CURDIR)/$@ ./cmd/outrider; status=$$?; \
 	rm -rf $$source; exit $$status
+
+# The tests of which NATS servers are supported use these.
+OLD_SERVERS := $(foreach version,2.11.9 2.12.4 2.14.0,bin/nats-v$(version)/nats-server)
+
+old-servers: $(OLD_SERVERS)
+
+bin/nats-v%/nats-server:
+	GOBIN=$(CURDIR)/$(@D) go install github.com/nats-io/nats-server/v2@v$*
 
 # The test of the Kubernetes manifests uses it.
 kustomize: $(KUSTOMIZE)

@@ -27,6 +27,13 @@ type storeFlags struct {
 	NATSFlags
 }
 
+func (f storeFlags) checkExists() error {
+	if _, err := os.Stat(filepath.Join(f.DataDir, "nats")); f.NATSURL == "" && err != nil {
+		return config.Usagef("%s holds no streams; give the --data-dir of outrider serve, or --nats-url", f.DataDir)
+	}
+	return nil
+}
+
 func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, use func(*broker.Broker) error) error {
 	cfg, err := f.brokerConfig("backup", log)
 	if f.NATSURL == "" {
@@ -35,6 +42,9 @@ func (f storeFlags) with(ctx context.Context, log *slog.Logger, replicas int, us
 			return err
 		}
 		defer dir.Close()
+		if err := dir.CheckClock(); err != nil {
+			return err
+		}
 		server, err := embedded.Start(embedded.Config{Dir: dir.File("nats"), Log: log})
 		if err != nil {
 			return err
@@ -74,8 +84,8 @@ type backupCmd struct {
 }
 
 func (c backupCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) error {
-	if _, err := os.Stat(filepath.Join(c.DataDir, "nats")); c.NATSURL == "" && err != nil {
-		return config.Usagef("%s holds no streams; give the --data-dir of outrider serve, or --nats-url", c.DataDir)
+	if err := c.checkExists(); err != nil {
+		return err
 	}
 	return c.with(ctx, log, 1, func(b *broker.Broker) error {
 		m, err := backup.Take(ctx, b, c.Dir, log)

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 
 	"github.com/outrider-webhooks/outrider/egress"
 	"github.com/outrider-webhooks/outrider/envelope"
@@ -20,7 +21,9 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/portal"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/router"
+	"github.com/outrider-webhooks/outrider/internal/scrub"
 	"github.com/outrider-webhooks/outrider/internal/service"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 	"github.com/outrider-webhooks/outrider/internal/svix"
 )
 
@@ -89,6 +92,10 @@ func openHub(p *process, flags HubFlags, policy config.PolicyFlags) (*hub, error
 		return nil, err
 	}
 	p.onStop(h.dir.Close)
+	if err := h.dir.CheckClock(); err != nil && !flags.AcceptClock {
+		return nil, config.Usagef("%w", err)
+	}
+	p.run("clock", h.dir.KeepClock)
 	if h.listener, h.url, err = flags.listen(); err != nil {
 		return nil, err
 	}
@@ -123,8 +130,9 @@ func (h *hub) start(nats broker.Config, flags NATSFlags) (err error) {
 		h.broker.Accounts.Use(flags.regionLogins)
 		p.run("accounts", h.broker.Accounts.Run)
 	}
+	p.run("space", h.broker.WatchSpace)
 	p.ops.AddCheck("nats", h.broker.Events.Ready)
-	if err := p.retry("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat); err != nil {
+	if err := p.retry("set up the streams", func(ctx context.Context) error { return h.broker.EnsureHub(ctx, h.retention()) }, model.ErrNewerFormat, stream.ErrOldServer, broker.ErrPositionLost); err != nil {
 		return err
 	}
 	if h.registry, err = registry.New(h.broker, registry.Config{Master: h.keys, MaxEndpoints: h.MaxEndpoints, Log: p.log}); err != nil {
@@ -141,7 +149,6 @@ func (h *hub) start(nats broker.Config, flags NATSFlags) (err error) {
 	if err != nil {
 		return err
 	}
-	p.ops.AddCheck("history", index.Ready)
 	p.run("history", index.Run)
 
 	limits, err := h.limits()
@@ -155,12 +162,24 @@ func (h *hub) start(nats broker.Config, flags NATSFlags) (err error) {
 	if h.service, err = h.newService(index, limits, handshakes); err != nil {
 		return config.Usagef("%w", err)
 	}
+	p.run("gauges", h.service.WatchStorage)
 	p.run("router", router.New(h.broker, h.registry, router.Config{
 		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync, Route: routeOf(index),
-		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Lead: h.service.Lead, Log: p.log, Metrics: p.ops.Registry,
+		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Lead: h.lead(index), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 
 	return h.startRoutes(handshakes)
+}
+
+// lead is what the leading hub does beside the router's own work.
+func (h *hub) lead(index *history.History) func(context.Context) {
+	scrubber := scrub.Scrubber{Broker: h.broker, Registry: h.registry, History: index, Log: h.p.log}
+	return func(ctx context.Context) {
+		var wg sync.WaitGroup
+		wg.Go(func() { scrubber.Run(ctx) })
+		h.service.Lead(ctx)
+		wg.Wait()
+	}
 }
 
 func (h *hub) newService(index *history.History, limits envelope.Limits, handshakes *handshake.Verifier) (*service.Service, error) {

@@ -40,6 +40,8 @@ type HubFlags struct {
 
 	DedupeWindow          time.Duration `group:"Retention" default:"10m" help:"How long a repeated source and id counts as a duplicate."`
 	PayloadRetention      time.Duration `group:"Retention" default:"30d" help:"How long events are kept for reading and replay."`
+	DeadLetterRetention   time.Duration `group:"Retention" placeholder:"DURATION" help:"How long dead letters are kept. Default: as last set; at first 90d, or for ever if the data is from a release that had no such limit."`
+	AcceptClock           bool          `group:"Retention" help:"Start although the clock is over a year from that of the last run."`
 	StorePayloads         bool          `group:"Retention" default:"true" negatable:"" help:"Keep events after they are routed. If false, only the SHA-256 stays once they are delivered."`
 	AttemptRetention      time.Duration `group:"Retention" default:"1096d" help:"How long attempt records are kept."`
 	AllowShortAttemptLife bool          `name:"allow-short-attempt-retention" group:"Retention" help:"Confirm an --attempt-retention of under three years, which deletes older records for good."`
@@ -56,6 +58,8 @@ func (f HubFlags) check() error {
 		return config.Usagef("an --attempt-retention of under three years deletes older attempt records for good; confirm it with --allow-short-attempt-retention")
 	case f.AttemptRetention < time.Second, f.PayloadRetention < time.Second, f.DedupeWindow < time.Second:
 		return config.Usagef("--attempt-retention, --payload-retention and --dedupe-window must be at least 1s; to keep no payloads, use --store-payloads=false")
+	case f.DeadLetterRetention < 0 || f.DeadLetterRetention > 0 && f.DeadLetterRetention < time.Second:
+		return config.Usagef("--dead-letter-retention must be at least 1s")
 	case f.Replicas < 1 || f.Replicas > 5:
 		return config.Usagef("--replicas must be from 1 to 5")
 	case f.MaxBatchEvents < 1, f.MaxBatchSize < 1, f.MaxEndpoints < 1, f.MaxBacklog < 1:
@@ -89,12 +93,12 @@ func (f HubFlags) limits() (envelope.Limits, error) {
 
 func (f HubFlags) retention() broker.Retention {
 	return broker.Retention{
-		Dedupe: f.DedupeWindow, Attempts: f.AttemptRetention, Rejected: f.PayloadRetention, EventBytes: int64(f.MaxEventStore),
+		Dedupe: f.DedupeWindow, Attempts: f.AttemptRetention, Rejected: f.PayloadRetention, Dead: f.DeadLetterRetention, EventBytes: int64(f.MaxEventStore),
 	}
 }
 
-// payloads is how long the router keeps events. It is at most half the attempt retention, because an event
-// that outlived the record of its route would be routed again.
+// payloads is how long the router keeps events. It is at most half the attempt retention, because a
+// damaged position is rebuilt from the routes of the kept events.
 func (f HubFlags) payloads() time.Duration {
 	if !f.StorePayloads {
 		return -1

@@ -34,6 +34,7 @@ type root struct {
 
 	Permissions permissionsCmd `cmd:"" help:"Write the NATS permissions for a region, a relay or a producer."`
 	Region      regionCmd      `cmd:"" help:"Move a region to a NATS account of its own, or empty it."`
+	Doctor      doctorCmd      `cmd:"" help:"Check the NATS servers and the stored data, and mend what is damaged."`
 	Backup      backupCmd      `cmd:"" help:"Copy every stream to a directory."`
 	Restore     restoreCmd     `cmd:"" help:"Fill an empty NATS server or data directory from a backup."`
 

@@ -83,6 +83,44 @@ groups:
         annotations:
           summary: "The API answers 503"
           description: NATS is out of reach, has lost its quorum, or has a full disk.
+      - alert: OutriderStoreFilling
+        expr: outrider_storage_reserve_bytes > 0 and (outrider_storage_free_bytes < 2 * outrider_storage_reserve_bytes or predict_linear(outrider_storage_free_bytes[6h], 3 * 86400) < outrider_storage_reserve_bytes)
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store is nearly full, or will be within three days"
+          description: outrider status says what uses it. Add space, or lower a retention.
+      - alert: OutriderBacklogOld
+        expr: max by (region) (outrider_backlog_age_seconds) > 4 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "A delivery in {{ $labels.region }} has waited for four days"
+          description: That is longer than the default retries take, so its endpoint is held. outrider status names it.
+      - alert: OutriderLongSuspension
+        expr: max by (region) (outrider_longest_suspension_seconds) > 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "An endpoint in {{ $labels.region }} has been suspended for a day"
+          description: Its events become dead letters after a week. Tell its owner.
+      - alert: OutriderDamage
+        expr: sum(increase(outrider_damage_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Stored data was damaged or lost"
+          description: The event outrider.storage.damaged says what. Check the disks, and run outrider doctor.
+      - alert: OutriderRegionSpooling
+        expr: sum by (region) (outrider_spooled_pages) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Region {{ $labels.region }} takes no deliveries"
+          description: Its NATS account is full or failing. outrider status says which.
+      - alert: OutriderRegionJunk
+        expr: sum by (region) (increase(outrider_region_junk_total[15m])) > 100
+        labels: {severity: critical}
+        annotations:
+          summary: "Region {{ $labels.region }} writes records that are not its own"
+          description: Its credentials may be stolen. See the rejected events.
       - alert: OutriderHistoryFailing
         expr: increase(outrider_history_failures_total[5m]) > 0
         for: 10m

@@ -58,7 +58,7 @@ func (e *Events) Fits(ev *envelope.Event) error {
 // Accept stores events in order. After an error a prefix of them may be stored, so calling again
 // with the same events keeps their order.
 func (e *Events) Accept(ctx context.Context, events []Incoming) ([]Accepted, error) {
-	if err := e.conn.CheckDisk(); err != nil {
+	if err := e.conn.CheckIntake(); err != nil {
 		return nil, err
 	}
 	msgs := make([]stream.Outgoing, len(events))
@@ -81,7 +81,7 @@ func (e *Events) Accept(ctx context.Context, events []Incoming) ([]Accepted, err
 
 // AcceptOne stores one event whose order against concurrent calls does not matter.
 func (e *Events) AcceptOne(ctx context.Context, in Incoming) (Accepted, error) {
-	if err := e.conn.CheckDisk(); err != nil {
+	if err := e.conn.CheckIntake(); err != nil {
 		return Accepted{}, err
 	}
 	if err := e.Fits(in.Event); err != nil {
@@ -97,7 +97,7 @@ func (e *Events) AcceptOne(ctx context.Context, in Incoming) (Accepted, error) {
 
 // Ready returns nil if events can be accepted, and otherwise says what is in the way.
 func (e *Events) Ready(ctx context.Context) error {
-	if err := e.conn.CheckDisk(); err != nil {
+	if err := e.conn.CheckIntake(); err != nil {
 		return err
 	}
 	_, err := e.Span(ctx)

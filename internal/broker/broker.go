@@ -4,6 +4,7 @@ package broker
 
 import (
 	"cmp"
+	"context"
 	"time"
 
 	"golang.org/x/sync/singleflight"
@@ -95,6 +96,18 @@ func (b *Broker) Dropped() <-chan struct{} { return b.conn.Dropped() }
 
 // Exclusive reports whether no other process can reach the server.
 func (b *Broker) Exclusive() bool { return b.conn.Exclusive() }
+
+// Space is how much more the hub's account can store.
+func (b *Broker) Space() stream.Space { return b.conn.Space() }
+
+// WatchSpace keeps Space current until ctx ends.
+func (b *Broker) WatchSpace(ctx context.Context) error { return b.conn.WatchSpace(ctx) }
+
+// Servers describes each server that answers, and fails if one is too old.
+func (b *Broker) Servers() ([]stream.Server, error) { return b.conn.Servers() }
+
+// Account returns the usage and the limits of the hub's account.
+func (b *Broker) Account(ctx context.Context) (stream.Account, error) { return b.conn.Account(ctx) }
 
 // RoundTrip is how long a request to JetStream takes at best.
 func (b *Broker) RoundTrip() time.Duration { return b.conn.RoundTrip() }

@@ -1,9 +1,14 @@
 package broker
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -33,13 +38,15 @@ func (dead Dead) scanLetters(ctx context.Context, q model.Queue, seq string, pos
 	if err != nil {
 		return nil, err
 	}
-	letters := make([]model.DeadLetter, len(msgs))
-	for i, m := range msgs {
+	letters := make([]model.DeadLetter, 0, len(msgs))
+	for _, m := range msgs {
 		d, err := model.DecodeDelivery(q, m.Data)
-		if err != nil {
+		if errors.Is(err, model.ErrNewerFormat) {
 			return nil, err
 		}
-		letters[i] = model.DeadLetter{Delivery: d, Position: m.Seq}
+		if err == nil {
+			letters = append(letters, model.DeadLetter{Delivery: d, Position: m.Seq})
+		}
 	}
 	return letters, nil
 }
@@ -78,4 +85,59 @@ func (dead Dead) Count(ctx context.Context, endpoint string) (map[string]uint64,
 	return byToken(counts, func(subject string) string {
 		return stream.LastToken(subject[:strings.LastIndexByte(subject, '.')])
 	}), err
+}
+
+const (
+	// DefaultDeadRetention is that of a new installation.
+	DefaultDeadRetention = 90 * 24 * time.Hour
+	// deadRetentionKey holds the retention in the stream's metadata. The stream's own MaxAge would
+	// remove letters all the time, and a backup starts again whenever one goes.
+	deadRetentionKey = "outrider.retention"
+)
+
+// deadConfig keeps the limits that an operator has put on the stream, unless retention is given.
+func (b *Broker) deadConfig(ctx context.Context, retention time.Duration) (jetstream.StreamConfig, error) {
+	cfg := b.conn.Defaults(DeadStream, regionSubject("*", "dead.>"))
+	cfg.MaxMsgsPerSubject = 1
+	_, err := b.Dead.Span(ctx)
+	switch {
+	case errors.Is(err, stream.ErrNoStream):
+		retention, err = cmp.Or(retention, DefaultDeadRetention), nil
+	case err == nil && retention == 0:
+		var have stream.Shape
+		have, err = b.Dead.stream.Shape(ctx)
+		cfg.MaxAge = have.Config.MaxAge
+	}
+	if retention != 0 {
+		cfg.Metadata[deadRetentionKey] = retention.String()
+	}
+	return cfg, err
+}
+
+// Retention returns how long dead letters are kept, or 0 for ever.
+func (dead Dead) Retention(ctx context.Context) (time.Duration, error) {
+	shape, err := dead.stream.Shape(ctx)
+	retention, _ := time.ParseDuration(shape.Config.Metadata[deadRetentionKey]) // none gives 0
+	return cmp.Or(retention, shape.Config.MaxAge), err
+}
+
+// Prune removes the dead letters that are older than their retention. It waits until the oldest is
+// over that by a hundredth, so that it is rare.
+func (dead Dead) Prune(ctx context.Context) error {
+	retention, err := dead.Retention(ctx)
+	if err != nil || retention == 0 {
+		return err
+	}
+	span, err := dead.Span(ctx)
+	if err != nil || span.Messages == 0 || time.Since(span.FirstAt) < retention+retention/100 {
+		return err
+	}
+	first, err := dead.stream.Since(ctx, time.Now().Add(-retention))
+	if errors.Is(err, stream.ErrNotFound) {
+		first.Seq, err = span.Last+1, nil
+	}
+	if err != nil {
+		return err
+	}
+	return dead.stream.Purge(ctx, "", first.Seq)
 }

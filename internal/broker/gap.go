@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/outrider-webhooks/outrider/internal/stream"
@@ -18,7 +19,7 @@ func (b *Broker) fillLostEvents(ctx context.Context) error {
 		return err
 	}
 	lastRoute, err := b.Log.lastRoute(ctx)
-	if err != nil {
+	if err != nil && !errors.Is(err, ErrPositionLost) { // the position itself could be read
 		return err
 	}
 	routed := max(routing.Highest(), lastRoute)

@@ -47,8 +47,9 @@ func eachPage(region string, handle func(LanePage) error) func([]stream.Message)
 	return func(msgs []stream.Message) error {
 		for _, m := range msgs {
 			page, err := decodeLanePage(region, m)
-			if err == nil {
-				err = handle(page)
+			if !errors.Is(err, model.ErrNewerFormat) {
+				page.Mark = m.Mark()
+				err = handle(page) // one that is damaged has no entries, and the hub queues those again
 			}
 			if err != nil {
 				return err
@@ -73,6 +74,22 @@ func (ls Lanes) scan(ctx context.Context, region string, lane int, from uint64, 
 		return err
 	}
 	return s.ScanThrough(ctx, subject, max(from, 1), last, eachPage(region, handle))
+}
+
+// EachOpen calls visit for each delivery in a lane that is not done.
+func (ls Lanes) EachOpen(ctx context.Context, region string, lane int, visit func(*model.Delivery)) error {
+	known, err := Progress(ls).readable(ctx, region, lane)
+	if err != nil {
+		return err
+	}
+	return ls.scan(ctx, region, lane, known.FirstOpen, func(page LanePage) error {
+		for i := range page.Entries {
+			if e := &page.Entries[i]; !e.Notice && !known.Lanes.Done(page.Mark, i) {
+				visit(&e.Delivery)
+			}
+		}
+		return nil
+	})
 }
 
 func readSubject(region string) string { return regionSubject(region, "read") }

@@ -70,7 +70,14 @@ func (l Log) LastRouted(ctx context.Context) (uint64, error) {
 // lastRoute returns the sequence of the event whose route was recorded last, or 0.
 func (l Log) lastRoute(ctx context.Context) (uint64, error) {
 	page, err := readPage[model.Route](l.conn.Stream(RoutesStream).Last(ctx, routesSubject))
-	if errors.Is(err, stream.ErrNotFound) || err == nil && len(page.Records) == 0 {
+	if errors.Is(err, stream.ErrNotFound) {
+		span, err := l.conn.Stream(RoutesStream).Span(ctx)
+		if err == nil && span.Messages > 0 {
+			err = fmt.Errorf("the last record of %s is damaged: %w", RoutesStream, ErrPositionLost)
+		}
+		return 0, err
+	}
+	if err == nil && len(page.Records) == 0 {
 		return 0, nil
 	}
 	if err != nil {

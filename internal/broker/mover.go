@@ -19,6 +19,7 @@ const (
 // that ends with the writer's progress, so a delivery is never both queued and open in its lane.
 // It is for one goroutine at a time.
 type Mover struct {
+	conn    *stream.Conn
 	stream  stream.Stream
 	subject string
 	last    uint64 // sequence of the last progress on subject
@@ -27,7 +28,7 @@ type Mover struct {
 
 // NewMover returns the mover of a writer, such as a run of a dispatcher, for the stream that has a lane's queues.
 func (qs Queues) NewMover(region string, lane int, writer string) *Mover {
-	return &Mover{stream: qs.stream(model.Queue{Region: region, Shard: lane}), subject: movedSubject(region, lane, writer)}
+	return &Mover{conn: qs.conn, stream: qs.stream(model.Queue{Region: region, Shard: lane}), subject: movedSubject(region, lane, writer)}
 }
 
 // Move stores deliveries, and progress that counts them as done. It returns the position of the
@@ -44,6 +45,10 @@ func (m *Mover) Move(ctx context.Context, deliveries []model.Delivery, progress 
 		if bytes.Equal(stored.Data, record) {
 			return m.last - uint64(len(deliveries)), nil
 		}
+	}
+	// A page has an event's bytes once, and the queues once for each endpoint. The last of the reserve is for results.
+	if err := m.conn.Space().Check(25); err != nil {
+		return 0, err
 	}
 	msgs := make([]stream.Outgoing, 0, len(deliveries)+1)
 	for i := range deliveries {

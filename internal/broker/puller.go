@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -40,9 +41,10 @@ type PullHandler interface {
 // Puller is an endpoint's disposable consumer. It hands out every delivery of the queue in
 // order, or reports that it is broken; a new one starts again with all that is still queued.
 type Puller struct {
-	c *stream.Consumer
-	q model.Queue
-	h PullHandler
+	c      *stream.Consumer
+	q      model.Queue
+	h      PullHandler
+	queues Queues
 }
 
 // ConsumerChanges is how many pullers should be made or closed at once. In a cluster each change
@@ -53,7 +55,7 @@ func (qs Queues) ConsumerChanges() int {
 
 // NewPuller creates a consumer that hands out q from a position on.
 func (qs Queues) NewPuller(ctx context.Context, q model.Queue, from uint64, h PullHandler) (*Puller, error) {
-	p := &Puller{q: q, h: h}
+	p := &Puller{q: q, h: h, queues: qs}
 	c, err := qs.stream(q).Consume(ctx, jetstream.ConsumerConfig{
 		Name: q.Endpoint + "_" + model.NewID("")[18:], FilterSubject: queueSubject(q),
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: from,
@@ -83,8 +85,13 @@ type sink struct{ *Puller }
 
 func (s sink) Message(m stream.Delivered, last bool) {
 	d, err := model.DecodeDelivery(s.q, m.Data)
-	if err != nil {
+	if errors.Is(err, model.ErrNewerFormat) {
 		s.c.Fail(err)
+		return
+	}
+	if err != nil {
+		s.c.Abandon()
+		go func() { s.h.PullBroken(errors.Join(err, s.queues.setAside(s.q, m.Message))) }()
 		return
 	}
 	s.h.Pulled(Pulled{Queued: Queued{d, m.Seq}, Receipt: m.Receipt, Again: m.Again}, last)
@@ -94,3 +101,14 @@ func (s sink) Broken(err error) { s.h.PullBroken(err) }
 
 // Abandon stops the puller without asking the server anything.
 func (p *Puller) Abandon() { p.c.Abandon() }
+
+// setAside takes a message that is no delivery out of its queue, and gives the hub a sample of it.
+// If a delivery was lost with it, the hub finds that out from the history.
+func (qs Queues) setAside(q model.Queue, m stream.Message) error {
+	ctx := context.Background() // each request has its own timeout
+	sample := stream.Outgoing{Subject: resultSubject(q.Region, damagedNote+q.Endpoint), Body: m.Data[:min(len(m.Data), junkSample)]}
+	if err := Results(qs).stream(q.Region).Append(ctx, sample); err != nil {
+		return err
+	}
+	return qs.Remove(ctx, q, m.Seq)
+}

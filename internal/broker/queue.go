@@ -103,13 +103,18 @@ func (qs Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64,
 	if err != nil {
 		return nil, err
 	}
-	queued := make([]Queued, len(msgs))
-	for i, m := range msgs {
+	queued := make([]Queued, 0, len(msgs))
+	for _, m := range msgs {
 		d, err := model.DecodeDelivery(q, m.Data)
-		if err != nil {
+		if errors.Is(err, model.ErrNewerFormat) {
 			return nil, err
 		}
-		queued[i] = Queued{d, m.Seq}
+		if err == nil { // a puller sets the others aside
+			queued = append(queued, Queued{d, m.Seq})
+		}
+	}
+	if len(queued) == 0 && len(msgs) > 0 {
+		return qs.QueuedFrom(ctx, q, msgs[len(msgs)-1].Seq+1, limit)
 	}
 	return queued, nil
 }
@@ -208,8 +213,7 @@ func (qs Queues) backlog(ctx context.Context, q model.Queue, filter string) (mod
 	}
 	head, err := qs.stream(q).Scan(ctx, filter, 1, 1)
 	if len(head) > 0 {
-		var first model.Delivery
-		first, err = model.DecodeDelivery(q, head[0].Data)
+		first, _ := model.DecodeDelivery(q, head[0].Data) // one that is damaged has no age
 		backlog.Oldest = first.QueuedAt
 	}
 	return backlog, byToken(counts, stream.LastToken), err

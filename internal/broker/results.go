@@ -21,9 +21,10 @@ type ResultBatch struct {
 	Alerts   []model.Alert
 	Outcomes []model.Outcome
 
-	// Junk is the messages that could not be read, and Bytes the size of all. Only Follow sets them.
-	Junk  []Rejection
-	Bytes int
+	// Junk is the messages that could not be read, and Bytes the size of all. Damaged counts
+	// those that a dispatcher has taken out of a queue. Only Follow sets these.
+	Junk           []Rejection
+	Bytes, Damaged int
 }
 
 const (
@@ -32,6 +33,9 @@ const (
 	maxOutcomePageBytes = 256 << 10
 	minOutcomeBytes     = 24
 )
+
+// damagedNote, with an endpoint's id, is where a dispatcher puts what it could not read in that queue.
+const damagedNote = "notes.damaged."
 
 var errOversized = errors.New("it is larger than any that a dispatcher writes")
 
@@ -103,6 +107,9 @@ func (rs Results) Follow(ctx context.Context, region string, after model.Mark, h
 func (b *ResultBatch) add(region string, m stream.Message) error {
 	data := m.Data
 	switch kind := strings.TrimPrefix(m.Subject, resultSubject(region, "")); {
+	case strings.HasPrefix(kind, damagedNote):
+		b.Damaged++
+		return fmt.Errorf("the queue of %.40s held a message that is no delivery", stream.LastToken(kind))
 	case kind == "notes.alert" && len(data) > maxAlertBytes:
 		return errOversized
 	case kind == "notes.alert":
@@ -132,6 +139,16 @@ func (b *ResultBatch) add(region string, m stream.Message) error {
 	outcomes, err := model.DecodePage[model.Outcome](data)
 	b.Outcomes = append(b.Outcomes, outcomes...)
 	return err
+}
+
+// Uncollected reads the outcomes that a region still holds, whether or not a hub has taken them.
+func (rs Results) Uncollected(ctx context.Context, region string) ([]model.Outcome, error) {
+	var batch ResultBatch
+	_, err := rs.stream(region).Unreadable(ctx, func(m stream.Message) {
+		_ = batch.add(region, m) // the collector reports what cannot be read
+		batch.Dead = nil
+	})
+	return batch.Outcomes, err
 }
 
 // ForgetNotes removes the dead letters and alerts up to a sequence. That must follow at once on

@@ -31,6 +31,9 @@ func (r Routing) table() stream.Table { return r.conn.Stream(RoutingStream).Tabl
 // format 1 had one router, and kept no position but its last route.
 func (r Routing) Get(ctx context.Context) (StoredRouting, error) {
 	e, err := r.table().Get(ctx, routingKey)
+	if err == nil && e.Revision == 0 {
+		e, err = r.confirmAbsent(ctx)
+	}
 	if errors.Is(err, stream.ErrNoStream) || err == nil && e.Revision == 0 {
 		last, err := Log(r).lastRoute(ctx)
 		return StoredRouting{Routing: model.NewRouting(last)}, err
@@ -40,9 +43,53 @@ func (r Routing) Get(ctx context.Context) (StoredRouting, error) {
 	}
 	record, _, err := model.Decode[model.Routing](e.Value)
 	if err != nil {
-		return StoredRouting{}, fmt.Errorf("the routers' position: %w", err)
+		return StoredRouting{}, fmt.Errorf("%w: %w", ErrPositionLost, err)
 	}
 	return StoredRouting{record, e.Revision}, nil
+}
+
+// ErrPositionLost reports that the record cannot be read. Taking that for the start would send every kept event again.
+var ErrPositionLost = errors.New("the routers' position is damaged, so nothing is routed; stop the hubs, and run: outrider doctor --repair")
+
+// confirmAbsent tells a record that was never stored from one that the server cannot read.
+func (r Routing) confirmAbsent(ctx context.Context) (stream.Entry, error) {
+	written, err := r.table().Revision(ctx)
+	if err != nil || written == 0 {
+		return stream.Entry{}, err
+	}
+	e, err := r.table().Get(ctx, routingKey) // it may have just been stored
+	if err == nil && e.Revision == 0 {
+		err = ErrPositionLost
+	}
+	return e, err
+}
+
+// Rebuild replaces the record with the position before the first kept event that has no route. No hub may be running.
+func (r Routing) Rebuild(ctx context.Context) (through uint64, err error) {
+	events, err := r.conn.Stream(EventsStream).Span(ctx)
+	if err != nil {
+		return 0, err
+	}
+	through = events.Last - min(events.Messages, events.Last)
+	if events.Messages > 0 {
+		through = events.First - 1
+	}
+	ahead := map[uint64]bool{}
+	_, err = r.conn.Stream(RoutesStream).Unreadable(ctx, func(m stream.Message) {
+		page, _ := decodePage[model.Route](m) // the events of a damaged page are routed again
+		for _, route := range page.Records {
+			if route.Seq > through {
+				ahead[route.Seq] = true
+			}
+		}
+		for ; ahead[through+1]; through++ {
+			delete(ahead, through+1)
+		}
+	})
+	if err != nil {
+		return 0, err
+	}
+	return through, r.table().Put(ctx, stream.Put{Key: routingKey, Value: model.Encode(model.NewRouting(through))})
 }
 
 // Change stores what change makes of the record. It starts from known, and from the latest record

@@ -52,17 +52,43 @@ func (s State) Get(ctx context.Context, q model.Queue) (model.State, error) {
 	}
 	for _, e := range entries {
 		if e.Key == healthKey(q.Endpoint) {
-			state.Health, err = model.Unmarshal[model.Health](e.Value)
+			state.Health, err = readHealth(e)
 		} else {
 			var r model.Retry
-			r, err = model.Unmarshal[model.Retry](e.Value)
-			state.Retries = append(state.Retries, r)
+			if r, err = model.Unmarshal[model.Retry](e.Value); err == nil {
+				setBack(e, &r.First, &r.Last, &r.Due)
+				state.Retries = append(state.Retries, r)
+			}
 		}
-		if err != nil {
+		if errors.Is(err, model.ErrNewerFormat) { // a record that is damaged costs an early attempt
 			return model.State{}, err
 		}
 	}
 	return state, nil
+}
+
+// readHealth takes a record that is damaged for a healthy endpoint's. The next requests put that right.
+func readHealth(e stream.Entry) (model.Health, error) {
+	h, err := model.Unmarshal[model.Health](e.Value)
+	if err != nil && !errors.Is(err, model.ErrNewerFormat) {
+		return model.Health{}, nil
+	}
+	setBack(e, &h.Since, &h.Probe, &h.Hold, &h.SlowedAt, &h.Paced, &h.Succeeded)
+	return h, err
+}
+
+// setBack moves a record's times back if it was stored in what is now the future. After the clock
+// has been set back, a wait then lasts no longer than it was meant to.
+func setBack(e stream.Entry, times ...*time.Time) {
+	ahead := time.Until(e.At)
+	if ahead < time.Minute {
+		return
+	}
+	for _, t := range times {
+		if !t.IsZero() {
+			*t = t.Add(-ahead)
+		}
+	}
 }
 
 // Health reads the stored health of q's endpoint.
@@ -71,7 +97,7 @@ func (s State) Health(ctx context.Context, q model.Queue) (model.Health, error) 
 	if err != nil || len(e.Value) == 0 {
 		return model.Health{}, err
 	}
-	return model.Unmarshal[model.Health](e.Value)
+	return readHealth(e)
 }
 
 // Healths reads the stored health of every endpoint of a region that has one.
@@ -82,7 +108,7 @@ func (s State) Healths(ctx context.Context, region string) (map[string]model.Hea
 	}
 	healths := make(map[string]model.Health, len(entries))
 	for _, e := range entries {
-		if healths[strings.Split(e.Key, ".")[1]], err = model.Unmarshal[model.Health](e.Value); err != nil {
+		if healths[strings.Split(e.Key, ".")[1]], err = readHealth(e); err != nil {
 			return nil, err
 		}
 	}

@@ -32,6 +32,9 @@ type Retention struct {
 	Attempts time.Duration
 	// Rejected is how long invalid events from NATS are kept. Default: 30 days.
 	Rejected time.Duration
+	// Dead is how long dead letters are kept. Default: what was last set; for a new installation
+	// DefaultDeadRetention, and for one from before there was a retention, for ever.
+	Dead time.Duration
 	// EventBytes caps the stored events; at the cap new ones are refused. Default: no cap.
 	EventBytes int64
 }
@@ -41,6 +44,9 @@ const DefaultAttemptRetention = 1096 * 24 * time.Hour
 
 // EnsureHub creates the hub's streams, or brings their retention and replicas up to date.
 func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
+	if _, err := b.Servers(); err != nil {
+		return cmp.Or(b.Connected(), err)
+	}
 	inbox := b.conn.Defaults(InboxStream, eventsPrefix+">", alertSubject, regionSubject("*", "alerts"))
 
 	rejected := b.conn.Defaults(RejectedStream, rejectedSubject)
@@ -58,8 +64,10 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 		log.DenyDelete, log.DenyPurge = true, true
 	}
 
-	dead := b.conn.Defaults(DeadStream, regionSubject("*", "dead.>"))
-	dead.MaxMsgsPerSubject = 1
+	dead, err := b.deadConfig(ctx, keep.Dead)
+	if err != nil {
+		return err
+	}
 
 	spool := b.conn.Defaults(SpoolStream, spoolPrefix+">")
 	spool.AllowDirect = true
@@ -75,6 +83,9 @@ func (b *Broker) EnsureHub(ctx context.Context, keep Retention) error {
 	}
 	b.Events.uncapped.Store(keep.EventBytes == 0)
 	if err := b.fillLostEvents(ctx); err != nil {
+		return err
+	}
+	if err := b.PassDamagedEnds(ctx); err != nil {
 		return err
 	}
 	return b.updateRegions(ctx)
@@ -95,9 +106,20 @@ func (b *Broker) updateRegions(ctx context.Context) error {
 	return err
 }
 
+// OwnStreams lists the streams in the hub's account.
+func (b *Broker) OwnStreams(ctx context.Context) ([]stream.Name, error) {
+	return b.conn.Names(ctx, "outrider.>")
+}
+
+// OwnStream is Stream for one in the hub's account.
+func (b *Broker) OwnStream(name stream.Name) stream.Stream { return b.conn.Stream(name) }
+
+// Copies is the number of replicas of each stream.
+func (b *Broker) Copies() int { return b.conn.Replicas() }
+
 // Streams lists every stream of Outrider's, in all the accounts that there are credentials for.
 func (b *Broker) Streams(ctx context.Context) ([]stream.Name, error) {
-	names, err := b.conn.Names(ctx, "outrider.>")
+	names, err := b.OwnStreams(ctx)
 	if err != nil {
 		return nil, err
 	}

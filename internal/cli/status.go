@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/api/wire"
 	"github.com/outrider-webhooks/outrider/internal/cli/client"
@@ -56,6 +57,7 @@ func (s *session) showStatus(status wire.Status) {
 			counted(r.Endpoints, "endpoint", "endpoints"), waiting(r.Backlog, "queued", r.OldestAge)))
 	}
 	s.field("dead letters", number(status.DeadLetters))
+	s.field("storage", describeStorage(status.Storage))
 	s.line("")
 	if len(status.Problems) == 0 {
 		s.line("Nothing is stuck.")
@@ -106,4 +108,16 @@ func (s *session) hints(t wire.Trouble, unserved bool) []step {
 		steps = append(steps, step{"Send its dead letters", s.suggest("endpoint replay %s%s", t.EndpointID, tenant)})
 	}
 	return steps
+}
+
+func describeStorage(s wire.Storage) string {
+	size := func(bytes uint64) string { return number((bytes+1<<19)>>20) + " MiB" }
+	var largest []string
+	for _, stream := range s.Streams[:min(len(s.Streams), 3)] {
+		if stream.Bytes >= 1<<20 {
+			largest = append(largest, strings.ToLower(strings.TrimPrefix(stream.Name, "OUTRIDER_"))+" "+size(stream.Bytes))
+		}
+	}
+	return joined(", ", size(s.UsedBytes)+" used"+only(len(largest) > 0, " ("+strings.Join(largest, ", ")+")"),
+		only(s.ReserveBytes+s.FreeBytes > 0, size(s.FreeBytes)+" free"), only(s.FullIn > 0, "full in "+roughly(s.FullIn)))
 }

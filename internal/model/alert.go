@@ -15,6 +15,7 @@ const (
 	AlertKeyExpiring    = "outrider.key.expiring"
 	AlertOutboxRejected = "outrider.outbox.rejected"
 	AlertRegionUnserved = "outrider.region.unserved"
+	AlertAbandoned      = "outrider.endpoint.abandoned"
 	AlertDamaged        = "outrider.storage.damaged"
 	// PingType is the type of a test event. It is sent on request only, and is no alert.
 	PingType = "outrider.ping"
@@ -22,7 +23,7 @@ const (
 
 // AlertTypes lists the types that an alert can have.
 var AlertTypes = []string{AlertSuspended, AlertDisabled, AlertResumed, AlertBreakerOpened, AlertDead,
-	AlertKeyExpiring, AlertOutboxRejected, AlertRegionUnserved, AlertDamaged}
+	AlertKeyExpiring, AlertOutboxRejected, AlertRegionUnserved, AlertAbandoned, AlertDamaged}
 
 // Alert becomes an event of the system tenant.
 type Alert struct {

@@ -22,6 +22,7 @@ const (
 const (
 	ReasonExpired   = "expired"
 	ReasonOverflow  = "overflow"
+	ReasonLost      = "lost"
 	ReasonDeleted   = "endpoint_deleted"
 	ReasonDiscarded = "discarded"
 	// ReasonSkipped is for a delivery whose transform gave null.

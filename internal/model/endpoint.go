@@ -96,6 +96,8 @@ type Endpoint struct {
 	PausedAt time.Time `json:"paused_at,omitzero"`
 	// Muted is set with PausedAt if no new event is to be queued either. Resuming clears both.
 	Muted bool `json:"muted,omitempty"`
+	// Abandoned is set once it has stayed disabled for so long that no new event is queued for it. Resuming clears it.
+	Abandoned bool `json:"abandoned,omitempty"`
 	// Resumes counts the owner's resumes; each wipes the endpoint's health. Edits counts changes,
 	// each of which brings the next probe forward. Target counts changes of URL.
 	Resumes uint64 `json:"resumes,omitempty"`
@@ -272,6 +274,8 @@ func (e *Endpoint) State(h Health) (EndpointState, string) {
 			reason += ": " + e.Handshake.Failure
 		}
 		return Unverified, reason
+	case e.Abandoned:
+		return Disabled, h.Reason + "; new events are no longer queued for it, so replay them after resuming it"
 	case h.Disabled:
 		return Disabled, h.Reason
 	case h.Suspended:

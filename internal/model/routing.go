@@ -77,10 +77,12 @@ const (
 	LagMove LagCause = "move"
 	// LagRegion means that a region has yet to get the latest settings of one of its endpoints.
 	LagRegion LagCause = "region"
+	// LagStorage means that the store has no room for more of its deliveries.
+	LagStorage LagCause = "storage"
 )
 
 // LagCauses lists them all.
-var LagCauses = []LagCause{LagVolume, LagFilters, LagDispatchers, LagRate, LagQueuedBytes, LagMove, LagRegion}
+var LagCauses = []LagCause{LagVolume, LagFilters, LagDispatchers, LagRate, LagQueuedBytes, LagMove, LagRegion, LagStorage}
 
 // Writer is one run of a router, as a writer of one region's lanes.
 type Writer struct {

@@ -43,6 +43,8 @@ func deliveryReason(reason string) string {
 	switch reason {
 	case "expired":
 		return "It waited too long for the endpoint to come back."
+	case "lost":
+		return "Its stored copy was damaged, and the event is no longer kept."
 	case "overflow":
 		return "The endpoint's queue was full."
 	case "endpoint_deleted":

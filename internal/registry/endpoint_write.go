@@ -187,6 +187,7 @@ func (r *Registry) Resume(ctx context.Context, id string) (*model.Endpoint, erro
 		wasHeld = h.Suspended || h.Disabled
 		ep.PausedAt, ep.Resumes = time.Time{}, ep.Resumes+1
 		ep.Muted = false
+		ep.Abandoned = false
 		return err
 	})
 	if err != nil || !wasHeld {

@@ -59,7 +59,7 @@ func newTypeIndex(eps []*model.Endpoint) *typeIndex {
 	x := &typeIndex{names: map[string][]*model.Endpoint{}, prefixes: map[string][]*model.Endpoint{}}
 	for _, ep := range eps {
 		x.regions = x.regions || ep.Region != eps[0].Region
-		if ep.Muted {
+		if ep.Muted || ep.Abandoned {
 			continue
 		}
 		patterns := ep.EventTypes

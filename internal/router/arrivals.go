@@ -61,7 +61,10 @@ func (a *arrivals) take(accept func(*model.Event) bool) (left bool) {
 // follow reads every accepted event, of any share, for the loop.
 func (p *pipeline) follow(ctx context.Context) error {
 	var rate stream.Busy
-	return p.b.Events.Follow(ctx, p.claimed.Through(p.shares)+1, func(events []*model.Event, junk []broker.Rejection) error {
+	next := p.claimed.Through(p.shares) + 1
+	return p.b.Events.Follow(ctx, next, func(events []*model.Event, junk []broker.Rejection) error {
+		junk = append(junk, missing(next, events)...)
+		next = events[len(events)-1].Seq + 1
 		if p.shares.Has(0) { // every hub reads them, and one reports them
 			if err := p.setAside(ctx, junk); err != nil {
 				return err
@@ -84,6 +87,20 @@ func (p *pipeline) follow(ctx context.Context) error {
 	})
 }
 
+// missing finds the gaps among events that should start at a sequence. The server passes over one whose checksum is wrong.
+func missing(next uint64, events []*model.Event) (gaps []broker.Rejection) {
+	for _, ev := range events {
+		if ev.Seq > next && next > 1 { // an installation need not begin with the first sequence
+			gaps = append(gaps, broker.Rejection{
+				Arrival: broker.Arrival{Position: next, At: time.Now().UTC(), Subject: string(broker.EventsStream)},
+				Reason:  fmt.Sprintf("NATS has lost or cannot read the events %d to %d; their producers must send them again", next, ev.Seq-1),
+			})
+		}
+		next = ev.Seq + 1
+	}
+	return gaps
+}
+
 // setAside keeps a sample of the messages among the events that cannot be read, and raises an alert.
 func (p *pipeline) setAside(ctx context.Context, junk []broker.Rejection) error {
 	if len(junk) == 0 {
@@ -91,7 +108,7 @@ func (p *pipeline) setAside(ctx context.Context, junk []broker.Rejection) error 
 	}
 	p.metrics.rejected.Add(float64(len(junk)))
 	first := junk[0]
-	reason := fmt.Sprintf("%d stored events from sequence %d on cannot be read, and are not delivered: %s", len(junk), first.Position, first.Reason)
+	reason := fmt.Sprintf("the stored event %d cannot be read, and is not delivered (%d such places): %s", first.Position, len(junk), first.Reason)
 	p.cfg.Log.Error("set aside what is no event", "reason", reason)
 	return p.retry(ctx, "set aside what is no event", func() error {
 		for _, r := range junk[:min(len(junk), junkSamples)] {

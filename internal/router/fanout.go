@@ -10,6 +10,7 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/expr"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 // What routing is expected to cost. Only the ratios to each other and to roundTime matter.
@@ -98,6 +99,10 @@ func (p *pipeline) advanceFanOut(ctx context.Context, r *round, t *tenant, until
 			t.cause = model.LagDispatchers
 			return true, nil
 		}
+		if !hasRoom(r.space, direct || isHeld(ep)) {
+			t.cause = model.LagStorage
+			return true, nil
+		}
 		passes, compiled := p.applyFilter(r, t, ep)
 		if !compiled {
 			t.cause = model.LagFilters
@@ -115,15 +120,27 @@ func (p *pipeline) advanceFanOut(ctx context.Context, r *round, t *tenant, until
 	return false, nil
 }
 
+func isHeld(ep *model.Endpoint) bool {
+	return !ep.PausedAt.IsZero() || ep.MoveTo != "" || ep.Verify && ep.Consent == nil
+}
+
+// hasRoom reports whether a delivery may be stored. Those that will stay stop short of the reserve, so
+// that other tenants' events are still accepted. Those that pass through a lane may use half of it.
+func hasRoom(space stream.Space, stays bool) bool {
+	if stays {
+		return !space.Below(110)
+	}
+	return !space.Below(50)
+}
+
 // chooseWay says whether a delivery goes straight to its endpoint's own queue, or has to wait.
 // One to an endpoint that is held or far behind would only be moved out of the lane. One to an
 // ordered endpoint never skips the lane, since it could pass a delivery that is still there.
 func (p *pipeline) chooseWay(t *tenant, o *outlet, ep *model.Endpoint, now time.Time) (direct, wait bool) {
-	held := !ep.PausedAt.IsZero() || ep.MoveTo != "" || ep.Verify && ep.Consent == nil
 	switch {
 	case o.spooling:
 		return false, false
-	case !ep.Ordered && (held || p.censuses.backlog(ep.Region, ep.ID) >= farBehind):
+	case !ep.Ordered && (isHeld(ep) || p.censuses.backlog(ep.Region, ep.ID) >= farBehind):
 		return true, false
 	case t.usage.weight < lightWeight || !o.window.full(now):
 		return false, false

@@ -116,6 +116,9 @@ func (t *term) openAlert(a broker.Arrival) ([]broker.Incoming, error) {
 	if err := t.b.Events.Fits(ev); err != nil {
 		return nil, err
 	}
+	if alert.Type == model.AlertDamaged {
+		t.metrics.damage.Inc()
+	}
 	events := []broker.Incoming{{Tenant: model.SystemTenant, Event: ev, Alert: true}}
 	// An edge may speak to a tenant only of that tenant's endpoints in its own region.
 	ep, ok := t.reg.Endpoint(alert.Data.Endpoint)

@@ -11,11 +11,11 @@ import (
 
 // metrics are the router's. Only the leading hub sets the gauges other than shares, so a sum over hubs is right.
 type metrics struct {
-	routed, queued, overflow, rejected, filterErrors prometheus.Counter
+	routed, queued, overflow, rejected, filterErrors, damage prometheus.Counter
 
 	active, shares, unrouted, dead                                      prometheus.Gauge
 	behind, backlog, backlogAge, dispatchers, open, suspended, disabled *prometheus.GaugeVec
-	spooled                                                             *prometheus.GaugeVec
+	spooled, suspension                                                 *prometheus.GaugeVec
 	junk                                                                *prometheus.CounterVec
 }
 
@@ -46,6 +46,8 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		dispatchers:  byRegion("outrider_dispatchers", "Dispatchers that are renewing their leases."),
 		spooled:      byRegion("outrider_spooled_pages", "Pages of deliveries that wait in the hub's account, because their region takes none."),
 		junk:         f.NewCounterVec(prometheus.CounterOpts{Name: "outrider_region_junk_total", Help: "Records from a region that were unreadable, or not its to write."}, []string{"region"}),
+		suspension:   byRegion("outrider_longest_suspension_seconds", "How long the endpoint that has been suspended longest has been so."),
+		damage:       counter("outrider_damage_total", "Alerts of stored data that was damaged or lost."),
 		open:         byRegion("outrider_breakers_open", "Endpoints whose breaker is open."),
 		suspended:    byRegion("outrider_endpoints_suspended", "Endpoints that are suspended."),
 		disabled:     byRegion("outrider_endpoints_disabled", "Endpoints that are disabled."),
@@ -78,7 +80,7 @@ func (m *metrics) standBy() {
 }
 
 func (m *metrics) ofRegions() []*prometheus.GaugeVec {
-	return []*prometheus.GaugeVec{m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled, m.spooled}
+	return []*prometheus.GaugeVec{m.backlog, m.backlogAge, m.dispatchers, m.open, m.suspended, m.disabled, m.spooled, m.suspension}
 }
 
 func (m *metrics) forgetRegion(name string) {

@@ -73,6 +73,10 @@ func (c *chores) step(ctx context.Context, job *registry.Job) error {
 	if job.State == registry.JobScheduled {
 		return c.begin(ctx, job)
 	}
+	// A replay of dead letters frees as much as it takes.
+	if err := c.b.Space().Check(50); err != nil && !job.Dead {
+		return err
+	}
 	if err := c.prepare(ctx, job, ep); err != nil {
 		return err
 	}

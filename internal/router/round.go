@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
 const (
@@ -20,6 +21,7 @@ const (
 type round struct {
 	number uint64
 	now    time.Time
+	space  stream.Space
 	// cost is the time that the round has taken so far, plus what writing it is expected to take.
 	cost     time.Duration
 	routes   []model.Route
@@ -35,7 +37,7 @@ func (p *pipeline) round(ctx context.Context) (more bool, err error) {
 		return false, err
 	}
 	p.rounds++
-	r := &round{number: p.rounds, now: time.Now()}
+	r := &round{number: p.rounds, now: time.Now(), space: p.b.Space()}
 	p.tenants.decay(r.now)
 	more, err = p.takeTurns(ctx, r)
 	if err != nil {

@@ -5,7 +5,7 @@
 // pipeline routes its shares, and runs their replays, moves and cancellations.
 //
 // One hub also leads. For its term it does the work that is no tenant's: it admits what arrives
-// over NATS and prunes old events, and for each region it copies the endpoints there, collects the
+// over NATS, and for each region it copies the endpoints there, collects the
 // results from there, and trims the lanes.
 package router
 
@@ -86,6 +86,10 @@ func (r *Router) Run(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return r.lead(ctx) })
 	g.Go(func() error { return r.routeShares(ctx) })
+	g.Go(func() error {
+		r.prune(ctx)
+		return nil
+	})
 	return g.Wait()
 }
 

@@ -65,6 +65,13 @@ func (v *vetter) vet(ctx context.Context, batch broker.ResultBatch, through uint
 		}
 	}
 	v.metrics.junk.WithLabelValues(v.region).Add(float64(len(batch.Junk)))
+	if batch.Damaged > 0 {
+		// The id makes it one event a minute at most.
+		batch.Alerts = append(batch.Alerts, model.Alert{
+			ID: fmt.Sprint(v.region, "/damaged/", time.Now().Unix()/60), Type: model.AlertDamaged,
+			Data: model.AlertData{Region: v.region, Reason: "a queue held a message that is no delivery; it is among the rejected events"},
+		})
+	}
 	for _, r := range batch.Junk {
 		if !v.samples.Allow() {
 			break
@@ -78,7 +85,7 @@ func (v *vetter) vet(ctx context.Context, batch broker.ResultBatch, through uint
 }
 
 func (v *vetter) sift(ctx context.Context, given broker.ResultBatch, through uint64) (broker.ResultBatch, error) {
-	kept := broker.ResultBatch{Junk: slices.Clone(given.Junk)}
+	kept := broker.ResultBatch{Junk: slices.Clone(given.Junk), Damaged: given.Damaged}
 	events, err := v.b.Events.Span(ctx)
 	if err == nil {
 		err = v.reg.Sync(ctx)

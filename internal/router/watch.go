@@ -38,7 +38,7 @@ func (t *term) watch(ctx context.Context) error {
 	var logged time.Time
 	for {
 		if t.lease.Held() {
-			err := errors.Join(w.prune(ctx), w.survey(ctx), w.tendKeys(ctx))
+			err := errors.Join(w.measureRouting(ctx), w.survey(ctx), w.tendKeys(ctx))
 			if err != nil && ctx.Err() == nil && time.Since(logged) > time.Minute {
 				t.cfg.Log.Warn("housekeeping is incomplete; still trying", "error", err)
 				logged = time.Now()
@@ -50,29 +50,16 @@ func (t *term) watch(ctx context.Context) error {
 	}
 }
 
-// prune removes old events. Age never removes one that has not been routed.
-func (w *watcher) prune(ctx context.Context) error {
+func (w *watcher) measureRouting(ctx context.Context) error {
 	routing, err := w.b.Routing.Get(ctx)
 	if err != nil {
 		return err
 	}
 	span, err := w.b.Events.Span(ctx)
-	if err != nil {
-		return err
+	if err == nil {
+		w.metrics.setRouting(&routing.Routing, span.Last)
 	}
-	w.metrics.setRouting(&routing.Routing, span.Last)
-	before := routing.Floor(model.AllShares) + 1
-	if w.cfg.Payloads > 0 {
-		kept, err := w.b.Events.FirstSince(ctx, time.Now().Add(-w.cfg.Payloads))
-		if err != nil {
-			return err
-		}
-		before = min(before, kept)
-	}
-	if span.Messages == 0 || before <= span.First {
-		return nil
-	}
-	return w.b.Events.Prune(ctx, before)
+	return err
 }
 
 // survey measures each region, and raises the alert for one that has work and no dispatcher.
@@ -120,7 +107,13 @@ func (w *watcher) surveyRegion(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	var open, suspended, disabled float64
+	if err := w.abandon(ctx, name, healths); err != nil {
+		return err
+	}
+	var (
+		open, suspended, disabled float64
+		longest                   time.Duration
+	)
 	for id, h := range healths {
 		if ep, ok := w.reg.Endpoint(id); ok && ep.Region == name {
 			h = ep.Current(h)
@@ -129,6 +122,7 @@ func (w *watcher) surveyRegion(ctx context.Context, name string) error {
 				disabled++
 			case h.Suspended:
 				suspended++
+				longest = max(longest, now.Sub(h.Since))
 			case h.Open:
 				open++
 			}
@@ -140,6 +134,7 @@ func (w *watcher) surveyRegion(ctx context.Context, name string) error {
 	m.dispatchers.WithLabelValues(name).Set(float64(dispatchers))
 	m.open.WithLabelValues(name).Set(open)
 	m.suspended.WithLabelValues(name).Set(suspended)
+	m.suspension.WithLabelValues(name).Set(longest.Seconds())
 	m.disabled.WithLabelValues(name).Set(disabled)
 	return w.noteUnserved(ctx, name, backlog.Count > 0 && dispatchers == 0, now)
 }

@@ -21,7 +21,7 @@ const namedLags = 3
 
 // Findings lists what needs attention, in the order in which an event passes through the system.
 func Findings(s wire.Status) []Finding {
-	var found []Finding
+	found := storageFindings(s.Storage)
 	for _, o := range s.Outboxes {
 		if o.Error != "" {
 			found = append(found, Finding{Message: fmt.Sprintf("outbox %s: %s", o.Outbox, o.Error)})
@@ -80,11 +80,31 @@ func Findings(s wire.Status) []Finding {
 		}
 		found = append(found, f)
 	}
-	if !s.History.CaughtUp {
+	if s.History.Error != "" {
+		found = append(found, Finding{Message: "searches on this hub fail: " + s.History.Error, Hint: "delivery itself is not held up"})
+	} else if !s.History.CaughtUp {
 		found = append(found, Finding{
 			Message: "this hub's history is behind, so searches miss the latest deliveries",
 			Hint:    "delivery itself is not held up",
 		})
+	}
+	return found
+}
+
+// fullSoon is how early the status warns of a full store.
+const fullSoon = wire.Duration(7 * day)
+
+func storageFindings(s wire.Storage) (found []Finding) {
+	for _, text := range s.Errors {
+		found = append(found, Finding{Message: text})
+	}
+	if s.FullIn > 0 && s.FullIn < fullSoon {
+		found = append(found, Finding{Message: fmt.Sprintf("at the present rate, the store is full in %s", s.FullIn), Hint: "add space, or lower a retention"})
+	}
+	for _, stream := range s.Streams {
+		if stream.LostBytes > 0 {
+			found = append(found, Finding{Message: fmt.Sprintf("NATS has cut %d damaged bytes off %s", stream.LostBytes, stream.Name), Hint: `check the disk, and run "outrider doctor"`})
+		}
 	}
 	return found
 }

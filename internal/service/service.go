@@ -78,6 +78,7 @@ type Service struct {
 	intake     *intake
 	queues     queueReader
 	transforms *expr.Budget
+	storage    *storageWatch
 
 	stopping   atomic.Bool
 	lastLogged atomic.Int64 // when Explain last logged a failure, in Unix seconds
@@ -121,6 +122,7 @@ func New(deps Deps, cfg Config) (*Service, error) {
 		intake:        newIntake(deps.Broker, deps.Registry, cfg.Metrics),
 		queues:        queueReader{deps.Broker},
 		transforms:    expr.NewBudget(),
+		storage:       newStorageWatch(deps.Broker, cfg.Metrics),
 	}, nil
 }
 

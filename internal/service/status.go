@@ -42,9 +42,16 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 		return status, err
 	}
 	eps := s.deps.Registry.AllEndpoints()
+	if retention, err := s.deps.Broker.Dead.Retention(ctx); err == nil && retention == 0 {
+		status.Advice = append(status.Advice, "dead letters are kept for ever; set --dead-letter-retention to bound them")
+	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return s.readIntake(ctx, &status) })
 	g.Go(func() error { return s.readRouting(ctx, &status) })
+	g.Go(func() (err error) {
+		status.Storage, err = s.storage.measure(ctx)
+		return err
+	})
 	g.Go(func() error {
 		names, err := s.queues.regions(ctx)
 		if err != nil {
@@ -64,6 +71,9 @@ func (o Operator) Status(ctx context.Context) (wire.Status, error) {
 		ctx, cancel := context.WithTimeout(ctx, historyWait)
 		defer cancel()
 		status.History.CaughtUp = s.deps.History.Sync(ctx) == nil
+		if err := s.deps.History.Ready(ctx); err != nil && !status.History.CaughtUp {
+			status.History.Error = err.Error()
+		}
 		status.History.Lag = age(start, time.Now())
 		return nil
 	})

@@ -17,6 +17,7 @@ var lagReasons = map[model.LagCause]string{
 	model.LagRate:        "it is at its limit of events a second",
 	model.LagQueuedBytes: "it is at its limit of queued bytes",
 	model.LagMove:        "one of its endpoints is moving to another region",
+	model.LagStorage:     "the store has no room for more of its deliveries",
 	model.LagRegion:      "a region has yet to get the latest settings of one of its endpoints",
 }
 

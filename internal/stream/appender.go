@@ -212,7 +212,11 @@ func (a *appender) atomic(ctx context.Context, msgs []Outgoing) ([]pubAck, error
 	defer cancel()
 	last, err := jetstreamext.PublishMsgBatch(ctx, a.c.jetStream(), batch, jetstreamext.BatchFlowControl{AckTimeout: requestTimeout})
 	if err != nil {
+		a.c.noteRefusal(err)
 		return nil, a.c.explain(ctx, err)
+	}
+	if last.BatchSize != uint64(len(msgs)) {
+		return nil, fmt.Errorf("the server acknowledged %d messages of a batch of %d", last.BatchSize, len(msgs))
 	}
 	acks := make([]pubAck, len(msgs))
 	for i := range acks {
@@ -266,6 +270,7 @@ func (x *exchange) nextAck(ctx context.Context) (pubAck, *nats.Msg, error) {
 		return ack, nil, fmt.Errorf("read the acknowledgement: %w", err)
 	}
 	if ack.Error != nil {
+		x.c.noteRefusal(ack.Error)
 		return ack, m, ack.Error
 	}
 	return ack, m, nil

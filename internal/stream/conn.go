@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -43,8 +44,8 @@ type Config struct {
 	// SyncedWrites says that a single server syncs each write, which makes an atomic batch
 	// cheaper than its messages one by one.
 	SyncedWrites bool
-	// CheckDisk, if set, returns an error while the server's disk is too full for new events.
-	CheckDisk func() error
+	// Space, if set, measures the disk of a server in this process.
+	Space func() Space
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 }
@@ -59,6 +60,12 @@ type Conn struct {
 	appender  *appender
 	roundTrip roundTrip
 	ensured   sync.Map // names of the streams that are known to exist
+
+	space       atomic.Pointer[Space]
+	refusedFull atomic.Bool // the server has refused a write for its own limit
+	oldServer   atomic.Pointer[error]
+	// maxAckPending, if set, is what the server's limits have been found to allow.
+	maxAckPending atomic.Int64
 
 	mu   sync.Mutex    // guards down
 	down chan struct{} // closed, and replaced, when the connection drops
@@ -119,7 +126,11 @@ func (c *Conn) options() []nats.Option {
 			c.cfg.Log.Warn("lost the connection to NATS; reconnecting", "connection", c.cfg.Name, "error", err)
 			c.dropped()
 		}),
-		nats.ReconnectHandler(func(*nats.Conn) { c.cfg.Log.Info("connected to NATS", "connection", c.cfg.Name) }),
+		nats.ConnectHandler(c.checkServer),
+		nats.ReconnectHandler(func(nc *nats.Conn) {
+			c.cfg.Log.Info("connected to NATS", "connection", c.cfg.Name)
+			c.checkServer(nc)
+		}),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			c.cfg.Log.Warn("NATS reported an error", "connection", c.cfg.Name, "error", err)
 		}),
@@ -163,12 +174,12 @@ func (c *Conn) Connected() error {
 	return fmt.Errorf("%w at %s", ErrDisconnected, c.servers())
 }
 
-// CheckDisk returns an error while the server's disk is too full for new events.
-func (c *Conn) CheckDisk() error {
-	if c.cfg.CheckDisk == nil {
-		return nil
+// CheckIntake returns an error while the server is too full for new events, or too old for them.
+func (c *Conn) CheckIntake() error {
+	if err := c.oldServer.Load(); err != nil {
+		return *err
 	}
-	return c.cfg.CheckDisk()
+	return c.Space().Check(100)
 }
 
 // Log is the connection's logger.

@@ -27,6 +27,8 @@ const (
 	pullBytes = 9 << 20
 	// orphanAge is when the server removes a consumer whose client has gone.
 	orphanAge = 5 * time.Minute
+
+	errCodeMaxAckPending jetstream.ErrorCode = 10121
 )
 
 // Delivered is a message handed out by a consumer.
@@ -84,12 +86,8 @@ func (s Stream) Consume(ctx context.Context, cfg jetstream.ConsumerConfig, to Si
 	cfg.MemoryStorage = true
 	cfg.MaxWaiting = 4
 	cfg.InactiveThreshold = orphanAge
-	body, err := json.Marshal(createConsumer{Stream: s.name, Config: cfg, Action: "create"})
-	if err != nil {
-		return nil, err
-	}
 	dropped := s.c.Dropped()
-	_, err = s.c.askRaw(ctx, "CONSUMER.CREATE."+string(s.name)+"."+cfg.Name, body)
+	err = s.createConsumer(ctx, cfg)
 	if err == nil {
 		err = s.reach(ctx, cfg.Name)
 	}
@@ -109,6 +107,25 @@ func (s Stream) Consume(ctx context.Context, cfg jetstream.ConsumerConfig, to Si
 		return nil, ErrDisconnected
 	default:
 		return c, nil
+	}
+}
+
+// createConsumer halves MaxAckPending until it is within the limits of the server and the account,
+// which an edge has no permission to ask for.
+func (s Stream) createConsumer(ctx context.Context, cfg jetstream.ConsumerConfig) error {
+	for {
+		if allowed := int(s.c.maxAckPending.Load()); allowed > 0 {
+			cfg.MaxAckPending = min(cfg.MaxAckPending, allowed)
+		}
+		body, err := json.Marshal(createConsumer{Stream: s.name, Config: cfg, Action: "create"})
+		if err != nil {
+			return err
+		}
+		_, err = s.c.askRaw(ctx, "CONSUMER.CREATE."+string(s.name)+"."+cfg.Name, body)
+		if !hasCode(err, errCodeMaxAckPending) || cfg.MaxAckPending <= 1 {
+			return err
+		}
+		s.c.maxAckPending.Store(int64(cfg.MaxAckPending / 2))
 	}
 }
 

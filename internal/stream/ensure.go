@@ -90,6 +90,10 @@ func (c *Conn) Ensure(ctx context.Context, want jetstream.StreamConfig, retentio
 			next.Duplicates = min(next.Duplicates, next.MaxAge)
 		}
 	}
+	if have.MaxAge != 0 && next.MaxAge != have.MaxAge || have.MaxBytes > 0 && next.MaxBytes != have.MaxBytes {
+		c.cfg.Log.Warn("replacing a stream's limits with those of --payload-retention, --attempt-retention, --dead-letter-retention and --max-event-store",
+			"stream", want.Name, "max_age", next.MaxAge, "was", have.MaxAge, "max_bytes", next.MaxBytes, "were", have.MaxBytes)
+	}
 	if reflect.DeepEqual(next, have) {
 		return nil
 	}

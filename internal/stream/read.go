@@ -57,11 +57,19 @@ func (m Message) Mark() model.Mark { return model.MarkOf(m.Seq, m.Time) }
 
 // apiReply holds the members of the JetStream API's answers that are used here.
 type apiReply struct {
-	Error   *jetstream.APIError   `json:"error"`
-	Message Message               `json:"message"`
-	Created time.Time             `json:"created"`
-	State   jetstream.StreamState `json:"state"`
-	Total   int                   `json:"total"`
+	Error   *jetstream.APIError `json:"error"`
+	Message Message             `json:"message"`
+	Created time.Time           `json:"created"`
+	State   streamState         `json:"state"`
+	Total   int                 `json:"total"`
+}
+
+// streamState adds what the client's type lacks.
+type streamState struct {
+	jetstream.StreamState
+	Lost struct {
+		Bytes uint64 `json:"bytes"`
+	} `json:"lost"`
 }
 
 // apiRequest holds the members of the JetStream API's requests that are used here.
@@ -147,9 +155,10 @@ func (s Stream) Holds(ctx context.Context, mark model.Mark) (bool, error) {
 	return m.Mark() == mark, err
 }
 
-// Since is Get for the first message stored at or after t.
+// Since is Get for the first message stored at or after t. It passes over one that is damaged,
+// which would otherwise look like the end of the stream.
 func (s Stream) Since(ctx context.Context, t time.Time) (Message, error) {
-	return s.get(ctx, apiRequest{Start: &t})
+	return s.get(ctx, apiRequest{Start: &t, NextFor: ">"})
 }
 
 // Scan returns messages on subject from sequence from on: up to limit, and about one batch's bytes.
@@ -232,6 +241,8 @@ type Span struct {
 	Messages    uint64
 	Bytes       uint64
 	Consumers   int
+	// LostBytes is what the server has cut off its files as damaged, since it started.
+	LostBytes uint64
 }
 
 // Span asks the stream's leader what it holds.
@@ -239,7 +250,7 @@ func (s Stream) Span(ctx context.Context) (Span, error) {
 	reply, err := s.ask(ctx, "STREAM.INFO", apiRequest{})
 	st := reply.State
 	return Span{Created: reply.Created, First: st.FirstSeq, Last: st.LastSeq, FirstAt: st.FirstTime,
-		Messages: st.Msgs, Bytes: st.Bytes, Consumers: st.Consumers}, err
+		Messages: st.Msgs, Bytes: st.Bytes, Consumers: st.Consumers, LostBytes: st.Lost.Bytes}, err
 }
 
 // Counts returns the number of messages on each subject that matches filter.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -36,10 +37,12 @@ type Entry struct {
 	Value []byte
 	// Revision rises with every write to the table.
 	Revision uint64
+	// At is the server's time of the write. Only reads set it.
+	At time.Time
 }
 
 func (t Table) entry(m Message) Entry {
-	return Entry{Key: strings.TrimPrefix(m.Subject, t.prefix), Value: m.Data, Revision: m.Seq}
+	return Entry{Key: strings.TrimPrefix(m.Subject, t.prefix), Value: m.Data, Revision: m.Seq, At: m.Time}
 }
 
 // Get reads a key from the leader. A key never written has no value and revision 0.

@@ -20,6 +20,7 @@ type Status struct {
 	Outboxes       []Outbox    `json:"outboxes" nullable:"false"`
 	RejectedEvents uint64      `json:"rejected_events" doc:"Published over NATS and not valid."`
 	History        HistoryLag  `json:"history"`
+	Storage        Storage     `json:"storage"`
 }
 
 // EventFlow is how far events have come on their way in.
@@ -35,7 +36,7 @@ type TenantLag struct {
 	Tenant    string   `json:"tenant"`
 	Events    uint64   `json:"events"`
 	OldestAge Duration `json:"oldest_age"`
-	Cause     string   `json:"cause" enum:"volume,filters,dispatchers,events_per_second,queued_bytes,move,region"`
+	Cause     string   `json:"cause" enum:"volume,filters,dispatchers,events_per_second,queued_bytes,move,region,storage"`
 	Reason    string   `json:"reason" doc:"The cause in words."`
 }
 
@@ -43,6 +44,7 @@ type TenantLag struct {
 type HistoryLag struct {
 	CaughtUp bool     `json:"caught_up"`
 	Lag      Duration `json:"lag" doc:"How long it took to catch up, or how long it was given."`
+	Error    string   `json:"error,omitempty" doc:"Why searches fail."`
 }
 
 // Region is a region's dispatchers and what waits for them.
@@ -145,4 +147,21 @@ type Defaults struct {
 	MaxConcurrency int        `json:"max_concurrency"`
 	RetrySchedule  []Duration `json:"retry_schedule" nullable:"false"`
 	Breaker        Breaker    `json:"breaker"`
+}
+
+// Storage says what uses the store of the hub's NATS account.
+type Storage struct {
+	UsedBytes    uint64       `json:"used_bytes" doc:"Of one replica."`
+	FreeBytes    uint64       `json:"free_bytes,omitempty" doc:"Absent if no limit is known."`
+	ReserveBytes uint64       `json:"reserve_bytes,omitempty" doc:"New events are refused once less than this is free."`
+	FullIn       Duration     `json:"full_in,omitzero" doc:"At the rate of the last six hours. Absent if the store does not grow, or in a hub's first ten minutes."`
+	Streams      []StreamSize `json:"streams" nullable:"false" doc:"The largest first."`
+	Errors       []string     `json:"errors,omitempty" doc:"What is wrong with the store or its servers."`
+}
+
+// StreamSize is the size of one replica of a stream.
+type StreamSize struct {
+	Name      string `json:"name"`
+	Bytes     uint64 `json:"bytes"`
+	LostBytes uint64 `json:"lost_bytes,omitempty" doc:"What NATS has cut off as damaged, since it started."`
 }

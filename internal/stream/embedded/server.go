@@ -11,6 +11,7 @@ import (
 	"net"
 	"os"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -51,7 +52,7 @@ type Server struct {
 
 	mu      sync.Mutex // guards the rest
 	checked time.Time
-	full    error
+	space   stream.Space
 }
 
 const ownUser = "outrider-embedded"
@@ -136,7 +137,7 @@ func (s *Server) options() (*server.Options, error) {
 func (s *Server) ClientConfig(name string) stream.Config {
 	return stream.Config{
 		Name: name, InProcess: s.srv, Exclusive: s.cfg.Listen == "", Auth: []nats.Option{nats.UserInfo(ownUser, s.password)},
-		SyncedWrites: s.cfg.SyncEvery == 0, CheckDisk: s.checkDisk, Log: s.cfg.Log,
+		SyncedWrites: s.cfg.SyncEvery == 0, Space: s.measure, Log: s.cfg.Log,
 	}
 }
 
@@ -148,18 +149,17 @@ func (s *Server) Addr() string {
 	return ""
 }
 
-// checkDisk looks at the disk at most ten times a second.
-func (s *Server) checkDisk() error {
+// measure looks at the disk at most fifty times a second.
+func (s *Server) measure() stream.Space {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if now := time.Now(); now.Sub(s.checked) > 100*time.Millisecond {
-		s.checked, s.full = now, nil
-		if free, err := freeSpace(s.cfg.Dir); err == nil && free < s.cfg.MinFree {
-			s.full = fmt.Errorf("the disk has %d MiB free, less than the %d MiB of --min-free-disk; free some space",
-				free>>20, s.cfg.MinFree>>20)
+	if now := time.Now(); now.Sub(s.checked) > 20*time.Millisecond {
+		s.checked, s.space = now, stream.Space{}
+		if free, err := freeSpace(s.cfg.Dir); err == nil {
+			s.space = stream.Space{Free: free, Reserve: s.cfg.MinFree, Limit: "that is --min-free-disk, so free some space on the disk"}
 		}
 	}
-	return s.full
+	return s.space
 }
 
 // Failed returns an error once the server has stopped storing, which it does for good when a
@@ -169,6 +169,9 @@ func (s *Server) Failed() error {
 		return errors.New("the embedded NATS server has stopped storing, most likely because the disk is full; free some space and start again")
 	}
 	if cause := s.log.writeError.Load(); cause != nil {
+		if strings.Contains(*cause, "corrupt") {
+			return fmt.Errorf("a stored file is damaged; check the disk, and run \"outrider doctor --repair\": %s", *cause)
+		}
 		return fmt.Errorf("the disk failed a write; see to it and start again: %s", *cause)
 	}
 	return nil

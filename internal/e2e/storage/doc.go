@@ -1,0 +1,2 @@
+// Package storage tests the built binary on stores that are old, limited, full or damaged.
+package storage
