@@ -8,7 +8,7 @@ KUSTOMIZE := bin/kustomize-$(KUSTOMIZE_VERSION)
 # Everything is built as the static binary is, so each dependency is compiled once. The race detector needs cgo.
 export CGO_ENABLED := $(if $(RACE),1,0)
 
-.PHONY: build demo test race lint bench dist docs chaos chaos-short upgrade kustomize old-servers
+.PHONY: build demo test test-short race lint bench dist docs chaos chaos-short upgrade kustomize old-servers
 
 build:
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/outrider ./cmd/outrider
@@ -22,6 +22,9 @@ test:
 	OUTRIDER_TEST_SKIPS=$$skips go test -count=1 -p 2 -parallel 4 -timeout 30m $(if $(RACE),-race) ./...; status=$$?; \
 	if [ -s $$skips ]; then printf '\n!!! SKIPPED, for want of a program:\n'; sort -u $$skips; fi; \
 	rm -f $$skips; exit $$status
+
+test-short:
+	go test -parallel 4 $$(go list ./... | grep -Ev '/e2e|/relay$$|/deployments$$|/testenv|/receiver$$')
 
 # The race detector on the packages with the most concurrency, which is much quicker than RACE=1 on all.
 RACE_PACKAGES := ./internal/stream/... ./internal/lease ./internal/broker/... ./internal/model ./internal/router ./dispatcher/...

@@ -3,7 +3,10 @@ package deployments
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
+	"net/url"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -43,7 +46,7 @@ func TestPrometheusAcceptsTheRulesAndTheDashboardsQueries(t *testing.T) {
 	run(t, "promtool", "test", "rules", "prometheus/alerts_test.yaml")
 }
 
-func TestEveryMetricThatIsNamedExists(t *testing.T) {
+func TestTheQueriesRunOnAPrometheusThatScrapesARealServe(t *testing.T) {
 	t.Parallel()
 	outbox := "sqlite:" + filepath.Join(t.TempDir(), "shop.db")
 	run(t, rig.Binary(t), "outbox", "init", "--outbox", outbox)
@@ -79,5 +82,40 @@ func TestEveryMetricThatIsNamedExists(t *testing.T) {
 	}
 	if len(queries) < 30 {
 		t.Errorf("found only %d queries", len(queries))
+	}
+
+	ask := startPrometheus(t, hub.URL, proxy.URL)
+	testenv.Eventually(t, "every rule to be evaluated", func() bool {
+		rules := ask("rules")
+		return strings.Contains(ask("query?query=outrider_backlog"), `"region":"default"`) &&
+			strings.Count(rules, `"health":"ok"`) == strings.Count(read(t, "prometheus/alerts.yaml"), "- alert:")
+	})
+	for _, query := range dashboardQueries(t) {
+		if answer := ask("query?query=" + url.QueryEscape(query)); !strings.Contains(answer, `"status":"success"`) {
+			t.Errorf("%s: %s", query, answer)
+		}
+	}
+}
+
+// startPrometheus returns a function that calls its API, and gives "" until it answers.
+func startPrometheus(t *testing.T, targets ...string) func(route string) string {
+	need(t, "prometheus", "apt-get install prometheus")
+	dir, address := t.TempDir(), rig.FreeAddr(t)
+	config := fmt.Sprintf("global: {scrape_interval: 500ms, evaluation_interval: 500ms}\nrule_files: [%q]\nscrape_configs: [{job_name: outrider, static_configs: [{targets: [%s]}]}]",
+		write(t, dir, "alerts.yaml", read(t, "prometheus/alerts.yaml")), strings.ReplaceAll(`"`+strings.Join(targets, `", "`)+`"`, "http://", ""))
+	cmd := exec.Command("prometheus", "--config.file", write(t, dir, "prometheus.yaml", config), "--storage.tsdb.path", filepath.Join(dir, "data"), "--web.listen-address", address)
+	check(t, cmd.Start())
+	t.Cleanup(func() {
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+	})
+	return func(route string) string {
+		resp, err := http.Get("http://" + address + "/api/v1/" + route)
+		if err != nil {
+			return ""
+		}
+		defer resp.Body.Close()
+		body, _ := io.ReadAll(resp.Body)
+		return string(body)
 	}
 }

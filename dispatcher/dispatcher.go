@@ -73,6 +73,11 @@ type Config struct {
 	Metrics      prometheus.Registerer
 	// Tracer, if set, gets a span for each attempt.
 	Tracer trace.Tracer
+	// NATSDomain is the hub's JetStream domain, which [Connect] needs behind a leaf node.
+	NATSDomain string
+
+	// ownsBroker is set if Run is to close the broker.
+	ownsBroker bool
 }
 
 // Dispatcher sends the deliveries of the lanes that it owns.
@@ -127,7 +132,7 @@ func (l limiter) do(ctx context.Context, op func() error) error {
 	}
 }
 
-// New checks cfg and starts nothing.
+// New is for Outrider's own commands; other programs call [Connect]. It checks cfg, and starts nothing.
 func New(b *broker.Broker, cfg Config) (*Dispatcher, error) {
 	cfg.Region = cmp.Or(cfg.Region, model.DefaultRegion)
 	if err := model.CheckRegion(cfg.Region); err != nil {
@@ -195,6 +200,9 @@ func (d *Dispatcher) Ready(ctx context.Context) error {
 // Run sends until ctx ends. It then starts nothing more, hands its lanes over, and gives the
 // requests in flight Config.DrainTimeout to finish. Those it has to cut off are not attempts.
 func (d *Dispatcher) Run(ctx context.Context) error {
+	if d.cfg.ownsBroker {
+		defer d.b.Close()
+	}
 	var err error
 	if d.recorder.journal, err = openJournal(d.cfg.Journal); err != nil {
 		return err

@@ -45,6 +45,16 @@ func (a *Admin) Init(ctx context.Context) error {
 	return a.explain(err)
 }
 
+// StrictSQL returns what MakeStrict runs, for a migration tool.
+func (a *Admin) StrictSQL() (string, error) {
+	statements, err := a.db.store.StrictSchema()
+	return strings.Join(statements, ";\n\n") + ";\n", err
+}
+
+// MakeStrict adds constraints, so that the commonest bad rows fail in the transaction that writes
+// them. It comes after Init, and can be run again.
+func (a *Admin) MakeStrict(ctx context.Context) error { return a.explain(a.db.store.MakeStrict(ctx)) }
+
 func (a *Admin) explain(err error) error {
 	if err == nil {
 		return nil

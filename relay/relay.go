@@ -38,6 +38,8 @@ type Config struct {
 	// Validate, if set, checks each event. An *envelope.Error rejects its row; after any other
 	// error the row is tried again. It is called from several goroutines.
 	Validate func(*envelope.Event) error
+	// NATSDomain is the hub's JetStream domain, which [Connect] needs behind a leaf node.
+	NATSDomain string
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 	// Metrics, if set, receives the outrider_outbox_* metrics. Relays of different outboxes can share one.
@@ -53,6 +55,8 @@ type Relay struct {
 	metrics *metrics
 	process string // in reports
 	holder  string // of the lease
+	// ownsBroker is set if Run is to close the broker.
+	ownsBroker bool
 
 	table  atomic.Pointer[store.Table] // as last inspected
 	active atomic.Bool
@@ -75,7 +79,7 @@ const (
 	probation = 2 * time.Second
 )
 
-// New checks cfg. It connects to nothing.
+// New is for Outrider's own commands; other programs call [Connect]. It checks cfg, and connects to nothing.
 func New(b *broker.Broker, cfg Config) (*Relay, error) {
 	cfg.PollInterval = cmp.Or(cfg.PollInterval, 100*time.Millisecond)
 	cfg.Lease = cmp.Or(cfg.Lease, 3*time.Second)
@@ -143,6 +147,9 @@ func (r *Relay) Run(ctx context.Context) error {
 		}
 	}
 	reporting.Wait()
+	if r.ownsBroker {
+		r.broker.Close()
+	}
 	return r.db.store.Close()
 }
 

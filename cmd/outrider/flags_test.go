@@ -15,7 +15,7 @@ import (
 var updateReference = flag.Bool("update", false, "rewrite docs/flags.md")
 
 func TestFlagReferenceIsCurrent(t *testing.T) {
-	parser, err := newParser(new(root), io.Discard, io.Discard)
+	parser, err := newParser(new(root), io.Discard, io.Discard, briefHelp)
 	if err != nil {
 		t.Fatal(err)
 	}

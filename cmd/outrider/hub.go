@@ -164,7 +164,7 @@ func (h *hub) start(nats broker.Config, flags NATSFlags) (err error) {
 	}
 	p.run("gauges", h.service.WatchStorage)
 	p.run("router", router.New(h.broker, h.registry, router.Config{
-		ID: h.dir.ID, Limits: limits, Validate: validator(h.registry.Validator()), Status: deliveryStatus(index), CatchUp: index.Sync, Route: routeOf(index),
+		ID: h.dir.ID, Limits: limits, Validate: h.registry.Validator().ForIntake, Status: deliveryStatus(index), CatchUp: index.Sync, Route: routeOf(index),
 		MaxBacklog: h.MaxBacklog, Payloads: h.payloads(), Lead: h.lead(index), Log: p.log, Metrics: p.ops.Registry,
 	}).Run)
 

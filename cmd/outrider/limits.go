@@ -1,12 +1,8 @@
 package main
 
 import (
-	"context"
-	"errors"
-
 	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/config"
-	"github.com/outrider-webhooks/outrider/internal/registry"
 )
 
 // EventFlags are embedded by every command that takes events in.
@@ -26,16 +22,4 @@ func (f EventFlags) limits() (envelope.Limits, error) {
 		return envelope.Limits{}, config.Usagef("--max-json-depth must be at least 1")
 	}
 	return envelope.Limits{MaxBytes: int(f.MaxEventSize), MaxDepth: f.MaxJSONDepth}, nil
-}
-
-// validator turns the catalogue's *SchemaError into the *envelope.Error by which the relay and the router
-// recognise an invalid event.
-func validator(validate registry.Validator) func(*envelope.Event) error {
-	return func(ev *envelope.Event) error {
-		err := validate(context.Background(), ev)
-		if fault, ok := errors.AsType[*registry.SchemaError](err); ok {
-			return &envelope.Error{Field: fault.Field, Reason: fault.Reason}
-		}
-		return err
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -68,8 +69,9 @@ func main() {
 	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
 }
 
-func newParser(cli *root, stdout, stderr io.Writer) (*kong.Kong, error) {
+func newParser(cli *root, stdout, stderr io.Writer, help kong.HelpPrinter) (*kong.Kong, error) {
 	return config.NewParser(cli,
+		kong.Help(help),
 		kong.Name("outrider"),
 		kong.Description("Outrider delivers webhooks: if the transaction committed, the subscriber gets those exact bytes."),
 		kong.Writers(stdout, stderr),
@@ -79,7 +81,12 @@ func newParser(cli *root, stdout, stderr io.Writer) (*kong.Kong, error) {
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var commands root
-	parser, err := newParser(&commands, stdout, stderr)
+	help := briefHelp
+	if i := slices.Index(args, helpAll); i >= 0 {
+		args = slices.Replace(slices.Clone(args), i, i+1, "--help")
+		help = kong.DefaultHelpPrinter
+	}
+	parser, err := newParser(&commands, stdout, stderr, help)
 	if err != nil {
 		fmt.Fprintln(stderr, "outrider:", err)
 		return exitFailure

@@ -46,7 +46,7 @@ func (f RelayFlags) startRelays(p *process, b *broker.Broker, events EventFlags,
 	if err != nil {
 		return err
 	}
-	relays, err := f.relays(b, relay.Config{Limits: limits, Validate: validator(validate), Log: p.log, Metrics: p.ops.Registry})
+	relays, err := f.relays(b, relay.Config{Limits: limits, Validate: validate.ForIntake, Log: p.log, Metrics: p.ops.Registry})
 	if err != nil {
 		return err
 	}

@@ -51,7 +51,8 @@ func RelayPermissions(domain string) stream.Permissions {
 }
 
 // Service is a subject of the hub's account that another account may send to. NATS gives each
-// request a reply subject of its own in the hub's account, so the sender's can reach no stream there.
+// request a reply subject of its own in the hub's account, so the sender's can reach only what its
+// own account imports.
 type Service struct {
 	Subject string `json:"subject"`
 	// To is what the importing account calls it, if that differs.

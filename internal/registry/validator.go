@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/outrider-webhooks/outrider/envelope"
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
@@ -86,4 +87,13 @@ func PeekValidator(b *broker.Broker) Validator {
 		}
 		return p.record.check(event)
 	}
+}
+
+// ForIntake checks an event for a relay or a router, which take an *envelope.Error for a refusal.
+func (validate Validator) ForIntake(ev *envelope.Event) error {
+	err := validate(context.Background(), ev)
+	if fault, ok := errors.AsType[*SchemaError](err); ok {
+		return &envelope.Error{Field: fault.Field, Reason: fault.Reason}
+	}
+	return err
 }

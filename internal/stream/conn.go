@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -234,4 +235,22 @@ func (c *Conn) explain(ctx context.Context, err error) error {
 func (c *Conn) Close() {
 	c.link.close()
 	c.dropped()
+}
+
+// ConfigLike returns the settings for another connection to the servers of nc, as the same user.
+func ConfigLike(nc *nats.Conn) Config {
+	from := nc.Opts
+	addresses := slices.Clone(from.Servers)
+	if from.Url != "" {
+		addresses = append(addresses, from.Url)
+	}
+	return Config{URL: strings.Join(addresses, ","), Auth: []nats.Option{func(to *nats.Options) error {
+		to.User, to.Password, to.UserInfo = from.User, from.Password, from.UserInfo
+		to.Token, to.TokenHandler = from.Token, from.TokenHandler
+		to.UserJWT, to.Nkey, to.SignatureCB = from.UserJWT, from.Nkey, from.SignatureCB
+		to.Secure, to.TLSConfig, to.TLSHandshakeFirst = from.Secure, from.TLSConfig, from.TLSHandshakeFirst
+		to.TLSCertCB, to.RootCAsCB = from.TLSCertCB, from.RootCAsCB
+		to.CustomDialer, to.InProcessServer = from.CustomDialer, from.InProcessServer
+		return nil
+	}}}
 }

@@ -12,7 +12,8 @@ import (
 
 type initCmd struct {
 	Flags
-	Print bool `env:"-" help:"Print the SQL instead of running it. --outbox may then be just postgres, mysql or sqlite."`
+	Strict bool `env:"-" help:"Add constraints, so that a bad row fails in the transaction that writes it."`
+	Print  bool `env:"-" help:"Print the SQL instead of running it. --outbox may then be just postgres, mysql or sqlite."`
 }
 
 func (c *initCmd) Run(ctx context.Context, stdout io.Writer) error {
@@ -25,10 +26,13 @@ func (c *initCmd) Run(ctx context.Context, stdout io.Writer) error {
 		}
 		err := withAdmin(o, func(admin *relay.Admin) error {
 			if c.Print {
-				_, err := io.WriteString(stdout, admin.SQL())
-				return err
+				return c.print(stdout, admin)
 			}
-			if err := admin.Init(ctx); err != nil {
+			err := admin.Init(ctx)
+			if err == nil && c.Strict {
+				err = admin.MakeStrict(ctx)
+			}
+			if err != nil {
 				return err
 			}
 			fmt.Fprintf(stdout, "The outbox in %s is ready.\n", admin.Name())
@@ -39,4 +43,17 @@ func (c *initCmd) Run(ctx context.Context, stdout io.Writer) error {
 		}
 	}
 	return nil
+}
+
+func (c *initCmd) print(stdout io.Writer, admin *relay.Admin) error {
+	text := admin.SQL()
+	if c.Strict {
+		rules, err := admin.StrictSQL()
+		if err != nil {
+			return err
+		}
+		text += "\n" + rules
+	}
+	_, err := io.WriteString(stdout, text)
+	return err
 }

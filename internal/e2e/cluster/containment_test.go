@@ -30,6 +30,8 @@ type thief struct {
 	*client
 	t   testing.TB
 	api string
+	// submitsTo is a guarded subject that the user may publish to anyway.
+	submitsTo string
 }
 
 func steal(t testing.TB, via access, inbox string) thief {
@@ -37,7 +39,11 @@ func steal(t testing.TB, via access, inbox string) thief {
 	if via.domain != "" {
 		api = "$JS." + via.domain + ".API."
 	}
-	return thief{connect(t, via, inbox), t, api}
+	th := thief{client: connect(t, via, inbox), t: t, api: api}
+	if inbox == broker.RelayInbox {
+		th.submitsTo = "outrider.accepted"
+	}
+	return th
 }
 
 // ask repeats a request until it is answered, since a leaf node learns its way a moment after it has joined.
@@ -54,7 +60,9 @@ func (th thief) redirect(subject, body string) {
 	th.t.Helper()
 	th.ask(subject, []byte(body))
 	for _, target := range guarded {
-		check(th.t, th.PublishRequest(subject, target.subject, []byte(body)))
+		if target.subject != th.submitsTo {
+			check(th.t, th.PublishRequest(subject, target.subject, []byte(body)))
+		}
 	}
 	th.ask(subject, []byte(body)) // its answer comes after the others
 }

@@ -46,7 +46,7 @@ func event(id, kind string) string {
 // serve runs a hub on the state in dir.
 func serve(t *testing.T, dir string, args ...string) *rig.Hub {
 	hub := rig.Serve(t, append([]string{"--data-dir", filepath.Join(dir, "hub"), "--nats-listen", "127.0.0.1:0", "--nats-password", "password-for-tests",
-		"--payload-retention", century, "--attempt-retention", century, "--dedupe-window", century, "--expire-after", century, "--drain-timeout", "10ms"}, args...)...)
+		"--payload-retention", century, "--attempt-retention", century, "--dedupe-window", century, "--expire-after", century, "--drain-timeout", "10ms", "--accept-clock"}, args...)...)
 	hub.Dir = filepath.Join(dir, "hub")
 	return hub
 }
@@ -65,7 +65,7 @@ func edge(t *testing.T, dir string, hub *rig.Hub) *rig.Process {
 // record leaves one delivery in each state that a release can stop in, and archives the files.
 func record(t *testing.T, archive string) {
 	dir := t.TempDir()
-	hub := serve(t, dir)
+	hub := serve(t, dir, "--dead-letter-retention", century)
 	dispatcher := edge(t, dir, hub)
 	var failed atomic.Bool
 	arrived, hubGone := make(chan struct{}, 1), make(chan struct{})

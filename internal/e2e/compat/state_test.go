@@ -17,6 +17,7 @@ import (
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"github.com/outrider-webhooks/outrider/internal/e2e/rig"
+	"github.com/outrider-webhooks/outrider/internal/testenv"
 )
 
 var release = flag.String("record", "", "first write this release's state to testdata/`VERSION`.zip")
@@ -127,6 +128,9 @@ func checkDeliveries(t *testing.T, hub *rig.Hub, sub *rig.Subscriber, m manifest
 	}
 	hub.WaitDelivery(m.Endpoints["queued"], "row2", "delivered")
 	hub.WaitDelivery(m.Endpoints["delivered"], "new", "delivered")
+	testenv.Eventually(t, "the edge to take what its journal held out of the queue", func() bool {
+		return hub.Do(200, "GET", m.Endpoints["journaled"].Path, nil).Int("backlog") == 0
+	})
 
 	first := map[string]rig.Request{}
 	for _, r := range slices.Backward(sub.Requests()) {

@@ -169,7 +169,7 @@ func flagSurface(t *testing.T) surface {
 	s := surface{}
 	var visit func(command string)
 	visit = func(command string) {
-		help, code := rig.Run(t, append(strings.Fields(command), "--help")...)
+		help, code := rig.Run(t, append(strings.Fields(command), "--help-all")...)
 		if code != 0 {
 			t.Fatalf("outrider %s --help: %s", command, help)
 		}

@@ -26,6 +26,8 @@ type Dialect interface {
 	Syntax() Syntax
 	// Schema returns statements that create what the layout needs and does not have yet.
 	Schema(Layout) []string
+	// Strict returns the statements that add the Rules to the outbox.
+	Strict(Layout) []string
 	// Diagnose says what kind of fault a driver's error is.
 	Diagnose(error) Fault
 }
