@@ -24,7 +24,7 @@ func (c doctorCmd) Run(ctx context.Context, log *slog.Logger, stdout io.Writer) 
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(scratch)
+	defer func() { _ = os.RemoveAll(scratch) }() // what is left is only a temporary file
 	return c.with(ctx, log, 1, func(b *broker.Broker) error {
 		faults, err := doctor.Examine(ctx, b, doctor.Config{Repair: c.Repair, Scratch: scratch, Out: stdout, Log: log})
 		if err == nil && faults > 0 {

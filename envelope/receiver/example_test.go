@@ -30,5 +30,5 @@ func ExampleNew() {
 		log.Fatal(err)
 	}
 	http.Handle("POST /webhooks", hooks)
-	hooks.Run(ctx)
+	log.Print(hooks.Run(ctx))
 }

@@ -12,11 +12,10 @@ import (
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
-const (
-	// SpoolStream holds the pages of the regions that cannot take them now.
-	SpoolStream stream.Name = "OUTRIDER_SPOOL"
-	spoolPrefix             = "outrider.spool."
-)
+// SpoolStream holds the pages of the regions that cannot take them now.
+const SpoolStream stream.Name = "OUTRIDER_SPOOL"
+
+const spoolPrefix = "outrider.spool."
 
 // Spool keeps first attempts in the hub's account while their region's own account is full or out
 // of reach. A page's subject names its region, its tenants' share and its lane.

@@ -6,8 +6,6 @@ import (
 	"os"
 	"strings"
 	"time"
-
-	"github.com/outrider-webhooks/outrider/internal/retry"
 )
 
 const (
@@ -30,8 +28,12 @@ func (d *Dir) CheckClock() error {
 
 // KeepClock notes the time now and each hour, until ctx ends.
 func (d *Dir) KeepClock(ctx context.Context) error {
-	for ok := true; ok; ok = retry.Sleep(ctx, time.Hour) {
+	for {
 		_ = writeAtomically(d.File(clockFile), time.Now().UTC().Format(time.RFC3339)+"\n") // on a full disk, the earlier time will do
+		select {
+		case <-time.After(time.Hour):
+		case <-ctx.Done():
+			return nil
+		}
 	}
-	return nil
 }

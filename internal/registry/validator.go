@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/outrider-webhooks/outrider/envelope"
+	"github.com/outrider-webhooks/outrider/envelope" //nolint:depguard // only for the type of a refusal
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/model"
 )
