@@ -43,6 +43,11 @@ settings.configure(INSTALLED_APPS=["shop"], DATABASES={"default": {"ENGINE": "dj
 django.setup()
 __name__ = "shop.models"
 `
+	railsSetUp = `
+require "logger"
+require "active_record"
+ActiveRecord::Base.establish_connection(ARGV[0])
+`
 	sqlalchemySetUp = `
 import json, sys, sqlalchemy, sqlalchemy.orm
 Base = sqlalchemy.orm.declarative_base()
@@ -55,6 +60,9 @@ func TestDocumentedModelsInsertWithTheDocumentedGrants(t *testing.T) {
 	const python = "/usr/bin/python3"
 	if exec.Command(python, "-c", "import django, sqlalchemy, psycopg2").Run() != nil {
 		testenv.Missing(t, "Django, SQLAlchemy and psycopg2", "apt install python3-django python3-sqlalchemy python3-psycopg2")
+	}
+	if exec.Command("ruby", "-e", `require "active_record"; require "pg"`).Run() != nil {
+		testenv.Missing(t, "Active Record", "apt install ruby-activerecord ruby-pg")
 	}
 	owner, db := dbtest.Database(t, dbtest.Postgres(t))
 	initOutbox(t, owner)
@@ -71,11 +79,12 @@ func TestDocumentedModelsInsertWithTheDocumentedGrants(t *testing.T) {
 	sub := rig.NewSubscriber(t, nil)
 	hub.Endpoint("acme", sub.URL, rig.Object{"format": "binary"})
 
-	for i, program := range []string{
-		djangoSetUp + documented(t, "outbox.md", "models.Model") + documented(t, "outbox.md", "objects.create"),
-		sqlalchemySetUp + documented(t, "outbox.md", "OutboxRow(Base)") + documented(t, "outbox.md", "session.add"),
+	for i, program := range [][]string{
+		{python, "-c", djangoSetUp + documented(t, "outbox.md", "models.Model") + documented(t, "outbox.md", "objects.create")},
+		{python, "-c", sqlalchemySetUp + documented(t, "outbox.md", "OutboxRow(Base)") + documented(t, "outbox.md", "session.add")},
+		{"ruby", "-e", railsSetUp + documented(t, "outbox.md", "ActiveRecord::Base")},
 	} {
-		if out, err := exec.CommandContext(t.Context(), python, "-c", program, service).CombinedOutput(); err != nil {
+		if out, err := exec.CommandContext(t.Context(), program[0], append(program[1:], service)...).CombinedOutput(); err != nil {
 			t.Fatalf("%v: %s", err, out)
 		}
 		got := sub.Wait(i + 1)[i]

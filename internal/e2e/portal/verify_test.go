@@ -51,6 +51,10 @@ var (
 func TestTheCodeBesideANewSecretVerifiesItsRequests(t *testing.T) {
 	t.Parallel()
 	hub := rig.Serve(t)
+	manual, err := os.ReadFile(filepath.Join(rig.Root(), "docs", "subscribers.md"))
+	if err != nil {
+		t.Fatal(err)
+	}
 	for scheme, languages := range map[string]int{"standard": 5, "stripe": 5, "github": 5, "ed25519": 2} {
 		sub := rig.NewSubscriber(t, nil)
 		c := newClient(t)
@@ -69,6 +73,10 @@ func TestTheCodeBesideANewSecretVerifiesItsRequests(t *testing.T) {
 		encoded, _ := json.Marshal(headers)
 		env := []string{"KEY=" + html.UnescapeString(keys[len(keys)-1][1]), "HEADERS=" + string(encoded), "BODY=" + string(got.Body)}
 		for _, snippet := range snippets {
+			inManual := scheme == "standard" && (snippet[1] == "ruby" || snippet[1] == "php")
+			if inManual && !strings.Contains(string(manual), strings.TrimSpace(html.UnescapeString(snippet[2]))) {
+				t.Errorf("the manual's %s differs from the portal's", snippet[1])
+			}
 			if out := runSnippet(t, snippet[1], html.UnescapeString(snippet[2]), env); strings.ToLower(out) != "true\nfalse\n" {
 				t.Errorf("%s in %s, for a real and a changed request:\n%s", scheme, snippet[1], out)
 			}
