@@ -59,6 +59,8 @@ type placement string
 const (
 	placedApart  placement = "apart"
 	placedMoving placement = "moving"
+	// placedCopied is the part of a move in which dispatchers may be using the copies.
+	placedCopied placement = "copied"
 
 	placementPrefix = "account."
 )
@@ -167,7 +169,7 @@ func (as *Accounts) close() {
 }
 
 func (as *Accounts) readPlacements(ctx context.Context) (map[string]placement, error) {
-	msgs, err := as.hub.Stream(hubStream).LastOfEach(ctx, hubPrefix+placementPrefix+"*")
+	msgs, err := as.hub.Stream(HubStream).LastOfEach(ctx, hubPrefix+placementPrefix+"*")
 	if err != nil && !errors.Is(err, stream.ErrNoStream) {
 		return nil, err
 	}
@@ -208,7 +210,7 @@ func sharedRegions(ctx context.Context, conn *stream.Conn) ([]string, error) {
 func (as *Accounts) target(region string) (*stream.Conn, error) {
 	l, linked := as.links[region]
 	switch p := as.placed[region]; {
-	case p == placedMoving:
+	case p == placedMoving, p == placedCopied:
 		return nil, fmt.Errorf("region %s is moving to its own NATS account; if that was interrupted, finish it with: outrider region move %[1]s", region)
 	case p == "" && (!linked || slices.Contains(as.shared, region)):
 		return as.hub, nil

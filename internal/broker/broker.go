@@ -63,7 +63,7 @@ func Connect(cfg Config) (*Broker, error) {
 		Routing:     Routing{conn},
 		Dead:        Dead{conn.Stream(DeadStream)},
 		Lanes:       Lanes(at),
-		Spool:       Spool{conn.Stream(SpoolStream)},
+		Spool:       Spool{conn, conn.Stream(SpoolStream)},
 		Queues:      Queues(at),
 		Results:     Results(at),
 		Progress:    Progress(at),
@@ -130,11 +130,11 @@ func (b *Broker) Routers(id string) *lease.Group {
 
 // Shares is the group of hubs that share the routing of the tenants. id names this member.
 func (b *Broker) Shares(id string) *lease.Group {
-	table := b.conn.Stream(hubStream).Table(hubPrefix + "shares.")
+	table := b.conn.Stream(HubStream).Table(hubPrefix + "shares.")
 	return lease.NewGroup(b.conn, table, "outrider.shares", model.Shares, id).Evenly()
 }
 
-func hubTable(conn *stream.Conn) stream.Table { return conn.Stream(hubStream).Table(hubPrefix) }
+func hubTable(conn *stream.Conn) stream.Table { return conn.Stream(HubStream).Table(hubPrefix) }
 
 func stateTable(accounts *Accounts, region string) stream.Table {
 	return accounts.region(region).Stream(stateStream(region)).Table(regionSubject(region, "state."))

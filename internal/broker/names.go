@@ -26,7 +26,8 @@ const (
 	DeadStream stream.Name = "OUTRIDER_DEAD"
 
 	registryStream stream.Name = "OUTRIDER_REGISTRY"
-	hubStream      stream.Name = "OUTRIDER_HUB"
+	// HubStream holds the rosters of the hubs, and the reports of the relays.
+	HubStream stream.Name = "OUTRIDER_HUB"
 )
 
 // The streams of a region start with these, and end with its name.
@@ -63,7 +64,7 @@ func stateStream(region string) stream.Name { return stream.Name(statePrefix + r
 
 // IsTable reports whether a stream holds a table.
 func IsTable(s stream.Name) bool {
-	return s == registryStream || s == hubStream || strings.HasPrefix(string(s), statePrefix)
+	return s == registryStream || s == HubStream || strings.HasPrefix(string(s), statePrefix)
 }
 
 func lanesStream(region string) stream.Name     { return stream.Name(lanesPrefix + region) }

@@ -99,22 +99,22 @@ func (qs Queues) Queued(ctx context.Context, q model.Queue, position uint64) (mo
 
 // QueuedFrom reads up to limit of q's deliveries from a position on, without taking them.
 func (qs Queues) QueuedFrom(ctx context.Context, q model.Queue, position uint64, limit int) ([]Queued, error) {
-	msgs, err := qs.stream(q).Scan(ctx, queueSubject(q), position, limit)
-	if err != nil {
-		return nil, err
-	}
-	queued := make([]Queued, 0, len(msgs))
-	for _, m := range msgs {
-		d, err := model.DecodeDelivery(q, m.Data)
-		if errors.Is(err, model.ErrNewerFormat) {
+	var queued []Queued
+	for len(queued) == 0 {
+		msgs, err := qs.stream(q).Scan(ctx, queueSubject(q), position, limit)
+		if err != nil || len(msgs) == 0 {
 			return nil, err
 		}
-		if err == nil { // a puller sets the others aside
-			queued = append(queued, Queued{d, m.Seq})
+		for _, m := range msgs {
+			d, err := model.DecodeDelivery(q, m.Data)
+			if errors.Is(err, model.ErrNewerFormat) {
+				return nil, err
+			}
+			if err == nil { // a puller sets the others aside
+				queued = append(queued, Queued{d, m.Seq})
+			}
+			position = m.Seq + 1
 		}
-	}
-	if len(queued) == 0 && len(msgs) > 0 {
-		return qs.QueuedFrom(ctx, q, msgs[len(msgs)-1].Seq+1, limit)
 	}
 	return queued, nil
 }

@@ -39,10 +39,18 @@ func (b *Broker) MoveRegion(ctx context.Context, region string) error {
 	case !shared && placed == "":
 		return fmt.Errorf("the hub's account has no streams of region %s", region)
 	}
-	if placed != placedApart {
+	if placed != placedApart && placed != placedCopied {
 		if err := b.copyRegion(ctx, region, own.conn); err != nil {
 			return err
 		}
+	}
+	for _, cfg := range b.allRegionStreams(region) {
+		if err := own.conn.SetSubjects(ctx, stream.Name(cfg.Name), cfg.Subjects...); err != nil {
+			return fmt.Errorf("open %s: %w", cfg.Name, err)
+		}
+	}
+	if err := as.place(ctx, region, placedApart); err != nil {
+		return err
 	}
 	for _, cfg := range b.allRegionStreams(region) {
 		if err := b.conn.Stream(stream.Name(cfg.Name)).Delete(ctx); err != nil {
@@ -82,12 +90,7 @@ func (b *Broker) copyRegion(ctx context.Context, region string, to *stream.Conn)
 			return fmt.Errorf("copy %s: %w", cfg.Name, err)
 		}
 	}
-	for _, cfg := range streams {
-		if err := to.SetSubjects(ctx, stream.Name(cfg.Name), cfg.Subjects...); err != nil {
-			return fmt.Errorf("open %s: %w", cfg.Name, err)
-		}
-	}
-	return b.Accounts.place(ctx, region, placedApart)
+	return b.Accounts.place(ctx, region, placedCopied)
 }
 
 // copyStream replaces whatever an earlier try has left.

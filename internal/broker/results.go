@@ -141,14 +141,16 @@ func (b *ResultBatch) add(region string, m stream.Message) error {
 	return err
 }
 
-// Uncollected reads the outcomes that a region still holds, whether or not a hub has taken them.
-func (rs Results) Uncollected(ctx context.Context, region string) ([]model.Outcome, error) {
-	var batch ResultBatch
+// EachOutcome visits the outcomes that a region still holds, whether or not a hub has taken them.
+func (rs Results) EachOutcome(ctx context.Context, region string, visit func(model.Outcome)) error {
 	_, err := rs.stream(region).Unreadable(ctx, func(m stream.Message) {
+		var batch ResultBatch
 		_ = batch.add(region, m) // the collector reports what cannot be read
-		batch.Dead = nil
+		for _, o := range batch.Outcomes {
+			visit(o)
+		}
 	})
-	return batch.Outcomes, err
+	return err
 }
 
 // ForgetNotes removes the dead letters and alerts up to a sequence. That must follow at once on

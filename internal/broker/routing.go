@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"time"
 
@@ -64,32 +66,37 @@ func (r Routing) confirmAbsent(ctx context.Context) (stream.Entry, error) {
 	return e, err
 }
 
-// Rebuild replaces the record with the position before the first kept event that has no route. No hub may be running.
+// Rebuild replaces the record with what the routes say, and returns the last routed event. A tenant's
+// events are routed in order, so each goes on after its own last route. No hub may be running.
 func (r Routing) Rebuild(ctx context.Context) (through uint64, err error) {
-	events, err := r.conn.Stream(EventsStream).Span(ctx)
-	if err != nil {
-		return 0, err
-	}
-	through = events.Last - min(events.Messages, events.Last)
-	if events.Messages > 0 {
-		through = events.First - 1
-	}
-	ahead := map[uint64]bool{}
+	last := map[string]uint64{} // by tenant
 	_, err = r.conn.Stream(RoutesStream).Unreadable(ctx, func(m stream.Message) {
-		page, _ := decodePage[model.Route](m) // the events of a damaged page are routed again
+		page, _ := decodePage[model.Route](m) // a later page makes up for one that is damaged
 		for _, route := range page.Records {
-			if route.Seq > through {
-				ahead[route.Seq] = true
-			}
-		}
-		for ; ahead[through+1]; through++ {
-			delete(ahead, through+1)
+			last[route.Tenant] = max(last[route.Tenant], route.Seq)
+			through = max(through, route.Seq)
 		}
 	})
 	if err != nil {
 		return 0, err
 	}
-	return through, r.table().Put(ctx, stream.Put{Key: routingKey, Value: model.Encode(model.NewRouting(through))})
+	behind := map[string]model.Lag{}
+	_, err = r.conn.Stream(EventsStream).Unreadable(ctx, func(m stream.Message) {
+		if ev, err := decodeEvent(m); err == nil && ev.Seq > last[ev.Tenant] && ev.Seq <= through {
+			lag, known := behind[ev.Tenant]
+			if !known {
+				lag = model.Lag{Tenant: ev.Tenant, From: ev.Seq, Since: ev.At, Cause: model.LagVolume}
+			}
+			lag.Events++
+			behind[ev.Tenant] = lag
+		}
+	})
+	if err != nil {
+		return 0, err
+	}
+	record := model.NewRouting(through)
+	record.Behind = slices.Collect(maps.Values(behind))
+	return through, r.table().Put(ctx, stream.Put{Key: routingKey, Value: model.Encode(record)})
 }
 
 // Change stores what change makes of the record. It starts from known, and from the latest record

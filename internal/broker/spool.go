@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/outrider-webhooks/outrider/internal/model"
+	"github.com/outrider-webhooks/outrider/internal/retry"
 	"github.com/outrider-webhooks/outrider/internal/stream"
 )
 
@@ -19,7 +20,10 @@ const spoolPrefix = "outrider.spool."
 
 // Spool keeps first attempts in the hub's account while their region's own account is full or out
 // of reach. A page's subject names its region, its tenants' share and its lane.
-type Spool struct{ stream stream.Stream }
+type Spool struct {
+	conn   *stream.Conn
+	stream stream.Stream
+}
 
 func spoolSubject(region, share, lane string) string {
 	return spoolPrefix + region + "." + share + "." + lane
@@ -87,7 +91,11 @@ func (sp Spool) Drain(ctx context.Context, region string, shares model.ShareSet,
 			}
 		}
 		for _, share := range slices.Sorted(maps.Keys(taken)) {
-			if err := sp.stream.Purge(ctx, spoolSubject(region, strconv.Itoa(share), "*"), taken[share]+1); err != nil {
+			// Giving up here would have these pages handed over again.
+			err := retry.Do(ctx, sp.conn.Log(), "clear the spool", func() error {
+				return sp.stream.Purge(ctx, spoolSubject(region, strconv.Itoa(share), "*"), taken[share]+1)
+			})
+			if err != nil {
 				return err
 			}
 		}

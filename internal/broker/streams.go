@@ -158,7 +158,7 @@ func (b *Broker) ForgetOwners(ctx context.Context, s stream.Name) error {
 	if region, ok := strings.CutPrefix(string(s), statePrefix); ok {
 		return b.Dispatchers(region, "").Forget(ctx)
 	}
-	if s == hubStream {
+	if s == HubStream {
 		// The regions may have been restored to other accounts than they were in.
 		return cmp.Or(b.Routers("").Forget(ctx), b.Shares("").Forget(ctx), hubTable(b.conn).Purge(ctx, placementPrefix+"*"))
 	}

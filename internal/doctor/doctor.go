@@ -14,7 +14,6 @@ import (
 
 	"github.com/outrider-webhooks/outrider/internal/broker"
 	"github.com/outrider-webhooks/outrider/internal/history"
-	"github.com/outrider-webhooks/outrider/internal/lease"
 	"github.com/outrider-webhooks/outrider/internal/model"
 	"github.com/outrider-webhooks/outrider/internal/registry"
 	"github.com/outrider-webhooks/outrider/internal/retry"
@@ -24,6 +23,8 @@ import (
 
 // wantedPayload is the max_payload that carries the largest events.
 const wantedPayload = 8 << 20
+
+const quietFor = 3 * time.Second
 
 // Config says how to examine an installation.
 type Config struct {
@@ -135,10 +136,25 @@ func (x *examination) streams(ctx context.Context) error {
 	return nil
 }
 
-func (x *examination) checkStopped(ctx context.Context) error {
-	roster, _ := x.b.Shares("").Roster(ctx) // no hub gets far with one that is damaged
-	if !x.b.Exclusive() && len(roster.Live(time.Now())) > 0 {
-		return fmt.Errorf("a hub is running, or has been within the last %s; stop the hubs, and try again", lease.Time)
+// checkStopped fails if anything writes to a table while it is watched for a while. Every hub and
+// dispatcher renews a lease each second.
+func (x *examination) checkStopped(ctx context.Context, tables ...stream.Name) error {
+	if x.b.Exclusive() {
+		return nil
+	}
+	for _, name := range tables {
+		before, err := x.b.Stream(name).Span(ctx)
+		if err != nil {
+			return err
+		}
+		retry.Sleep(ctx, quietFor)
+		after, err := x.b.Stream(name).Span(ctx)
+		if err == nil && after.Last != before.Last {
+			err = fmt.Errorf("%s is being written to; stop the hubs, relays and dispatchers, and try again", name)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -147,7 +163,7 @@ func (x *examination) repairTable(ctx context.Context, name stream.Name) (bool, 
 	if !broker.HasValues(name) {
 		return false, nil
 	}
-	if err := x.checkStopped(ctx); err != nil {
+	if err := x.checkStopped(ctx, broker.HubStream, name); err != nil {
 		return false, err
 	}
 	return true, x.b.RepairTable(ctx, name)
@@ -185,7 +201,7 @@ func (x *examination) position(ctx context.Context) error {
 		x.say("fault", err.Error())
 		return nil
 	}
-	if err := x.checkStopped(ctx); err != nil {
+	if err := x.checkStopped(ctx, broker.HubStream); err != nil {
 		return err
 	}
 	through, err := x.b.Routing.Rebuild(ctx)

@@ -116,11 +116,14 @@ func (c *codec) digest(v *[32]byte) {
 func (c *codec) strings(v *[]string) { list(c, v, c.string) }
 
 // list walks a count and then that many items. An item's fields are fixed for a format version.
-func list[T any](c *codec, v *[]T, item func(*T)) {
+func list[T any](c *codec, v *[]T, item func(*T)) { listOf(c, v, 1, item) }
+
+// listOf is list for items that take at least minBytes each, which bounds what a false count can allocate.
+func listOf[T any](c *codec, v *[]T, minBytes int, item func(*T)) {
 	n := uint64(len(*v))
 	c.uint(&n)
 	if c.reading && n > 0 {
-		if n > uint64(len(c.buf)) {
+		if n > uint64(len(c.buf)/minBytes) {
 			c.buf, c.err = nil, errDamaged
 			return
 		}

@@ -88,16 +88,16 @@ func (f Finished) Matches(d *Delivery) bool {
 }
 
 func (p *Progress) fields(c *codec) {
-	list(c, &p.Lanes, func(l *LaneProgress) {
+	listOf(c, &p.Lanes, 5, func(l *LaneProgress) {
 		c.int(&l.Lane)
 		c.uint(&l.After)
 		l.Through.fields(c)
-		list(c, &l.Open, func(page *OpenPage) {
+		listOf(c, &l.Open, 2, func(page *OpenPage) {
 			c.uint(&page.Seq)
 			c.bytes((*[]byte)(&page.Entries))
 		})
 	})
-	list(c, &p.Finished, func(f *Finished) {
+	listOf(c, &p.Finished, 6, func(f *Finished) {
 		c.int(&f.Queue.Shard)
 		c.string(&f.Queue.Endpoint)
 		c.uint(&f.Seq)

@@ -74,13 +74,15 @@ func (c *chores) park(ctx context.Context, ep *model.Endpoint, d *departure) (bo
 // emptyLane reports whether a parked endpoint has nothing left in its lane. It gives the
 // dispatcher a moment to move what is there, or does that itself if there is none.
 func (c *chores) emptyLane(ctx context.Context, q model.Queue) (bool, error) {
-	if spooled, err := c.b.Spool.Pages(ctx, q.Region, c.shares); err != nil || spooled > 0 {
+	// The lane is emptied in any case, since that may be what makes room for the spool.
+	spooled, err := c.b.Spool.Pages(ctx, q.Region, c.shares)
+	if err != nil {
 		return false, err
 	}
 	for deadline := time.Now().Add(laneWait); ; {
 		left, err := c.b.Backlogs.InLane(ctx, q)
 		if err != nil || left.Count == 0 {
-			return err == nil, err
+			return err == nil && spooled == 0, err
 		}
 		served, err := c.served(ctx, q.Region)
 		if err != nil {
@@ -88,7 +90,7 @@ func (c *chores) emptyLane(ctx context.Context, q model.Queue) (bool, error) {
 		}
 		if !served {
 			err := c.b.Lanes.Evacuate(ctx, q)
-			return err == nil, err
+			return err == nil && spooled == 0, err
 		}
 		if time.Now().After(deadline) || !retry.Sleep(ctx, 20*time.Millisecond) {
 			return false, nil

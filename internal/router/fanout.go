@@ -99,7 +99,7 @@ func (p *pipeline) advanceFanOut(ctx context.Context, r *round, t *tenant, until
 			t.cause = model.LagDispatchers
 			return true, nil
 		}
-		if !hasRoom(r.space, direct || isHeld(ep)) {
+		if !hasRoom(r.space, direct || isHeld(ep) || o.spooling) {
 			t.cause = model.LagStorage
 			return true, nil
 		}

@@ -77,6 +77,9 @@ func (c *chores) step(ctx context.Context, job *registry.Job) error {
 	if err := c.b.Space().Check(50); err != nil && !job.Dead {
 		return err
 	}
+	if err := c.b.Accounts.CheckRoom(ctx, ep.Region); err != nil {
+		return err
+	}
 	if err := c.prepare(ctx, job, ep); err != nil {
 		return err
 	}
@@ -276,7 +279,8 @@ func (c *chores) requeue(ctx context.Context, job *registry.Job, ep *model.Endpo
 			return err
 		}
 	}
-	if err := c.announce(ctx, ep.Queue(), ep.Revision); err != nil {
+	// Without its notice the dispatcher finds them at its next sweep, so the step must not be repeated for that.
+	if err := c.announce(ctx, ep.Queue(), ep.Revision); err != nil && !errors.Is(err, errSpooled) && !errors.Is(err, errRegion) {
 		return err
 	}
 	c.metrics.queued.Add(float64(len(deliveries)))

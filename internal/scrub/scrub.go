@@ -121,14 +121,13 @@ func (s Scrubber) findIn(ctx context.Context, region string, suspects open) ([]h
 	if err := s.clearQueued(ctx, region, suspects, before); err != nil || len(suspects) == 0 {
 		return nil, err
 	}
-	outcomes, err := s.Broker.Results.Uncollected(ctx, region)
-	if err != nil {
-		return nil, err
-	}
-	for _, o := range outcomes {
+	err := s.Broker.Results.EachOutcome(ctx, region, func(o model.Outcome) {
 		if !isOpen(o.Status) {
 			delete(suspects[o.Endpoint], o.Seq)
 		}
+	})
+	if err != nil {
+		return nil, err
 	}
 	if err := errors.Join(s.History.Sync(ctx), s.Registry.Sync(ctx)); err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -311,12 +312,21 @@ func (s Stream) ScanThrough(ctx context.Context, subject string, from, last uint
 	return nil
 }
 
+// These bound what a caller holds in memory, of a stream that an edge can write to.
+const (
+	maxLastBytes = 32 << 20
+	maxListBytes = 256 << 20
+)
+
+var errTooMuch = errors.New("the stream holds far more than Outrider writes there")
+
 // LastOfEach reads, from the leader, the last message of each subject that matches filter.
 func (s Stream) LastOfEach(ctx context.Context, filter string) ([]Message, error) {
 	counts, err := s.Counts(ctx, filter)
 	if err != nil {
 		return nil, err
 	}
+	var size atomic.Int64
 	msgs := make([]Message, len(counts))
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(16)
@@ -326,9 +336,14 @@ func (s Stream) LastOfEach(ctx context.Context, filter string) ([]Message, error
 			if errors.Is(err, ErrNotFound) { // it has just been removed
 				return nil
 			}
+			if size.Add(int64(len(msgs[i].Data))) > maxLastBytes {
+				return errTooMuch
+			}
 			return err
 		})
 	}
-	err = g.Wait()
-	return slices.DeleteFunc(msgs, func(m Message) bool { return m.Seq == 0 }), err
+	if err := g.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(msgs, func(m Message) bool { return m.Seq == 0 }), nil
 }

@@ -74,6 +74,7 @@ func (t Table) Peek(ctx context.Context, key string) (Entry, error) {
 // List returns the live entries whose keys match a subject filter, from any replica.
 func (t Table) List(ctx context.Context, filter string) ([]Entry, error) {
 	var entries []Entry
+	total := 0
 	for from := uint64(1); ; {
 		msgs, err := t.s.ScanDirect(ctx, t.prefix+filter, from, MaxBatch)
 		if err != nil {
@@ -86,6 +87,9 @@ func (t Table) List(ctx context.Context, filter string) ([]Entry, error) {
 			if len(m.Data) > 0 {
 				entries = append(entries, t.entry(m))
 			}
+		}
+		if total += size; total > maxListBytes {
+			return nil, errTooMuch
 		}
 		// The server also ends a page at maxBatchBytes, in which it counts headers that are not kept here.
 		if len(msgs) < MaxBatch && size < maxBatchBytes/2 {

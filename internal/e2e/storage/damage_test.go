@@ -94,7 +94,7 @@ func copyOf(t *testing.T, dir string) string {
 func TestADamagedPositionIsAnErrorUntilItIsRepaired(t *testing.T) {
 	t.Parallel()
 	e := newEstate(t)
-	e.flip(t, blocks("ROUTING"), func(data []byte) int { return bytes.LastIndex(data, []byte("routing.position")) + 80 })
+	e.flip(t, blocks("ROUTING"), inPosition)
 	if out, code := rig.Run(t, "serve", "--listen", "127.0.0.1:0", "--data-dir", e.dir, "--master-key", rig.MasterKey); code != 1 || !strings.Contains(out, "doctor --repair") {
 		t.Fatalf("exit %d: %s", code, out)
 	}
@@ -103,6 +103,38 @@ func TestADamagedPositionIsAnErrorUntilItIsRepaired(t *testing.T) {
 	}
 	e.resumes(t, rig.Serve(t, "--data-dir", e.dir))
 }
+
+func TestARebuiltPositionKeepsATenantThatWasBehind(t *testing.T) {
+	t.Parallel()
+	hub, slow, quick := rig.Serve(t), rig.NewSubscriber(t, nil), rig.NewSubscriber(t, nil)
+	hub.Endpoint("slow", slow.URL, nil)
+	ep := hub.Endpoint("quick", quick.URL, nil)
+	hub.Do(http.StatusOK, http.MethodPut, rig.T("slow"), rig.Object{"limits": rig.Object{"events_per_second": 1}})
+	batch := make([]rig.Object, 200)
+	for i := range batch {
+		batch[i] = hub.Event(nil)
+	}
+	hub.Post("slow", batch)
+	hub.Forget("slow")
+	hub.WaitDelivery(ep, hub.Send("quick", nil), "delivered")
+	hub.Stop()
+	if slow.Count() == len(batch) {
+		t.Fatal("the tenant is not behind")
+	}
+
+	(&estate{dir: hub.Dir}).flip(t, blocks("ROUTING"), inPosition)
+	if out, _ := rig.Run(t, "doctor", "--repair", "--data-dir", hub.Dir); !strings.Contains(out, "position is rebuilt") {
+		t.Fatalf("doctor: %s", out)
+	}
+	hub = rig.Serve(t, "--data-dir", hub.Dir)
+	hub.Do(http.StatusOK, http.MethodPut, rig.T("slow"), rig.Object{})
+	testenv.Eventually(t, "the tenant to catch up", func() bool { return distinct(slow) == len(batch) })
+	if slow.Count() != len(batch) || quick.Count() != 1 {
+		t.Errorf("%d and %d requests, want %d and 1", slow.Count(), quick.Count(), len(batch))
+	}
+}
+
+func inPosition(data []byte) int { return bytes.LastIndex(data, []byte("routing.position")) + 80 }
 
 func TestAFlippedBitInAnyFileLosesNothingInSilence(t *testing.T) {
 	t.Parallel()
