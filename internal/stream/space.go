@@ -3,6 +3,7 @@ package stream
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -57,14 +58,18 @@ func (c *Conn) WatchSpace(ctx context.Context) error {
 	var (
 		learnt   int64
 		learntAt time.Time
+		// recent has the last few sizes, since pruning may follow a refusal at once.
+		recent [4]int64
 	)
 	for ok := true; ok && c.cfg.Space == nil; ok = retry.Sleep(ctx, spaceEvery) {
 		account, err := c.Account(ctx)
 		if err != nil {
 			continue
 		}
+		copy(recent[1:], recent[:])
+		recent[0] = account.Bytes
 		if c.refusedFull.Swap(false) {
-			learnt, learntAt = account.Bytes, time.Now()
+			learnt, learntAt = slices.Max(recent[:]), time.Now()
 		}
 		limit, name := account.MaxBytes, "raise the NATS account's max_file, or lower a retention"
 		if time.Since(learntAt) < learntFor && (limit <= 0 || learnt < limit) {
