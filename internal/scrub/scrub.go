@@ -102,9 +102,10 @@ func (s Scrubber) listOpen(ctx context.Context) (map[string]open, error) {
 				}
 				regions[ep.Region][ep.ID][d.Seq] = d
 			}
-			if q.Cursor = page.Next; q.Cursor == "" {
+			if page.Next == "" {
 				break
 			}
+			q.Cursor = page.Next
 		}
 	}
 	return regions, nil

@@ -303,9 +303,10 @@ func TestAWreckedAndFullRegionHoldsUpNoOther(t *testing.T) {
 	for _, subject := range []string{"state.roster", "state.endpoint." + s.eu.ep.ID + ".health", "own.0.ep_junk", "results.outcomes"} {
 		behindLeaf.ask("outrider.region.eu."+subject, []byte("\xffjunk"))
 	}
+	// In the queue of an endpoint that does not exist, the hub would soon remove the filler.
 	filler := make([]byte, 1<<20)
 	for i := range 4 * regionQuota {
-		m, err := []thief{direct, behindLeaf}[i%2].RequestMsg(&nats.Msg{Subject: "outrider.region.eu.own.1.ep_filler", Data: filler}, testenv.Timeout)
+		m, err := []thief{direct, behindLeaf}[i%2].RequestMsg(&nats.Msg{Subject: "outrider.region.eu.results.filler", Data: filler}, testenv.Timeout)
 		check(t, err)
 		if strings.Contains(string(m.Data), "resource limits exceeded") {
 			break
